@@ -1,0 +1,1 @@
+"""What every layer stands on: threads, compilation, arrays behind ODL elements, safe files."""

@@ -1,0 +1,161 @@
+"""ODL elements as flat NumPy arrays. Hot loops use these, since element arithmetic is slow."""
+
+from typing import Any
+
+import numpy as np
+import odl
+
+from odl_nid._base.jit import kernel
+from odl_nid._base.validate import Array
+
+Space = Any
+Element = Any
+
+
+@kernel
+def dot(first: Array, second: Array) -> float:
+    """Sum of products in float64. BLAS would start threads of its own and sum in float32."""
+    total = 0.0
+    for k in range(first.size):
+        total += np.float64(first[k]) * np.float64(second[k])
+    return total
+
+
+@kernel
+def _sum(values: Array) -> float:
+    total = 0.0
+    for k in range(values.size):
+        total += values[k]
+    return total
+
+
+def _constant_or_array(weighting: Any) -> Any:
+    if hasattr(weighting, "const"):
+        return float(weighting.const)
+    if hasattr(weighting, "array"):
+        return np.asarray(weighting.array, dtype=float)
+    raise ValueError(f"spaces with a custom inner product are not supported, got {weighting!r}")
+
+
+def _cell_weights(space: Space) -> Any:
+    weights = _constant_or_array(space.weighting)
+    if isinstance(space, odl.DiscretizedSpace) and space.is_uniform:
+        # ODL counts only the part of a boundary cell that lies inside the domain.
+        for axis, (first, last) in enumerate(space.partition.boundary_cell_fractions):
+            if not np.allclose([first, last], 1):
+                weights = np.array(np.broadcast_to(weights, space.shape))
+                along = np.moveaxis(weights, axis, 0)
+                along[0] *= first
+                along[-1] *= last
+    return weights if np.isscalar(weights) else weights.ravel()
+
+
+class Layout:
+    """How one space's elements map to flat arrays, and the space's inner product on those.
+
+    ``weights`` is a float, or a flat array where cells differ in weight.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.parts: list[Layout] = []
+        self.shape: tuple[int, ...]
+        self.dtype: np.dtype[Any]
+        self.weights: Any
+        if isinstance(space, odl.ProductSpace):
+            self.parts = [Layout(part) for part in space]
+            self.size: int = sum(part.size for part in self.parts)
+            self.dtype = np.result_type(*(part.dtype for part in self.parts))
+            same = len({part.shape for part in self.parts}) == 1
+            self.shape = (len(self.parts), *self.parts[0].shape) if same else (self.size,)
+            factors = np.broadcast_to(_constant_or_array(space.weighting), len(self.parts))
+            each = [factor * part.weights for factor, part in zip(factors, self.parts)]
+            if all(np.isscalar(weight) and weight == each[0] for weight in each):
+                self.weights = float(each[0])
+            else:
+                self.weights = np.concatenate(
+                    [np.broadcast_to(weight, part.size) for weight, part in zip(each, self.parts)]
+                )
+            return
+        if not hasattr(space, "shape") or not hasattr(space, "dtype"):
+            raise TypeError(f"expected an ODL space such as odl.uniform_discr(...), got {space!r}")
+        self.shape = tuple(int(count) for count in space.shape)
+        self.size = int(space.size)
+        self.dtype = np.dtype(space.dtype)
+        if self.dtype not in (np.float32, np.float64):
+            raise ValueError(f"the space must hold float32 or float64, got {self.dtype}")
+        self.weights = _cell_weights(space)
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all cells weigh the same."""
+        return isinstance(self.weights, float)
+
+    def flat(self, element: Element) -> Array:
+        """Return the element's values, without a copy where possible."""
+        if self.parts:
+            return np.concatenate([part.flat(x) for part, x in zip(self.parts, element.parts)])
+        return np.ascontiguousarray(element.data).reshape(-1)
+
+    def array(self, element: Element) -> Array:
+        """Like `flat`, in the space's shape."""
+        return self.flat(element).reshape(self.shape)
+
+    def element(self, values: Array) -> Element:
+        """Return an element that holds ``values``, without a copy where possible."""
+        if self.parts:
+            pieces = np.split(values.reshape(-1), np.cumsum([p.size for p in self.parts[:-1]]))
+            return self.space.element([p.element(piece) for p, piece in zip(self.parts, pieces)])
+        return self.space.element(np.ascontiguousarray(values, self.dtype).reshape(self.shape))
+
+    def read(self, name: str, given: Any) -> Array:
+        """Return a flat copy of a user's element or array, after checking its shape."""
+        values = to_numpy(given)
+        if values.dtype.kind not in "biuf":
+            raise ValueError(f"{name} must hold real numbers, got {values.dtype}")
+        if values.shape != self.shape:
+            raise ValueError(f"{name} has shape {values.shape}, but {self.shape} is needed")
+        with np.errstate(over="ignore"):
+            return values.astype(self.dtype, order="C").reshape(-1)
+
+    def inner(self, first: Array, second: Array) -> float:
+        """Return the space's inner product of two flat arrays."""
+        if self.uniform:
+            return self.weights * dot(first, second)
+        return dot(self.weights * first, second)
+
+    def integral(self, values: Array) -> float:
+        """Return the inner product of a flat array with one."""
+        return self.weights * _sum(values) if self.uniform else dot(self.weights, values)
+
+    def norm(self, values: Array) -> float:
+        """Return the space's norm of a flat array."""
+        return self.inner(values, values) ** 0.5
+
+
+def to_numpy(given: Any) -> Array:
+    """Return an ODL element, or anything array-like, as a NumPy array."""
+    if isinstance(getattr(given, "space", None), odl.ProductSpace):
+        return Layout(given.space).array(given)
+    return given.data if hasattr(given, "space") else np.asarray(given)
+
+
+def grid_of(space: Space) -> Space:
+    """Return the grid that all channels of ``space`` share."""
+    if not isinstance(space, odl.ProductSpace):
+        return space
+    if not space.is_power_space or isinstance(space[0], odl.ProductSpace):
+        raise ValueError(f"all channels must lie on one grid, as in space ** 3; got {space!r}")
+    return space[0]
+
+
+def cell_sides(space: Space) -> Array:
+    """Return the cell lengths of a grid of one to three dimensions. Plain arrays have unit cells."""
+    grid = grid_of(space)
+    if not 1 <= grid.ndim <= 3:
+        raise ValueError(f"the grid must have 1, 2 or 3 dimensions, got {grid.ndim}")
+    if not isinstance(grid, odl.DiscretizedSpace):
+        return np.ones(grid.ndim)
+    if not grid.is_uniform:
+        raise ValueError("the grid must be uniform, as from odl.uniform_discr")
+    return np.array(grid.cell_sides, dtype=float)

@@ -1,0 +1,84 @@
+"""Explicit SIMD for numba intrinsics, in LLVM's portable vector types.
+
+LLVM lowers these to whatever the processor has (AVX-512, AVX2, SSE or NEON).
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+LANES = 8
+INT32 = ir.IntType(32)
+
+
+class Emitter:
+    """An LLVM builder with vector loads, stores and shuffles. Arrays are passed as pointers."""
+
+    def __init__(self, builder: Any) -> None:
+        self.builder = builder
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.builder, name)
+
+    def at(self, pointer: Any, index: Any) -> Any:
+        """Return the address ``index`` items after ``pointer``."""
+        return self.builder.gep(pointer, [ir.IntType(64)(index) if type(index) is int else index])
+
+    def item(self, pointer: Any, index: Any) -> Any:
+        return self.builder.load(self.at(pointer, index))
+
+    def read(self, pointer: Any, index: Any = 0, count: int = LANES) -> Any:
+        kind = ir.VectorType(pointer.type.pointee, count).as_pointer()
+        return self.builder.load(self.builder.bitcast(self.at(pointer, index), kind), align=4)
+
+    def write(self, vector: Any, pointer: Any, index: Any = 0) -> None:
+        target = self.builder.bitcast(self.at(pointer, index), vector.type.as_pointer())
+        self.builder.store(vector, target, align=4)
+
+    def add_to(self, vector: Any, pointer: Any, index: Any = 0) -> None:
+        self.write(self.builder.fadd(self.read(pointer, index), vector), pointer, index)
+
+    def shuffle(self, first: Any, second: Any, order: Iterable[int]) -> Any:
+        mask = list(order)
+        return self.builder.shuffle_vector(first, second, ir.VectorType(INT32, len(mask))(mask))
+
+    def splat(self, value: Any, count: int = LANES) -> Any:
+        empty = ir.VectorType(value.type, count)(ir.Undefined)
+        return self.shuffle(self.builder.insert_element(empty, value, INT32(0)), empty, [0] * count)
+
+    def muladd(self, first: Any, second: Any, third: Any) -> Any:
+        product = self.builder.fmul(first, second, flags=["contract"])
+        return self.builder.fadd(product, third, flags=["contract"])
+
+    def transpose(self, rows: Sequence[Any]) -> list[Any]:
+        """Transpose eight vectors of eight, in three rounds of cheap two-vector shuffles."""
+        rows = list(rows)
+        for gap, low, high in (
+            (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
+            (2, (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)),
+            (1, (0, 8, 2, 10, 4, 12, 6, 14), (1, 9, 3, 11, 5, 13, 7, 15)),
+        ):
+            for k in range(LANES):
+                if not k & gap:
+                    pair = rows[k], rows[k + gap]
+                    rows[k], rows[k + gap] = self.shuffle(*pair, low), self.shuffle(*pair, high)
+        return rows
+
+
+def emit(body: Callable[..., None], *kinds: Any) -> tuple[Any, Callable[..., Any]]:
+    """Make an intrinsic's signature and code from ``body(emitter, *arguments)``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = [
+            cgutils.create_struct_proxy(kind)(context, builder, value=value).data
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(signature.args, values)
+        ]
+        body(Emitter(builder), *arguments)
+        return context.get_dummy_value()
+
+    return types.void(*map(types.unliteral, kinds)), generate

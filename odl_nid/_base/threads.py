@@ -1,0 +1,102 @@
+"""A thread pool for kernels that release the GIL.
+
+numba's own ``parallel=True`` is not used: depending on the libraries that it finds, it aborts the
+process when two Python threads call it at once, or after a fork.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+from odl_nid._base.validate import whole
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_chosen: int | None = None
+_jobs: SimpleQueue["_Job"] = SimpleQueue()
+_workers: list[threading.Thread] = []
+
+
+def _forget_workers() -> None:
+    global _jobs
+    _jobs = SimpleQueue()
+    _workers.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_workers)
+
+
+def get_num_threads() -> int:
+    """Return the number of threads that the kernels use."""
+    global _chosen
+    if _chosen is None:
+        if text := os.environ.get("ODL_NID_THREADS") or os.environ.get("NUMBA_NUM_THREADS"):
+            _chosen = whole("ODL_NID_THREADS", int(text) if text.isdigit() else text, 1)
+        elif hasattr(os, "sched_getaffinity"):
+            _chosen = len(os.sched_getaffinity(0))
+        else:
+            _chosen = os.cpu_count() or 1
+    return _chosen
+
+
+def set_num_threads(count: int) -> None:
+    """Set the number of threads that the kernels use, for the whole process.
+
+    The default is the variable ``ODL_NID_THREADS``, then ``NUMBA_NUM_THREADS``, then every core.
+    """
+    global _chosen
+    _chosen = whole("the thread count", count, 1)
+
+
+class _Job:
+    """Tasks that the caller and any idle worker take one at a time."""
+
+    def __init__(self, task: Callable[[Any], Any], items: Sequence[Any]) -> None:
+        self.task = task
+        self.waiting = iter(list(enumerate(items)))
+        self.done: SimpleQueue[tuple[int, Any, Exception | None]] = SimpleQueue()
+
+    def work(self) -> None:
+        for index, item in self.waiting:
+            try:
+                self.done.put((index, self.task(item), None))
+            except Exception as error:
+                self.done.put((index, None, error))
+
+
+def _serve(jobs: SimpleQueue[_Job]) -> None:
+    while True:
+        jobs.get().work()
+
+
+def parallel(task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    """Return ``[task(item) for item in items]``, computed on the pool.
+
+    The caller works too, so a busy pool delays a call but never blocks it.
+    """
+    helpers = min(get_num_threads(), len(items)) - 1
+    if helpers < 1:
+        return [task(item) for item in items]
+    while len(_workers) < helpers:
+        worker = threading.Thread(target=_serve, args=(_jobs,), name="odl_nid", daemon=True)
+        worker.start()
+        _workers.append(worker)
+    job = _Job(task, items)
+    for _ in range(helpers):
+        _jobs.put(job)
+    job.work()
+    outcomes = sorted([job.done.get() for _ in items])
+    for _, _, error in outcomes:
+        if error is not None:
+            raise error
+    return [output for _, output, _ in outcomes]
+
+
+def spans(count: int, parts: int) -> list[tuple[int, int]]:
+    """Cut ``range(count)`` into at most ``parts`` runs of nearly equal length."""
+    parts = max(1, min(parts, count))
+    return [(count * k // parts, count * (k + 1) // parts) for k in range(parts)]

@@ -1,0 +1,1 @@
+"""Scalar curves p, φ and ψ on NumPy arrays."""
