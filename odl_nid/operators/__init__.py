@@ -1,0 +1,1 @@
+"""Linear ODL operators with exact adjoints, and their compiled kernels."""

@@ -1,0 +1,1 @@
+"""The ray transform: intersection lengths, computed on the fly."""

@@ -1,0 +1,114 @@
+"""The back end for ODL's ``RayTransform``."""
+
+import copy
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import odl
+from odl.applications import tomo
+
+from odl_nid._base.layout import Element, Layout, Space, cell_sides
+from odl_nid._base.validate import whole
+from odl_nid.operators.base import Adjoint, weighted_transpose
+from odl_nid.operators.ray.beam import read_beam
+from odl_nid.operators.ray.halves import cut_rays
+from odl_nid.operators.ray.planar import PlanarProjector
+from odl_nid.operators.ray.spatial import SpatialProjector
+from odl_nid.operators.ray.stack import StackProjector
+
+
+class CpuProjector:
+    """A back end for ODL's ``RayTransform`` that uses exact intersection lengths.
+
+    Pass the class as ``impl``, or call `ray_transform`, which describes the geometries and
+    ``rays_per_bin``. Weights are computed on the fly and never stored.
+    """
+
+    def __init__(
+        self, geometry: Any, vol_space: Space, proj_space: Space, rays_per_bin: int | Sequence[int] = 1
+    ) -> None:
+        self._domain, self._range = Layout(vol_space), Layout(proj_space)
+        counts = np.broadcast_to(rays_per_bin, geometry.det_partition.ndim)
+        self._rays_per_bin = tuple(whole("rays_per_bin", count, 1) for count in counts)
+        beam = read_beam(geometry, vol_space, self._rays_per_bin)
+        shape, samples, sides = self._domain.shape, self._range.shape, cell_sides(vol_space)
+        heights = beam.heights() if len(shape) == 3 else None
+        self._matrix: PlanarProjector | StackProjector | SpatialProjector
+        if len(shape) == 3 and heights is None:
+            self._matrix = SpatialProjector(beam, shape, sides)
+            return
+        halves = cut_rays(*beam.lines(), shape[:2], sides[:2] / self._rays_per_bin[0])
+        if heights is None:
+            self._matrix = PlanarProjector(halves, shape, samples, self._domain.dtype)
+        else:
+            self._matrix = StackProjector(halves, heights, shape, samples, self._domain.dtype)
+
+    def call_forward(self, x: Element, out: Element | None = None) -> Element:
+        """Return the line integrals of ``x``."""
+        image = np.require(self._domain.array(x), requirements="W")
+        return _deliver(self._range.element(self._matrix.forward(image)), out)
+
+    def call_backward(self, y: Element, out: Element | None = None) -> Element:
+        """Return the exact adjoint of `call_forward`, applied to ``y``."""
+        return _deliver(weighted_transpose(self._matrix.transpose, y, self._domain, self._range), out)
+
+
+def _deliver(result: Element, out: Element | None) -> Element:
+    if out is None:
+        return result
+    out.data[...] = result.data
+    return out
+
+
+def _no_shift(ndim: int, angle: Any) -> Any:
+    return np.zeros((1, ndim))
+
+
+class _RayTransform(tomo.RayTransform):
+    """ODL's operator, without the local classes and functions that keep it from pickling."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        geometry = copy.copy(self.geometry)
+        for name, value in vars(geometry).items():
+            if name.endswith("shift_func") and getattr(value, "__module__", "").startswith("odl."):
+                setattr(geometry, name, partial(_no_shift, geometry.ndim))
+        return {**vars(self), "_geometry": geometry}
+
+    def _call_adjoint(self, y: Element) -> Element:
+        return self.get_impl().call_backward(y)
+
+    @property
+    def adjoint(self) -> odl.Operator:
+        return _BackProjection(self)
+
+
+class _BackProjection(Adjoint):
+    @property
+    def geometry(self) -> Any:
+        return self.adjoint.geometry
+
+
+def ray_transform(space: Space, geometry: Any, *, rays_per_bin: int | Sequence[int] = 1) -> Any:
+    """Return an ODL ``RayTransform`` that runs on `CpuProjector`.
+
+    Parameters
+    ----------
+    space : odl.DiscretizedSpace
+        A uniform 2-D or 3-D grid of float32 or float64.
+    geometry
+        ODL's ``Parallel2dGeometry``, ``FanBeamGeometry``, ``Parallel3dAxisGeometry`` or
+        ``ConeBeamGeometry`` (circular or helical), with a flat detector.
+    rays_per_bin : int, or one per detector axis
+        Each sample is the mean of this many rays, spread evenly over its bin.
+    """
+    Layout(space)
+    samples = tomo.RayTransform(space, geometry, impl=CpuProjector).range
+    return ray_transform_onto(space, geometry, samples, rays_per_bin)
+
+
+def ray_transform_onto(space: Space, geometry: Any, samples: Space, rays_per_bin: Any) -> Any:
+    """Like `ray_transform`, onto a given space of samples."""
+    projector = CpuProjector(geometry, space, samples, rays_per_bin)
+    return _RayTransform(space, geometry, impl=projector, proj_space=samples)

@@ -1,0 +1,71 @@
+"""Moving between a grid, a finer one, and a part of it."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import odl
+
+from odl_nid._base.layout import Space, cell_sides, grid_of
+from odl_nid._base.validate import Array
+from odl_nid.operators.base import ArrayOperator
+
+
+def on_each_channel(space: Space, change: Callable[[Space], Space]) -> Space:
+    """Return ``space`` with its grid changed and its channels kept."""
+    grid = change(grid_of(space))
+    return grid ** len(space) if isinstance(space, odl.ProductSpace) else grid
+
+
+def resized(space: Space, before: Sequence[int], after: Sequence[int]) -> Space:
+    """Return ``space`` with cells added at the start and end of each axis, or taken if negative."""
+
+    def change(grid: Space) -> Space:
+        shape, sides = np.add(grid.shape, before) + after, cell_sides(grid)
+        if not isinstance(grid, odl.DiscretizedSpace):
+            return odl.rn(tuple(shape), dtype=grid.dtype)
+        ends = grid.min_pt - sides * before, grid.max_pt + sides * after
+        return odl.uniform_discr(*ends, shape, dtype=grid.dtype)
+
+    return on_each_channel(space, change)
+
+
+class Crop(ArrayOperator):
+    """From ``space`` with extra cells ``before`` and ``after`` each axis, to ``space``."""
+
+    def __init__(self, space: Space, before: Sequence[int], after: Sequence[int]) -> None:
+        super().__init__(resized(space, before, after), space)
+        self._part = (..., *(slice(a, a + n) for a, n in zip(before, grid_of(space).shape)))
+
+    def _apply(self, x: Array) -> Array:
+        return x[self._part].copy()
+
+    def _transpose(self, y: Array) -> Array:
+        out = np.zeros(self._source.shape, y.dtype)
+        out[self._part] = y
+        return out
+
+
+class Average(ArrayOperator):
+    """From a grid with every cell of ``space`` cut in two along each axis, to the cells' means."""
+
+    def __init__(self, space: Space) -> None:
+        def halve(grid: Space) -> Space:
+            return odl.uniform_discr(grid.min_pt, grid.max_pt, 2 * np.array(grid.shape), dtype=grid.dtype)
+
+        super().__init__(on_each_channel(space, halve), space)
+        self._axes = range(-grid_of(space).ndim, 0)
+
+    def _apply(self, x: Array) -> Array:
+        for axis in self._axes:
+            rest = (slice(None),) * (-1 - axis)
+            x = x[(..., slice(0, None, 2), *rest)] + x[(..., slice(1, None, 2), *rest)]
+        return x / 2 ** len(self._axes)
+
+    def _transpose(self, y: Array) -> Array:
+        return self.spread(y / 2 ** len(self._axes))
+
+    def spread(self, y: Array) -> Array:
+        """Give each fine cell the value of the cell that it lies in."""
+        for axis in reversed(self._axes):
+            y = np.stack([y, y], axis=-1).reshape(*y.shape[:-1], -1) if axis == -1 else y.repeat(2, axis)
+        return y
