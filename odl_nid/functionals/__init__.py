@@ -1,0 +1,1 @@
+"""ODL functionals: NID, TV, material levels, schedules and A-NID."""

@@ -1,0 +1,55 @@
+"""Functionals that compute their value and gradient together, on flat arrays."""
+
+import math
+from typing import NamedTuple
+
+import odl
+from odl.functionals import Functional
+
+from odl_nid._base.layout import Element, Layout, Space
+from odl_nid._base.validate import Array
+
+
+class Evaluation(NamedTuple):
+    """A functional at one point. The arrays are flat and new."""
+
+    value: float
+    gradient: Array
+    #: A non-negative stand-in for the Hessian's diagonal, which L-BFGS preconditions with.
+    stiffness: Array | None = None
+
+
+class ArrayFunctional(Functional):
+    """A subclass gives ``_evaluate``, which the solvers call directly."""
+
+    def __init__(self, space: Space, grad_lipschitz: float = math.nan) -> None:
+        self._layout = Layout(space)
+        super().__init__(space, linear=False, grad_lipschitz=grad_lipschitz)
+
+    def _evaluate(self, x: Array) -> Evaluation:
+        raise NotImplementedError
+
+    def _call(self, x: Element) -> float:
+        return self._evaluate(self._layout.flat(x)).value
+
+    def _call_gradient(self, x: Element) -> Element:
+        return self._layout.element(self._evaluate(self._layout.flat(x)).gradient)
+
+    @property
+    def gradient(self) -> odl.Operator:
+        """The gradient in the space's inner product, as an operator."""
+        return Gradient(self)
+
+
+class Gradient(odl.Operator):
+    """The gradient of a functional that has ``_call_gradient``."""
+
+    def __init__(self, functional: Functional) -> None:
+        super().__init__(functional.domain, functional.domain, linear=False)
+        self._functional = functional
+
+    def _call(self, x: Element) -> Element:
+        return self._functional._call_gradient(x)
+
+    def __repr__(self) -> str:
+        return f"{self._functional!r}.gradient"

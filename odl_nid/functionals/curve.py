@@ -1,0 +1,128 @@
+"""A weighted sum of penalties, evaluated fast whatever their formulas.
+
+On large float32 arrays each penalty is sampled once into a table of cubics, indexed by the leading
+bits of s². Tables add, so K penalties cost one look-up, and a user's penalty costs what a built-in
+one does. Each cubic is checked against the formula. Where one is off, as at a kink, the table
+holds NaN and those cells go to the formula itself. So do small and float64 arrays.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from odl_nid._base.jit import kernel
+from odl_nid._base.simd import INT32, LANES, Emitter, emit
+from odl_nid._base.validate import Array
+from odl_nid.penalties.base import Penalty
+
+_SHIFT = 19  # Keeps the exponent and 4 of the 23 mantissa bits: 16 bins per octave.
+_BINS = 1 << (31 - _SHIFT)
+_TOLERANCE = 1e-6
+_NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
+_PROBES = np.array([0, 0.5, 1 - 2.0**-_SHIFT])
+
+
+class Sampled:
+    """A penalty, and its table once that is needed."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        self.penalty = penalty
+
+    @cached_property
+    def table(self) -> Array:
+        """Per bin, four coefficients of p and four of φ, in the position within the bin."""
+        places = np.append(_NODES, _PROBES)
+        with np.errstate(all="ignore"):
+            edges = (np.arange(_BINS + 1, dtype=np.uint32) << _SHIFT).view(np.float32).astype(float)
+            usable = np.isfinite(edges[1:])
+            s2 = (edges[:-1] + places[:, None] * np.diff(edges))[:, usable]
+            table = np.full((_BINS, 2, 4), np.nan, np.float32)
+            # φ matters through the flux s·φ, and an error counts against the largest flux so far.
+            for k, (curve, scale) in enumerate(
+                [(self.penalty.value, np.ones(1)), (self.penalty.diffusivity, np.sqrt(s2[-1]))]
+            ):
+                values = np.broadcast_to(curve(s2.ravel()), s2.size).reshape(s2.shape)
+                cubics = np.einsum("cn,nb->cb", np.linalg.inv(np.vander(_NODES)), values[:4])
+                error = np.abs(np.einsum("pc,cb->pb", np.vander(_PROBES, 4), cubics) - values[4:])
+                size = np.fmax.accumulate(np.abs(values).max(axis=0) * scale)
+                cubics[:, ~(error.max(axis=0) * scale <= _TOLERANCE * size)] = np.nan
+                table[usable, k] = cubics.T
+        return table.reshape(_BINS, 8)
+
+
+@intrinsic
+def _look_up_eight(_: Any, table: Any, s2: Any, values: Any, slopes: Any, at: Any) -> Any:
+    def body(e: Emitter, table: Any, s2: Any, values: Any, slopes: Any, at: Any) -> None:
+        reals, integers = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(INT32, LANES)
+        bits = e.bitcast(e.at(s2, at), INT32.as_pointer())
+        rows = []
+        for lane in range(LANES):
+            row = e.and_(e.lshr(e.item(bits, lane), INT32(_SHIFT - 3)), INT32((_BINS - 1) * 8))
+            rows.append(e.read(table, row))
+        place = e.sitofp(e.and_(e.read(bits), integers([(1 << _SHIFT) - 1] * LANES)), reals)
+        place = e.fmul(place, reals([2.0**-_SHIFT] * LANES))
+        columns = e.transpose(rows)
+        for cubic, target in ((columns[:4], values), (columns[4:], slopes)):
+            total = cubic[0]
+            for coefficient in cubic[1:]:
+                total = e.muladd(total, place, coefficient)
+            e.write(total, target, at)
+
+    return emit(body, table, s2, values, slopes, at)
+
+
+@kernel
+def _look_up(table: Array, s2: Array, slopes: Array) -> tuple[float, Array]:
+    """Fill ``slopes`` with φ. Return the sum of p, and the cells that the table does not cover."""
+    values = np.empty(1024, np.float32)
+    missed = np.empty(s2.size, np.int64)
+    total, count = 0.0, 0
+    for first in range(0, s2.size, len(values)):
+        given, out = s2[first : first + len(values)], slopes[first : first + len(values)]
+        whole = len(given) - len(given) % LANES
+        for at in range(0, whole, LANES):
+            _look_up_eight(table, given, values, out, at)
+        values[whole:] = np.nan
+        gaps = np.int32(0)
+        for k in range(len(given)):
+            covered = abs(values[k] + out[k]) < np.inf
+            total += values[k] if covered else np.float32(0)
+            gaps |= np.int32(not covered)
+        for k in range(len(given) if gaps else 0):
+            if not abs(values[k] + out[k]) < np.inf:
+                missed[count] = first + k
+                count += 1
+    return total, missed[:count]
+
+
+class Curve:
+    """Σ weight·p(s²), for pairs of a sampled penalty and its weight."""
+
+    def __init__(self, terms: Sequence[tuple[Sampled, float]], tabulate: bool) -> None:
+        self.terms = terms
+        self.table = None
+        if tabulate:
+            with np.errstate(all="ignore"):
+                self.table = sum(np.float32(weight) * term.table for term, weight in terms)
+
+    def __call__(self, s2: Array, slopes: Array, cell_weights: Any = None) -> float:
+        """Return the sum over ``s2``, and fill ``slopes`` with each cell's derivative."""
+        total: float = 0.0
+        cells: Any = slice(None)
+        if self.table is not None:
+            total, cells = _look_up(self.table, s2, slopes)
+            if not cells.size:
+                return total
+        # Formulas get float64, as they do for the table, so that none loses digits or overflows.
+        given = s2[cells].astype(float, copy=False)
+        given.flags.writeable = False
+        value = sum(weight * term.penalty.value(given) for term, weight in self.terms)
+        slope = sum(weight * term.penalty.diffusivity(given) for term, weight in self.terms)
+        if cell_weights is not None:
+            value, slope = value * cell_weights, slope * cell_weights
+        slopes[cells] = slope
+        return total + float(np.sum(value))

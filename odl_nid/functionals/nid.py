@@ -1,0 +1,140 @@
+"""The NID and TV functionals."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from odl_nid._base.layout import Layout, Space, cell_sides
+from odl_nid._base.validate import Array, nonnegative, one_of
+from odl_nid.functionals.base import ArrayFunctional, Evaluation
+from odl_nid.functionals.curve import Sampled
+from odl_nid.functionals.diffusion import STENCILS, Diffusion, Part
+from odl_nid.penalties.base import Penalty
+from odl_nid.penalties.classic import AcarVogel
+from odl_nid.penalties.materials import edge_strengths, penalties_for_edges
+
+
+def _per_term(name: str, given: Any, count: int) -> list[float]:
+    values = [given] * count if np.ndim(given) == 0 else list(given)
+    if len(values) != count:
+        raise ValueError(f"there are {count} penalties but {len(values)} values of {name}")
+    return [nonnegative(name, value) for value in values]
+
+
+class NID(ArrayFunctional):
+    """Nonlinear isotropic diffusion: Σ_k (γ_k/2) ∫ p_k(\\|∇_σk f\\|²) dx.
+
+    Parameters
+    ----------
+    space : odl.DiscretizedSpace or odl.ProductSpace
+        A uniform grid of one to three dimensions. On ``grid ** n`` the n channels share one
+        gradient magnitude, and so their edges.
+    penalty : Penalty, or a list of them
+    weight : float, or one per penalty
+        γ_k.
+    sigma : float, or one per penalty
+        σ_k, a length. Smoothing hides cell-scale noise from a term, so keep one with σ = 0.
+    stencil : {"forward", "symmetric"}
+        Forward differences, or the mean over one-sided stencils, which favours no diagonal.
+
+    Examples
+    --------
+    >>> import odl, odl_nid as nid
+    >>> space = odl.uniform_discr(0, 4, 4)
+    >>> round(nid.NID(space, nid.PeronaMalik(1.0), weight=2.0)([0, 0, 1, 1]), 4)  # log 2
+    0.6931
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        penalty: Penalty | Sequence[Penalty],
+        weight: float | Sequence[float] = 1.0,
+        sigma: float | Sequence[float] = 0.0,
+        *,
+        stencil: str = "forward",
+    ) -> None:
+        penalties = list(penalty) if isinstance(penalty, Sequence) else [penalty]
+        if not penalties or not all(isinstance(each, Penalty) for each in penalties):
+            raise TypeError(f"penalty must be a Penalty instance or a list of them, got {penalty!r}")
+        one_of("stencil", stencil, STENCILS)
+        weights = _per_term("weight", weight, len(penalties))
+        sigmas = _per_term("sigma", sigma, len(penalties))
+        self._parts = tuple(
+            Part(Sampled(each), w, s, stencil) for each, w, s in zip(penalties, weights, sigmas)
+        )
+        layout = Layout(space)
+        # ‖∇_σ‖² is at most Σ 4/h² where all cells weigh the same.
+        bound = float(np.sum(4 / cell_sides(space) ** 2)) if layout.uniform else np.nan
+        if layout.parts:
+            bound *= layout.parts[0].weights / layout.weights if layout.uniform else 1
+        super().__init__(space, bound * sum(w * p.flux_lipschitz for p, w in zip(penalties, weights) if w))
+
+    @staticmethod
+    def from_levels(
+        space: Space,
+        levels: Sequence[float],
+        weight: float,
+        *,
+        construction: str = "perona-malik",
+        sigma: float = 0.0,
+        stencil: str = "forward",
+    ) -> "NID":
+        """Return an NID that sharpens the edges between known materials.
+
+        Parameters
+        ----------
+        levels : sequence of float
+            The materials' values. Their differences are the jumps that edges can have.
+        weight : float
+            The largest flux of the sum, which is comparable to a `TotalVariation` weight.
+        construction : {"perona-malik", "shifted", "designed"}
+            The paper's NID 1, NID 2 or NID 3.
+        """
+        side = float(np.exp(np.log(cell_sides(space)).mean()))
+        edges = edge_strengths(levels, side, nonnegative("sigma", sigma))
+        penalties, shares = penalties_for_edges(edges, construction)
+        weights = [nonnegative("weight", weight) * share for share in shares]
+        return NID(space, penalties, weights, sigma, stencil=stencil)
+
+    @property
+    def penalties(self) -> tuple[Penalty, ...]:
+        """The penalties p_k."""
+        return tuple(part.sampled.penalty for part in self._parts)
+
+    @property
+    def weights(self) -> tuple[float, ...]:
+        """The weights γ_k."""
+        return tuple(part.weight for part in self._parts)
+
+    @property
+    def sigmas(self) -> tuple[float, ...]:
+        """The smoothing lengths σ_k."""
+        return tuple(part.sigma for part in self._parts)
+
+    @cached_property
+    def _diffusion(self) -> Diffusion:
+        return Diffusion(self._layout, self._parts)
+
+    def _evaluate(self, x: Array) -> Evaluation:
+        return self._diffusion(x)
+
+    def __repr__(self) -> str:
+        return (
+            f"NID({self.domain!r}, {list(self.penalties)}, weight={list(self.weights)}, "
+            f"sigma={list(self.sigmas)}, stencil={self._parts[0].stencil!r})"
+        )
+
+
+class TotalVariation(NID):
+    """Smoothed total variation: β ∫ (√(ε + \\|∇f\\|²) − √ε) dx.
+
+    ``weight`` is β. ``epsilon`` is ε, a squared gradient magnitude. See `NID` for the rest.
+    """
+
+    def __init__(
+        self, space: Space, weight: float = 1.0, epsilon: float = 0.01, *, stencil: str = "forward"
+    ) -> None:
+        super().__init__(space, AcarVogel(epsilon), weight, stencil=stencil)
