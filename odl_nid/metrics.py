@@ -1,0 +1,42 @@
+"""Scores of an image against the truth. Each takes ODL elements or arrays."""
+
+import numpy as np
+
+from odl_nid._base.layout import Element, to_numpy
+from odl_nid._base.validate import Array
+
+
+def _pair(image: Element, truth: Element) -> tuple[Array, Array]:
+    first, second = to_numpy(image).astype(float), to_numpy(truth).astype(float)
+    if first.shape != second.shape:
+        raise ValueError(f"the image has shape {first.shape} but the truth has {second.shape}")
+    return first, second
+
+
+def psnr(image: Element, truth: Element, peak: float = 1.0) -> float:
+    """Return the peak signal-to-noise ratio in dB."""
+    with np.errstate(divide="ignore"):
+        return float(10 * np.log10(peak**2 / np.mean(np.subtract(*_pair(image, truth)) ** 2)))
+
+
+def snr(image: Element, truth: Element) -> float:
+    """Return the signal-to-noise ratio in dB, relative to the truth's mean square."""
+    return psnr(image, truth, float(np.sqrt(np.mean(_pair(image, truth)[1] ** 2))))
+
+
+def ssim(image: Element, truth: Element, *, paper: bool = False) -> float:
+    """Return the structural similarity, with a Gaussian window and a data range of 1.
+
+    ``paper`` uses a uniform window and a data range of 2, which reproduces the paper's figures.
+    """
+    from skimage.metrics import structural_similarity
+
+    window = {} if paper else {"gaussian_weights": True, "use_sample_covariance": False}
+    return float(structural_similarity(*_pair(image, truth), data_range=2 if paper else 1, **window))
+
+
+def mcc(mask: Element, truth: Element) -> float:
+    """Return the Matthews correlation of two masks, or 0 if either is constant."""
+    first, second = (each.ravel() != 0 for each in _pair(mask, truth))
+    spread = first.std() * second.std()
+    return float((np.mean(first & second) - first.mean() * second.mean()) / spread) if spread else 0.0

@@ -1,0 +1,1 @@
+"""One iteration loop, with direction rules and step rules as its parts."""

@@ -1,0 +1,193 @@
+"""The state of a solve, and the one iteration that all solvers share."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from odl.functionals import Functional
+
+from odl_nid._base.validate import Array
+from odl_nid.solvers.bounds import Box
+from odl_nid.solvers.directions import QuasiNewton
+from odl_nid.solvers.objective import DIRECT, Key, Line, Objective, Point, moved
+from odl_nid.solvers.result import Status, Step
+from odl_nid.solvers.searches import Armijo, Found, Wolfe
+
+# Kept projections gather rounding in proportion to the way that they have come. Beyond this
+# multiple of their size, which only a start far from the solution reaches, they are made anew.
+_LONGEST_WAY = 30.0
+_ADJOINT_TOLERANCE = 1e-3
+_DENSE_LOOK_AHEAD = 500
+
+
+class Descent:
+    """Takes steps. ``fixed_step`` starts every search at that step instead of at τ_n."""
+
+    def __init__(
+        self, functional: Functional, box: Box, search: Armijo | Wolfe, memory: int, fixed_step: float | None
+    ) -> None:
+        self.objective = Objective(functional)
+        self.layout = self.objective.layout
+        self.box, self.search, self.fixed_step = box, search, fixed_step
+        self.rule = QuasiNewton(self.layout, memory)
+        self.history: list[Step] = []
+        self.travelled = 0.0
+        self.scale = 0.0
+        self.inexact_adjoint = False
+        self.changes_at = -1
+        self.line: Line | None = None
+        self.precision = float(np.finfo(self.layout.dtype).eps)
+
+    def begin(self, x: Array, first_step: float | None) -> None:
+        """Start from ``x``."""
+        self.box.clip(x)
+        self.size = self.layout.norm(x)
+        self.settle(self.objective.evaluate({DIRECT: x}))
+        self.scale = (self.objective.pull_of_data() if x.any() else 0) or self.norm
+        # Both guesses make the iterates independent of the objective's scale.
+        if first_step is None and 0 < self.norm < math.inf:
+            first_step = abs(self.point.value) / self.norm**2 or (self.size or 1) / self.norm
+        self.rule.tau = first_step or 1.0
+
+    def settle(self, point: Point) -> None:
+        """Make ``point`` the iterate, at the cost of one back projection."""
+        self.point = point
+        self.shares = self.objective.gradient(point)
+        shares = list(self.shares.values()) or [np.zeros_like(point.x)]
+        self.gradient = sum(shares[1:], shares[0])
+        self.free = self.box.free_part(point.x, self.gradient, self.gradient)
+        self.norm = self.layout.norm(self.free)
+
+    def step(self, tol: float, max_iter: int) -> Status | None:
+        """Take one iteration, or return the reason for which none is left to take."""
+        if not math.isfinite(self.point.value + self.norm):
+            return Status.NON_FINITE
+        if len(self.history) >= max_iter and self.norm > tol * self.scale:
+            return Status.MAX_ITER
+        attempt = None
+        if self.norm > tol * self.scale:
+            attempt = self._search()
+            if attempt is None and (trouble := self._diagnose()) is not None:
+                return trouble
+        if attempt is not None:
+            return self._accept(*attempt)
+        if not self._schedule_moves(max_iter):
+            return Status.CONVERGED
+        if len(self.history) >= max_iter:
+            return Status.MAX_ITER
+        return self._accept(None, 0.0, 0.0, self.point)  # Wait in place for the schedule.
+
+    def _search(self) -> tuple[Line, float, float, Point] | None:
+        """Search along the proposed direction, and failing that along the gradient."""
+        x, spent = self.point.x, 0
+        self.rule.tau = self.fixed_step or self.rule.tau
+        stiffness = self.objective.stiffness(self.point) if self.rule.pairs else None
+        while True:
+            way = self.box.free_part(x, self.gradient, self.rule.propose(self.free, stiffness))
+            longest = self.box.confine(x, way)
+            found: Found = None
+            self.line = None
+            if self.layout.inner(self.gradient, way) < 0:
+                self.line = line = Line(self.objective, self.point, way, self.box.clip)
+                line.evaluations = spent
+                if (slope := line.slope(self.point)) < 0:
+                    length = self.layout.norm(way)
+                    found = self.search(line, slope, min(0.1 * self.precision * self.size / length, 1), longest)
+                if found is None or len(self.history) % 32 == 0:
+                    self._watch_adjoint(line)
+                if found is not None:
+                    self.travelled += found[0] * length
+                    if self.rule.pairs.maxlen:
+                        self.rule.learn_background(line.other_curvature(found[1], found[0]))
+                    return line, slope, *found
+                spent = line.evaluations
+            if not self.rule.pairs:
+                return None
+            self.rule.pairs.clear()
+
+    def _watch_adjoint(self, line: Line) -> None:
+        """Compare ⟨A*r, d⟩ with ⟨r, Ad⟩. Both sides are at hand, so this costs no projection."""
+        for key, share in self.shares.items():
+            target, pull, way = self.objective.chains[key].target, self.point.pulls[key], line.ways[key]
+            gap = abs(self.layout.inner(share, line.ways[DIRECT]) - target.inner(pull, way))
+            if not self.inexact_adjoint and gap > _ADJOINT_TOLERANCE * target.norm(pull) * target.norm(way):
+                self.inexact_adjoint = True
+                warnings.warn(
+                    "an operator's adjoint is inexact, so the solver may stop short of the "
+                    "minimum; check_adjoint measures by how much",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+
+    def _diagnose(self) -> Status | None:
+        """Name the cause of a failed search, or return None if it is only rounding."""
+        if self.inexact_adjoint:
+            return Status.INEXACT_ADJOINT
+        if self.line is None:
+            return None
+        # Just beyond rounding, a true gradient either promises no measurable gain or has turned.
+        way = self.layout.norm(self.line.ways[DIRECT])
+        slope = self.line.slope(self.point)
+        noise = self.precision * sum(abs(each.value) for each in self.point.outputs.values())
+        step = max(100 * self.precision * self.size / way, 100 * noise / -slope if slope < 0 else 0)
+        probe = self.line.at(step)
+        if not math.isfinite(probe.value):
+            return Status.NON_FINITE
+        return Status.LINE_SEARCH_FAILED if self.line.slope(probe) < 0.5 * slope else None
+
+    def _accept(self, line: Line | None, slope: float, length: float, reached: Point) -> Status | None:
+        before, gradient, tau = self.point, self.gradient, self.rule.tau
+        point, condition = reached, None
+        images: dict[Key, Array] = reached.images
+        self.size = self.layout.norm(reached.x)
+        if self.travelled > _LONGEST_WAY * self.size:
+            self.travelled, images = 0.0, {DIRECT: reached.x}
+        if self.objective.scheduled:
+            self.objective.go_to(len(self.history) + 1)
+        if images is not reached.images:
+            point = self.objective.evaluate(images)
+        elif self.objective.scheduled:
+            point = self.objective.evaluate(images, reached)
+        if self.objective.scheduled:
+            condition = bool(point.value - reached.value <= -self.search.decrease * length * slope)
+        self.settle(point)
+        if not math.isfinite(point.value + self.norm):
+            self.point = before
+            return Status.NON_FINITE
+        plain = self.rule.pairs.maxlen == 0
+        if line is not None:
+            change = moved(self.gradient, -1.0, gradient)
+            if point is not reached and DIRECT in point.pulls and DIRECT in reached.pulls:
+                # Curvature is a matter of one functional, so the schedule's own move is taken out.
+                change += reached.pulls[DIRECT] - point.pulls[DIRECT]
+            change = self.box.free_part(point.x, self.gradient, change)
+            self.rule.learn(moved(point.x, -1.0, before.x), change, length)
+        evaluations = line.evaluations if line else 0
+        step = length * tau if plain else length
+        self.history.append(Step(point.value, self.norm, step, evaluations, tau, condition))
+        return None
+
+    def _schedule_moves(self, max_iter: int) -> bool:
+        """Tell whether a schedule still moves. An arbitrary function is tried ahead to see."""
+        if (answer := self.objective.moving()) is not None:
+            return answer
+        n = ahead = len(self.history)
+        while self.changes_at <= n and ahead < max_iter:
+            ahead = min(ahead + 1 + (ahead - n) // _DENSE_LOOK_AHEAD * (ahead // 20), max_iter)
+            self.objective.go_to(ahead)
+            if not self._same(self.objective.evaluate(self.point.images, self.point)):
+                self.changes_at = ahead
+        if ahead > n:
+            self.objective.go_to(n)
+            self.point = self.objective.evaluate(self.point.images, self.point)
+        return self.changes_at > n or n >= max_iter > 0
+
+    def _same(self, other: Point) -> bool:
+        mine: list[Any] = list(self.point.pulls.values())
+        theirs = list(other.pulls.values())
+        return (
+            math.isclose(other.value, self.point.value, rel_tol=1e-12)
+            and [len(pull) for pull in mine] == [len(pull) for pull in theirs]
+            and all(np.allclose(a, b, rtol=1e-9, atol=0) for a, b in zip(mine, theirs))
+        )

@@ -1,0 +1,74 @@
+"""Direction rules. Each proposes a whole step, which a step rule then shortens or lengthens."""
+
+from collections import deque
+
+import numpy as np
+
+from odl_nid._base.jit import kernel
+from odl_nid._base.layout import Layout
+from odl_nid._base.validate import Array
+
+
+@kernel
+def _add_multiple(out: Array, factor: float, values: Array) -> None:
+    scale = out.dtype.type(factor)
+    for k in range(len(out)):
+        out[k] += scale * values[k]
+
+
+@kernel
+def _soften(values: Array, stiffness: Array, inverse: float, factor: float) -> Array:
+    real = values.dtype.type
+    out = np.empty_like(values)
+    for k in range(len(out)):
+        out[k] = real(factor) * values[k] / (real(1) + real(inverse) * stiffness[k])
+    return out
+
+
+class QuasiNewton:
+    """−H·v, with H from the last ``memory`` pairs (Δf, Δv) as in L-BFGS.
+
+    H starts from the Barzilai-Borwein step τ = ⟨Δf, Δv⟩/⟨Δv, Δv⟩, so with no memory this is the
+    paper's −τ·v.
+
+    With memory, H starts from the diagonal 1/(1 + stiffness/background) instead, where
+    ``background`` is the curvature that the other terms showed along past steps. A regulariser is
+    far stiffer in flat regions than at edges, and this evens that out.
+    """
+
+    def __init__(self, layout: Layout, memory: int) -> None:
+        self.layout = layout
+        self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
+        self.tau = 0.0
+        self.background = 0.0
+
+    def propose(self, gradient: Array, stiffness: Array | None) -> Array:
+        if not self.pairs:
+            return gradient * -self.tau
+        way, shares = -gradient, []
+        for step, change, curvature in reversed(self.pairs):
+            shares.append(self.layout.inner(step, way) / curvature)
+            _add_multiple(way, -shares[-1], change)
+        if stiffness is None or self.background == 0:
+            way *= self.tau
+        else:
+            _, change, curvature = self.pairs[-1]
+            size = self.layout.inner(change, _soften(change, stiffness, 1 / self.background, 1.0))
+            way = _soften(way, stiffness, 1 / self.background, curvature / size)
+        for step, change, curvature in self.pairs:
+            _add_multiple(way, shares.pop() - self.layout.inner(change, way) / curvature, step)
+        return way
+
+    def learn_background(self, curvature: float) -> None:
+        if 0 < curvature < np.inf:
+            self.background = curvature
+
+    def learn(self, step: Array, change: Array, length: float) -> None:
+        """Take in an accepted step, which was ``length`` times the proposal."""
+        curvature, size = self.layout.inner(step, change), self.layout.inner(change, change)
+        if curvature > 0 and size > 0 and np.isfinite(curvature / size):
+            self.tau = curvature / size
+            self.pairs.append((step, change, curvature))
+        else:
+            # Negative curvature gives no step size, but says that a longer step would have paid.
+            self.tau *= 2 * length

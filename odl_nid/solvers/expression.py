@@ -1,0 +1,89 @@
+"""An ODL expression read as a list of terms c·F(m·Ax − b)."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import odl
+from odl.core.operator import operator as ops
+from odl.functionals import Functional
+from odl.functionals import functional as fun
+
+from odl_nid._base.layout import Layout
+
+
+class Argument(NamedTuple):
+    """The affine map x → gain·(operators applied in turn to x) − shift, on flat arrays."""
+
+    operators: tuple[odl.Operator, ...] = ()
+    gain: Any = 1.0
+    shift: Any = None
+
+    def scaled(self, factor: Any) -> "Argument":
+        shift = None if self.shift is None else factor * self.shift
+        return Argument(self.operators, factor * self.gain, shift)
+
+    def shifted(self, shift: Any) -> "Argument":
+        return self._replace(shift=shift if self.shift is None else self.shift + shift)
+
+    def through(self, operator: odl.Operator) -> "Argument | None":
+        """Return this map followed by ``operator``, or None if that is not affine."""
+        kind = type(operator)
+        if kind is ops.OperatorComp:
+            inner = self.through(operator.right)
+            return inner and inner.through(operator.left)
+        if kind is odl.IdentityOperator:
+            return self
+        if kind in (ops.OperatorLeftScalarMult, ops.OperatorLeftVectorMult, ops.OperatorVectorSum):
+            if (inner := self.through(operator.operator)) is None:
+                return None
+            if kind is ops.OperatorLeftScalarMult:
+                return inner.scaled(float(operator.scalar))
+            vector = Layout(operator.range).flat(operator.vector)
+            return inner.shifted(-vector) if kind is ops.OperatorVectorSum else inner.scaled(vector)
+        if not operator.is_linear or not (_real(operator.domain) and _real(operator.range)):
+            return None
+        source, target = Layout(operator.domain), Layout(operator.range)
+        shift = None if self.shift is None else target.flat(operator(source.element(self.shift)))
+        if np.ndim(self.gain) == 0:
+            return Argument((*self.operators, operator), self.gain, shift)
+        multiply = odl.MultiplyOperator(source.element(self.gain))
+        return Argument((*self.operators, multiply, operator), 1.0, shift)
+
+
+def _real(space: Any) -> bool:
+    try:
+        Layout(space)
+    except (TypeError, ValueError, AttributeError):
+        return False
+    return True
+
+
+class Leaf(NamedTuple):
+    """weight · functional(argument(x))."""
+
+    functional: Functional
+    weight: float
+    argument: Argument
+
+
+def leaves(functional: Functional, weight: float, argument: Argument) -> Iterator[Leaf]:
+    """Take apart ODL's sums, multiples, translations and compositions. All else is a leaf."""
+    kind = type(functional)
+    if kind in (fun.FunctionalSum, fun.FunctionalScalarSum):
+        yield from leaves(functional.left, weight, argument)
+        yield from leaves(functional.right, weight, argument)
+    elif kind is fun.FunctionalLeftScalarMult:
+        yield from leaves(functional.functional, weight * float(functional.scalar), argument)
+    elif kind is fun.FunctionalRightScalarMult:
+        yield from leaves(functional.functional, weight, argument.scaled(float(functional.scalar)))
+    elif kind is fun.FunctionalRightVectorMult:
+        vector = Layout(functional.domain).flat(functional.vector)
+        yield from leaves(functional.functional, weight, argument.scaled(vector))
+    elif kind is fun.FunctionalTranslation:
+        vector = Layout(functional.domain).flat(functional.translation)
+        yield from leaves(functional.functional, weight, argument.shifted(vector))
+    elif kind is fun.FunctionalComp and (inner := argument.through(functional.right)) is not None:
+        yield from leaves(functional.left, weight, inner)
+    elif kind is not odl.functionals.ZeroFunctional:
+        yield Leaf(functional, weight, argument)

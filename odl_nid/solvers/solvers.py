@@ -1,0 +1,185 @@
+"""The public solvers."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from odl.functionals import Functional
+from tqdm import tqdm
+
+from odl_nid._base.files import PathLike
+from odl_nid._base.layout import Element, Layout
+from odl_nid._base.validate import nonnegative, one_of, positive, whole
+from odl_nid.solvers import checkpoint as checkpoints
+from odl_nid.solvers.bounds import Box
+from odl_nid.solvers.descent import Descent
+from odl_nid.solvers.result import Result, Status
+from odl_nid.solvers.searches import Armijo, Wolfe
+
+
+class Solver:
+    """The loop that all solvers share."""
+
+    _memory = 0
+    _fixed_step: float | None = None
+
+    def __init__(
+        self, objective: Functional, bounds: Any, search: Armijo | Wolfe, first_step: float | None
+    ) -> None:
+        if not isinstance(objective, Functional):
+            raise TypeError(f"the objective must be an ODL Functional, got {objective!r}")
+        self._objective, self._layout, self._search = objective, Layout(objective.domain), search
+        self._box = Box(bounds, self._layout)
+        self._first_step = None if first_step is None else positive("first_step", first_step)
+
+    def solve(
+        self,
+        x0: Element | None = None,
+        max_iter: int = 500,
+        *,
+        tol: float = 1e-7,
+        callback: Callable[[Element], object] | None = None,
+        progress: bool = False,
+        checkpoint: PathLike | None = None,
+        checkpoint_seconds: float = 60.0,
+    ) -> Result:
+        """Minimise the objective.
+
+        Parameters
+        ----------
+        x0 : element or array, optional
+            The start, zero by default. It is not changed.
+        max_iter : int
+            The largest number of iterations, those of a resumed checkpoint included.
+        tol : float
+            Stop when the gradient norm falls to this fraction of the least-squares terms'
+            gradient norm at zero, or without such terms, of the gradient norm at the start.
+        callback : callable, optional
+            Gets a copy of each new iterate. It may raise ``StopIteration`` to end the solve.
+        progress : bool
+            Show a progress bar.
+        checkpoint : path, optional
+            A file that holds the solver's state. If it exists, the solve carries on from it.
+        checkpoint_seconds : float
+            The time between checkpoints. One is also written at the end.
+        """
+        max_iter, tol = whole("max_iter", max_iter, 0), nonnegative("tol", tol)
+        layout = self._layout
+        x = np.zeros(layout.size, layout.dtype) if x0 is None else layout.read("x0", x0)
+        if not np.isfinite(x).all():
+            raise ValueError(f"x0 holds {np.sum(~np.isfinite(x))} values that are NaN or infinite")
+        descent = Descent(self._objective, self._box, self._search, self._memory, self._fixed_step)
+        descent.begin(x, self._first_step)
+        save = self._resume(descent, checkpoint)
+        saved = time.monotonic()
+        with tqdm(total=max_iter, initial=len(descent.history), disable=not progress) as bar:
+            while (status := descent.step(tol, max_iter)) is None:
+                bar.update()
+                if time.monotonic() - saved >= checkpoint_seconds:
+                    save()
+                    saved = time.monotonic()
+                try:
+                    if callback is not None:
+                        callback(layout.element(descent.point.x.copy()))
+                except StopIteration:
+                    status = Status.STOPPED
+                    break
+        if status is not Status.NON_FINITE:
+            save()
+        return Result(layout.element(descent.point.x), status, tuple(descent.history))
+
+    def _resume(self, descent: Descent, checkpoint: PathLike | None) -> Callable[[], None]:
+        """Load the checkpoint, or prove that it can be written. Return a function that saves."""
+        if checkpoint is None:
+            return lambda: None
+        path = Path(checkpoint)
+        identity = checkpoints.fingerprint(descent, repr((self._search, self._memory, self._fixed_step)))
+        (checkpoints.restore if path.exists() else checkpoints.save)(path, descent, identity)
+        return lambda: checkpoints.save(path, descent, identity)
+
+
+class BBWolfeSolver(Solver):
+    """The paper's Algorithm 1: gradient descent, searching from the Barzilai-Borwein step.
+
+    Parameters
+    ----------
+    objective : Functional
+        Any smooth ODL functional, static or scheduled.
+    bounds : (lower, upper), optional
+        Each is a number, an image or None.
+    rule : {"wolfe", "armijo"}
+        Meet both Wolfe conditions, or only shorten the step (the modified Armijo rule).
+    decrease, curvature : float
+        μ and ρ of the Wolfe conditions, with 0 < μ < ρ < 1.
+    first_step : float, optional
+        τ_0. The default makes the iterates independent of the objective's scale.
+    """
+
+    def __init__(
+        self,
+        objective: Functional,
+        bounds: Any = None,
+        *,
+        rule: str = "wolfe",
+        decrease: float = 1e-4,
+        curvature: float = 0.9,
+        first_step: float | None = None,
+    ) -> None:
+        one_of("rule", rule, ("wolfe", "armijo"))
+        search = Wolfe(decrease, curvature) if rule == "wolfe" else Armijo(decrease, 0.5)
+        super().__init__(objective, bounds, search, first_step)
+
+
+class ArmijoSolver(Solver):
+    """The paper's Algorithm 2: gradient descent with the Armijo rule, made for schedules.
+
+    Parameters
+    ----------
+    objective, bounds, decrease, first_step
+        As for `BBWolfeSolver`.
+    shrink : float
+        The factor by which a rejected step is shortened.
+    fixed_step : float, optional
+        Start every search here instead of at the Barzilai-Borwein step. The paper uses 1, which
+        suits only problems in matching units.
+    """
+
+    def __init__(
+        self,
+        objective: Functional,
+        bounds: Any = None,
+        *,
+        decrease: float = 1e-4,
+        shrink: float = 0.5,
+        first_step: float | None = None,
+        fixed_step: float | None = None,
+    ) -> None:
+        super().__init__(objective, bounds, Armijo(decrease, shrink), first_step)
+        self._fixed_step = None if fixed_step is None else positive("fixed_step", fixed_step)
+
+
+class LBFGSSolver(Solver):
+    """Limited-memory BFGS with a Wolfe search: the fastest of the three.
+
+    Parameters
+    ----------
+    objective, bounds, decrease, curvature, first_step
+        As for `BBWolfeSolver`.
+    memory : int
+        The number of past steps kept. Each takes the room of two images.
+    """
+
+    def __init__(
+        self,
+        objective: Functional,
+        bounds: Any = None,
+        *,
+        memory: int = 5,
+        decrease: float = 1e-4,
+        curvature: float = 0.9,
+        first_step: float | None = None,
+    ) -> None:
+        super().__init__(objective, bounds, Wolfe(decrease, curvature), first_step)
+        self._memory = whole("memory", memory, 1)
