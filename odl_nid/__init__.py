@@ -13,7 +13,12 @@ _HOMES = {
     "_base.threads": ["get_num_threads", "set_num_threads"],
     "penalties.base": ["Penalty"],
     "penalties.classic": [
-        "AcarVogel", "ExponentialPeronaMalik", "GemanMcClure", "Huber", "PeronaMalik", "Tukey",
+        "AcarVogel",
+        "ExponentialPeronaMalik",
+        "GemanMcClure",
+        "Huber",
+        "PeronaMalik",
+        "Tukey",
     ],
     "penalties.shifted": ["ShiftedPeronaMalik"],
     "penalties.designed": ["DesignedFlux"],

@@ -56,7 +56,11 @@ class AdaptiveNID(ScheduledFunctional):
 
 
 def _blend(
-    tv: Functional, nid: Functional, omega: Callable[[int], float], zeta: Callable[[int], float], n: int
+    tv: Functional,
+    nid: Functional,
+    omega: Callable[[int], float],
+    zeta: Callable[[int], float],
+    n: int,
 ) -> Functional:
     share, scale = finite(f"omega({n})", omega(n)), positive(f"zeta({n})", zeta(n))
     if not 0 <= share <= 1:

@@ -44,7 +44,12 @@ def guided_rows(
     ``metric[i, j]`` holds the lines a², b² and m_0, m_1, …, with s² = b²·|∇|² − (m·∇)² + a²·twist².
     ``rates`` turns each row of the transform into a derivative.
     """
-    x, metric, gradient, stiffness = borrowed(x), borrowed(metric), borrowed(gradient), borrowed(stiffness)
+    x, metric, gradient, stiffness = (
+        borrowed(x),
+        borrowed(metric),
+        borrowed(gradient),
+        borrowed(stiffness),
+    )
     real = x.dtype.type
     channels, count, n = len(x), len(rates), metric.shape[3]
     blocks = np.empty((channels, count, n), x.dtype)
@@ -58,7 +63,9 @@ def guided_rows(
             for c in range(channels):
                 block, flow = blocks[c], flows[c]
                 for m in range(count):
-                    line = x[c, i + (m & bits[0] > 0), j + (m & bits[1] > 0), int(m & bits[2] > 0) :]
+                    line = x[
+                        c, i + (m & bits[0] > 0), j + (m & bits[1] > 0), int(m & bits[2] > 0) :
+                    ]
                     target = block[m]
                     for k in range(n):
                         target[k] = line[k]
@@ -91,7 +98,11 @@ def guided_rows(
                         line[k] *= s2[k]
                 _hadamard(flow)
                 for m in range(count):
-                    row, column, first = i + (m & bits[0] > 0), j + (m & bits[1] > 0), int(m & bits[2] > 0)
+                    row, column, first = (
+                        i + (m & bits[0] > 0),
+                        j + (m & bits[1] > 0),
+                        int(m & bits[2] > 0),
+                    )
                     if start <= row < stop:
                         add(gradient[c, row, column, first : first + n], flow[m])
                         add(stiffness[c, row, column, first : first + n], stiff)

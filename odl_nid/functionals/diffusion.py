@@ -59,7 +59,9 @@ class Diffusion:
             if part.weight:
                 groups[part.sigma, part.stencil][part.scale**2].append((part.sampled, part.weight))
         # Curves get weights of at most 1, so that float32 tables suit objectives of any scale.
-        self.unit = max((abs(w) for by in groups.values() for ts in by.values() for _, w in ts), default=1)
+        self.unit = max(
+            (abs(w) for by in groups.values() for ts in by.values() for _, w in ts), default=1
+        )
         self.passes = [
             (
                 sigma,
@@ -92,7 +94,9 @@ class Diffusion:
     def _smooth(self, x: Array, sigma: float) -> Array:
         return smooth(x.reshape(-1, *self.grid_shape), sigma, self.sides).reshape(-1, *self.shape)
 
-    def _pass(self, x: Array, signs: Array, curves: list[tuple[float, Curve]]) -> tuple[float, Array, Array]:
+    def _pass(
+        self, x: Array, signs: Array, curves: list[tuple[float, Curve]]
+    ) -> tuple[float, Array, Array]:
         n0, n1, n2 = self.shape
         slopes = np.empty((n0, n1, len(signs), n2), x.dtype)
         flow, stiffness = np.empty_like(x), np.empty_like(x)
@@ -116,7 +120,9 @@ class Diffusion:
 
         def spread(span: tuple[int, int]) -> None:
             flow[:, slice(*span)] = stiffness[:, slice(*span)] = 0
-            add_outflow(x, slopes, signs, self.factors * (self.unit / len(signs)), *span, flow, stiffness)
+            add_outflow(
+                x, slopes, signs, self.factors * (self.unit / len(signs)), *span, flow, stiffness
+            )
 
         blocks = -(-slopes.size // _BLOCK)
         total = sum(parallel(measure, spans(n0, blocks)))

@@ -19,7 +19,9 @@ def _corner_gradient(image: Array, sides: Array) -> list[Array]:
     for derivative in range(len(sides)):
         part = image
         for axis, side in enumerate(sides.tolist()):
-            low, high = (part[(slice(None),) * (axis + 1) + (cut,)] for cut in (slice(-1), slice(1, None)))
+            low, high = (
+                part[(slice(None),) * (axis + 1) + (cut,)] for cut in (slice(-1), slice(1, None))
+            )
             part = (high - low) / side if axis == derivative else (high + low) / 2
         parts.append(part)
     return parts
@@ -111,7 +113,14 @@ class GuidedTV(ArrayFunctional):
 
     def _evaluate(self, x: Array) -> Evaluation:
         gradient, stiffness = np.zeros(self._shape, x.dtype), np.zeros(self._shape, x.dtype)
-        fixed = x.reshape(self._shape), self._metric, self._bits, self._rates, self._epsilon, self._weight
+        fixed = (
+            x.reshape(self._shape),
+            self._metric,
+            self._bits,
+            self._rates,
+            self._epsilon,
+            self._weight,
+        )
         rows = spans(self._shape[1], min(get_num_threads(), x.size >> 14))
         total = sum(parallel(lambda span: guided_rows(*fixed, *span, gradient, stiffness), rows))
         flat = gradient.reshape(-1)

@@ -11,7 +11,9 @@ from odl_nid.functionals.base import ArrayFunctional, Evaluation
 
 
 @kernel
-def _bumps(x: Array, levels: Array, rounding: float, values: Array, slopes: Array, stiffness: Array) -> None:
+def _bumps(
+    x: Array, levels: Array, rounding: float, values: Array, slopes: Array, stiffness: Array
+) -> None:
     real = x.dtype.type
     zero, one, two = real(0), real(1), real(2)
     # With u = t(1 − t) in a gap, the bump is gap·u²/(u + rounding): like gap·u, but flat at levels.
@@ -64,9 +66,13 @@ class MaterialLevels(ArrayFunctional):
 
     def _evaluate(self, x: Array) -> Evaluation:
         values, slopes, stiffness = np.zeros((3, len(x)), x.dtype)
-        _bumps(x, self._levels.astype(x.dtype), x.dtype.type(self._rounding), values, slopes, stiffness)
+        _bumps(
+            x, self._levels.astype(x.dtype), x.dtype.type(self._rounding), values, slopes, stiffness
+        )
         weight = self._weight
-        return Evaluation(weight * self._layout.integral(values), weight * slopes, weight * stiffness)
+        return Evaluation(
+            weight * self._layout.integral(values), weight * slopes, weight * stiffness
+        )
 
     def __repr__(self) -> str:
         return f"MaterialLevels({self.domain!r}, {list(self.levels)}, weight={self._weight})"

@@ -58,7 +58,9 @@ class NID(ArrayFunctional):
     ) -> None:
         penalties = list(penalty) if isinstance(penalty, Sequence) else [penalty]
         if not penalties or not all(isinstance(each, Penalty) for each in penalties):
-            raise TypeError(f"penalty must be a Penalty instance or a list of them, got {penalty!r}")
+            raise TypeError(
+                f"penalty must be a Penalty instance or a list of them, got {penalty!r}"
+            )
         one_of("stencil", stencil, STENCILS)
         weights = _per_term("weight", weight, len(penalties))
         sigmas = _per_term("sigma", sigma, len(penalties))
@@ -70,7 +72,9 @@ class NID(ArrayFunctional):
         bound = float(np.sum(4 / cell_sides(space) ** 2)) if layout.uniform else np.nan
         if layout.parts:
             bound *= layout.parts[0].weights / layout.weights if layout.uniform else 1
-        super().__init__(space, bound * sum(w * p.flux_lipschitz for p, w in zip(penalties, weights) if w))
+        super().__init__(
+            space, bound * sum(w * p.flux_lipschitz for p, w in zip(penalties, weights) if w)
+        )
 
     @staticmethod
     def from_levels(

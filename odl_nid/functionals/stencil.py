@@ -46,7 +46,9 @@ def add(out: Array, values: Array) -> None:
 
 
 @kernel
-def _add_flow(out: Array, stiffness: Array, conductance: Array, here: Array, there: Array, factor: float) -> None:
+def _add_flow(
+    out: Array, stiffness: Array, conductance: Array, here: Array, there: Array, factor: float
+) -> None:
     for k in range(len(out)):
         out[k] += factor * conductance[k] * (here[k] - there[k])
         stiffness[k] += factor * abs(conductance[k])
@@ -54,7 +56,14 @@ def _add_flow(out: Array, stiffness: Array, conductance: Array, here: Array, the
 
 @kernel
 def add_outflow(
-    x: Array, slopes: Array, signs: Array, factors: Array, start: int, stop: int, out: Array, stiffness: Array
+    x: Array,
+    slopes: Array,
+    signs: Array,
+    factors: Array,
+    start: int,
+    stop: int,
+    out: Array,
+    stiffness: Array,
 ) -> None:
     """Add Σ over stencils of ∇*(φ∇x) to some rows of ``out``. ``slopes`` is (n0, n1, stencils, n2).
 
@@ -71,9 +80,19 @@ def add_outflow(
                 if 0 <= p < n0 and 0 <= q < n1:
                     conductance[:] = 0
                     for s in range(len(signs)):
-                        add(conductance, slopes[i, j, s] if signs[s, axis] == way else slopes[p, q, s])
+                        add(
+                            conductance,
+                            slopes[i, j, s] if signs[s, axis] == way else slopes[p, q, s],
+                        )
                     for c in range(channels):
-                        _add_flow(out[c, i, j], stiffness[c, i, j], conductance, x[c, i, j], x[c, p, q], factors[axis])
+                        _add_flow(
+                            out[c, i, j],
+                            stiffness[c, i, j],
+                            conductance,
+                            x[c, i, j],
+                            x[c, p, q],
+                            factors[axis],
+                        )
             conductance[:] = 0
             for s in range(len(signs)):
                 line = slopes[i, j, s]

@@ -57,7 +57,9 @@ class Blur(ArrayOperator):
         self._margins = [(n - 1) // 2 for n in self._psf.shape], [n // 2 for n in self._psf.shape]
         self._sources = []
         if mode := _PADDING[boundary]:
-            self._sources = [np.pad(np.arange(n), pad, mode) for n, pad in zip(shape, zip(*self._margins))]  # type: ignore[call-overload]
+            self._sources = [
+                np.pad(np.arange(n), pad, mode) for n, pad in zip(shape, zip(*self._margins))
+            ]  # type: ignore[call-overload]
             super().__init__(space, space)
         else:
             super().__init__(space, resized(space, *np.negative(self._margins)))
@@ -103,7 +105,9 @@ class Blur(ArrayOperator):
             out = np.zeros((*y.shape[: -len(self._axes)], *self._outer), y.dtype)
             for tap, window in self._windows():
                 out[window] += tap * y
-        for axis, sources, before, count in zip(self._axes, self._sources, self._margins[0], self._inner):
+        for axis, sources, before, count in zip(
+            self._axes, self._sources, self._margins[0], self._inner
+        ):
             padded = np.moveaxis(out, axis, 0)
             inside = padded[before : before + count]
             for k in (*range(before), *range(before + count, len(sources))):

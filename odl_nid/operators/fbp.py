@@ -43,7 +43,9 @@ def _ramp_filtered(data: Array, width: float, blur: float) -> Array:
     size = fft.next_fast_len(3 * bins, real=True)
     lines = np.zeros((len(data), size, *data.shape[2:]), data.dtype)
     lines[:, :bins] = data
-    fade = (np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1)) ** 2).reshape(-1, *[1] * (data.ndim - 2))
+    fade = (np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1)) ** 2).reshape(
+        -1, *[1] * (data.ndim - 2)
+    )
     lines[:, bins : bins + len(fade)] = data[:, -1:] * fade
     lines[:, size - len(fade) :] += data[:, :1] * fade[::-1]
     offsets = fft.fftfreq(size, 1 / size)
@@ -99,6 +101,8 @@ def fbp(operator: Any, data: Element, *, blur: float = 0.0) -> Element:
     weights *= np.prod(widths) / zoom ** (len(widths) - 1) / np.prod(cell_sides(operator.domain))
     filtered = _ramp_filtered(values, widths[0], nonnegative("blur", blur))
     filtered *= weights.reshape(-1, *[1] * len(widths))
-    rays = np.clip(np.ceil(bins_in_cells(operator) * [2, 1][: len(widths)] - 0.01), 1, 8).astype(int)
+    rays = np.clip(np.ceil(bins_in_cells(operator) * [2, 1][: len(widths)] - 0.01), 1, 8).astype(
+        int
+    )
     wide = ray_transform_onto(operator.domain, geometry, operator.range, rays)
     return domain.element(wide.get_impl()._matrix.transpose(np.ascontiguousarray(filtered)))

@@ -13,7 +13,9 @@ def smooth(x: Array, sigma: float, sides: Array) -> Array:
     """Convolve the trailing axes with a Gaussian. Mirrored borders make this its own transpose."""
     if sigma == 0:
         return x
-    return gaussian_filter(x, sigma / sides, mode="reflect", axes=range(x.ndim - len(sides), x.ndim))
+    return gaussian_filter(
+        x, sigma / sides, mode="reflect", axes=range(x.ndim - len(sides), x.ndim)
+    )
 
 
 class SmoothedGradient(ArrayOperator):

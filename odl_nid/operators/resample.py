@@ -50,7 +50,9 @@ class Average(ArrayOperator):
 
     def __init__(self, space: Space) -> None:
         def halve(grid: Space) -> Space:
-            return odl.uniform_discr(grid.min_pt, grid.max_pt, 2 * np.array(grid.shape), dtype=grid.dtype)
+            return odl.uniform_discr(
+                grid.min_pt, grid.max_pt, 2 * np.array(grid.shape), dtype=grid.dtype
+            )
 
         super().__init__(on_each_channel(space, halve), space)
         self._axes = range(-grid_of(space).ndim, 0)
@@ -67,5 +69,9 @@ class Average(ArrayOperator):
     def spread(self, y: Array) -> Array:
         """Give each fine cell the value of the cell that it lies in."""
         for axis in reversed(self._axes):
-            y = np.stack([y, y], axis=-1).reshape(*y.shape[:-1], -1) if axis == -1 else y.repeat(2, axis)
+            y = (
+                np.stack([y, y], axis=-1).reshape(*y.shape[:-1], -1)
+                if axis == -1
+                else y.repeat(2, axis)
+            )
         return y

@@ -68,4 +68,6 @@ class _Integrated(Penalty):
     def _integral(self, start: Array, stop: Array) -> Array:
         half = (stop - start) / 2
         nodes, weights = np.polynomial.legendre.leggauss(4)
-        return half * sum(w * self.diffusivity(start + half * (1 + t)) for t, w in zip(nodes, weights))
+        return half * sum(
+            w * self.diffusivity(start + half * (1 + t)) for t, w in zip(nodes, weights)
+        )

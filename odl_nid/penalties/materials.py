@@ -32,7 +32,8 @@ def _shifted(edges: Array) -> tuple[list[Penalty], Array]:
     below = np.append(0, edges[:-1])
     shifts = np.where(below > 0, below + 0.4 * (edges - below), 0)
     thresholds = 0.25 * (edges - shifts)
-    terms: list[Penalty] = [ShiftedPeronaMalik(*pair) for pair in zip(thresholds, shifts)]
+    onsets = 0.75 * (shifts - below) / np.where(below > 0, shifts, 1)
+    terms: list[Penalty] = [ShiftedPeronaMalik(*each) for each in zip(thresholds, shifts, onsets)]
     return terms, edges**-3
 
 

@@ -44,7 +44,9 @@ class ShiftedPeronaMalik(Penalty):
     def value(self, s2: Array) -> Array:
         s = np.sqrt(s2)
         t, width = self._progress(s), self.onset * self.shift
-        rise = 2 * width * t**3 * ((self.shift - width) * (1 - t / 2) + width * t * (0.75 - 0.4 * t))
+        rise = (
+            2 * width * t**3 * ((self.shift - width) * (1 - t / 2) + width * t * (0.75 - 0.4 * t))
+        )
         d = np.maximum(s - self.shift, 0) / self.threshold
         tail = self.threshold * np.log1p(d * d) + 2 * self.shift * np.arctan(d)
         return rise + self.threshold * tail

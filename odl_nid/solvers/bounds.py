@@ -35,7 +35,9 @@ def _compile_at(bound: Any, k: int) -> Any:
 def _free_part(x: Array, low: Any, high: Any, gradient: Array, values: Array) -> Array:
     out = np.empty_like(values)
     for k in range(len(x)):
-        held = ((x[k] <= _at(low, k)) & (gradient[k] >= 0)) | ((x[k] >= _at(high, k)) & (gradient[k] <= 0))
+        held = ((x[k] <= _at(low, k)) & (gradient[k] >= 0)) | (
+            (x[k] >= _at(high, k)) & (gradient[k] <= 0)
+        )
         out[k] = values.dtype.type(0) if held else values[k]
     return out
 

@@ -42,7 +42,9 @@ def save(path: Path, descent: Descent, identity: dict[str, Any]) -> None:
         "curvatures": [curvature for _, _, curvature in descent.rule.pairs],
         **{name: getattr(descent, name) for name in _SCALARS},
     }
-    arrays: dict[str, Any] = {f"image{k}": each for k, each in enumerate(descent.point.images.values())}
+    arrays: dict[str, Any] = {
+        f"image{k}": each for k, each in enumerate(descent.point.images.values())
+    }
     for k, (step, change, _) in enumerate(descent.rule.pairs):
         arrays[f"step{k}"], arrays[f"change{k}"] = step, change
     with whole_file(path) as draft, open(draft, "wb") as stream:
@@ -56,7 +58,9 @@ def restore(path: Path, descent: Descent, identity: dict[str, Any]) -> None:
         state = json.loads(str(arrays["state"]))
         version = state["version"]
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is not a readable checkpoint; remove it or name another") from error
+        raise ValueError(
+            f"{path} is not a readable checkpoint; remove it or name another"
+        ) from error
     if version != VERSION:
         raise ValueError(f"{path} has format version {version}, which needs a newer odl_nid")
     foreign = ValueError(

@@ -25,7 +25,12 @@ class Descent:
     """Takes steps. ``fixed_step`` starts every search at that step instead of at τ_n."""
 
     def __init__(
-        self, functional: Functional, box: Box, search: Armijo | Wolfe, memory: int, fixed_step: float | None
+        self,
+        functional: Functional,
+        box: Box,
+        search: Armijo | Wolfe,
+        memory: int,
+        fixed_step: float | None,
     ) -> None:
         self.objective = Objective(functional)
         self.layout = self.objective.layout
@@ -70,13 +75,21 @@ class Descent:
             attempt = self._search()
             if attempt is None and (trouble := self._diagnose()) is not None:
                 return trouble
-        if attempt is not None:
+        if attempt is not None and not (tol and self._began_at_minimum(attempt[-1])):
             return self._accept(*attempt)
         if not self._schedule_moves(max_iter):
             return Status.CONVERGED
         if len(self.history) >= max_iter:
             return Status.MAX_ITER
         return self._accept(None, 0.0, 0.0, self.point)  # Wait in place for the schedule.
+
+    def _began_at_minimum(self, reached: Point) -> bool:
+        """Tell whether a first step gains only rounding, as when restarting a float32 solve."""
+        near = not self.history and self.norm <= self.precision**0.5 * self.scale
+        return near and self.point.value - reached.value <= self._rounding()
+
+    def _rounding(self) -> float:
+        return self.precision * sum(abs(each.value) for each in self.point.outputs.values())
 
     def _search(self) -> tuple[Line, float, float, Point] | None:
         """Search along the proposed direction, and failing that along the gradient."""
@@ -93,7 +106,9 @@ class Descent:
                 line.evaluations = spent
                 if (slope := line.slope(self.point)) < 0:
                     length = self.layout.norm(way)
-                    found = self.search(line, slope, min(0.1 * self.precision * self.size / length, 1), longest)
+                    found = self.search(
+                        line, slope, min(0.1 * self.precision * self.size / length, 1), longest
+                    )
                 if found is None or len(self.history) % 32 == 0:
                     self._watch_adjoint(line)
                 if found is not None:
@@ -109,9 +124,15 @@ class Descent:
     def _watch_adjoint(self, line: Line) -> None:
         """Compare ⟨A*r, d⟩ with ⟨r, Ad⟩. Both sides are at hand, so this costs no projection."""
         for key, share in self.shares.items():
-            target, pull, way = self.objective.chains[key].target, self.point.pulls[key], line.ways[key]
+            target, pull, way = (
+                self.objective.chains[key].target,
+                self.point.pulls[key],
+                line.ways[key],
+            )
             gap = abs(self.layout.inner(share, line.ways[DIRECT]) - target.inner(pull, way))
-            if not self.inexact_adjoint and gap > _ADJOINT_TOLERANCE * target.norm(pull) * target.norm(way):
+            if not self.inexact_adjoint and gap > _ADJOINT_TOLERANCE * target.norm(
+                pull
+            ) * target.norm(way):
                 self.inexact_adjoint = True
                 warnings.warn(
                     "an operator's adjoint is inexact, so the solver may stop short of the "
@@ -129,14 +150,15 @@ class Descent:
         # Just beyond rounding, a true gradient either promises no measurable gain or has turned.
         way = self.layout.norm(self.line.ways[DIRECT])
         slope = self.line.slope(self.point)
-        noise = self.precision * sum(abs(each.value) for each in self.point.outputs.values())
-        step = max(100 * self.precision * self.size / way, 100 * noise / -slope if slope < 0 else 0)
+        step = max(100 * self.precision * self.size / way, 100 * self._rounding() / -slope if slope < 0 else 0)
         probe = self.line.at(step)
         if not math.isfinite(probe.value):
             return Status.NON_FINITE
         return Status.LINE_SEARCH_FAILED if self.line.slope(probe) < 0.5 * slope else None
 
-    def _accept(self, line: Line | None, slope: float, length: float, reached: Point) -> Status | None:
+    def _accept(
+        self, line: Line | None, slope: float, length: float, reached: Point
+    ) -> Status | None:
         before, gradient, tau = self.point, self.gradient, self.rule.tau
         point, condition = reached, None
         images: dict[Key, Array] = reached.images

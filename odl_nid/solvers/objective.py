@@ -77,9 +77,13 @@ class Objective:
     def __init__(self, functional: Functional) -> None:
         self.layout = Layout(functional.domain)
         found = list(leaves(functional, 1.0, Argument()))
-        self.moving_leaves = [leaf for leaf in found if isinstance(leaf.functional, ScheduledFunctional)]
+        self.moving_leaves = [
+            leaf for leaf in found if isinstance(leaf.functional, ScheduledFunctional)
+        ]
         self.chains = {DIRECT: Chain((), self.layout)}
-        self.fixed = self._group([f for f in found if not isinstance(f.functional, ScheduledFunctional)])
+        self.fixed = self._group(
+            [f for f in found if not isinstance(f.functional, ScheduledFunctional)]
+        )
         self.hidden: list[ScheduledFunctional] = []
         self.go_to(0)
 
@@ -130,7 +134,9 @@ class Objective:
             for key, term in self.terms:
                 if key not in point.images:
                     kept = images.get(key)
-                    point.images[key] = self.chains[key].forward(point.x).astype(float) if kept is None else kept
+                    point.images[key] = (
+                        self.chains[key].forward(point.x).astype(float) if kept is None else kept
+                    )
                 value, pull, _ = point.outputs[term] = reusable.get(term) or term(point.images[key])
                 point.value += value
                 point.pulls[key] = pull if key not in point.pulls else point.pulls[key] + pull
@@ -152,7 +158,9 @@ class Objective:
         total = 0.0
         for key, term in self.terms:
             if isinstance(term, Squares) and term.shift.any():
-                total += self.layout.norm(self.chains[key].back(term(np.zeros_like(term.shift)).gradient))
+                total += self.layout.norm(
+                    self.chains[key].back(term(np.zeros_like(term.shift)).gradient)
+                )
         return total
 
 
@@ -165,7 +173,9 @@ class Line:
         self.evaluations = 0
 
     def at(self, step: float) -> Point:
-        images = {key: moved(image, step, self.ways[key]) for key, image in self.origin.images.items()}
+        images = {
+            key: moved(image, step, self.ways[key]) for key, image in self.origin.images.items()
+        }
         self.clip(images[DIRECT])  # Only rounding can cross a bound here.
         self.evaluations += 1
         return self.objective.evaluate(images)
@@ -183,6 +193,8 @@ class Line:
     def slope(self, point: Point) -> float:
         """Return the derivative along the line. It needs no adjoint."""
         chains = self.objective.chains
-        return sum(
-            chains[key].target.inner(pull, self.ways[key]) for key, pull in point.pulls.items()
-        ) if math.isfinite(point.value) else math.nan
+        return (
+            sum(chains[key].target.inner(pull, self.ways[key]) for key, pull in point.pulls.items())
+            if math.isfinite(point.value)
+            else math.nan
+        )

@@ -54,7 +54,9 @@ class Wolfe:
         _fraction("decrease", self.decrease)
         _fraction("curvature", self.curvature)
         if self.curvature <= self.decrease:
-            raise ValueError(f"curvature ({self.curvature:g}) must exceed decrease ({self.decrease:g})")
+            raise ValueError(
+                f"curvature ({self.curvature:g}) must exceed decrease ({self.decrease:g})"
+            )
 
     def __call__(self, line: Line, slope: float, shortest: float, longest: float) -> Found:
         low, low_value, low_slope = 0.0, line.origin.value, slope

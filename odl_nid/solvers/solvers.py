@@ -95,7 +95,9 @@ class Solver:
         if checkpoint is None:
             return lambda: None
         path = Path(checkpoint)
-        identity = checkpoints.fingerprint(descent, repr((self._search, self._memory, self._fixed_step)))
+        identity = checkpoints.fingerprint(
+            descent, repr((self._search, self._memory, self._fixed_step))
+        )
         (checkpoints.restore if path.exists() else checkpoints.save)(path, descent, identity)
         return lambda: checkpoints.save(path, descent, identity)
 

@@ -66,7 +66,9 @@ class _General:
             return Evaluation(value, gradient, stiffness)
         if stiffness is not None:
             stiffness = (abs(weight) * gain**2 * stiffness).astype(u.dtype, copy=False)
-        return Evaluation(weight * value, (weight * gain * gradient).astype(u.dtype, copy=False), stiffness)
+        return Evaluation(
+            weight * value, (weight * gain * gradient).astype(u.dtype, copy=False), stiffness
+        )
 
 
 def _is_unchanged(functional: object, base: type, *names: str) -> bool:

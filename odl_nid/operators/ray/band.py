@@ -24,7 +24,9 @@ _BATCH = 16
 def _trace(_: Any, cells: Any, shares: Any, at: Any, ray: Any, first: Any, pitch: Any) -> Any:
     """For each row, store the ray's first cell and the share of the row's length spent in it."""
 
-    def body(e: Emitter, cells: Any, shares: Any, at: Any, ray: Any, first: Any, pitch: Any) -> None:
+    def body(
+        e: Emitter, cells: Any, shares: Any, at: Any, ray: Any, first: Any, pitch: Any
+    ) -> None:
         start, slope, inverse = (e.splat(e.extract_value(ray, k), ROWS) for k in range(3))
         reals, integers = start.type, ir.VectorType(INT32, ROWS)
         one = reals([1.0] * ROWS)

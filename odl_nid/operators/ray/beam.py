@@ -1,5 +1,6 @@
 """An ODL geometry read as plain lines, in the coordinates of a grid's cells."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +78,11 @@ def read_beam(geometry: Any, space: Space, rays_per_bin: tuple[int, ...]) -> Bea
     _refuse_unsupported(geometry)
     angles = np.asarray(geometry.angles, dtype=float)
     count, ndim = len(angles), geometry.ndim
+    if np.ptp(angles) > 8 * np.pi and not getattr(geometry, "pitch", 0):
+        warnings.warn(
+            f"the geometry's angles span {np.ptp(angles):g}; ODL takes radians, are these degrees?",
+            stacklevel=4,
+        )
     rotations = geometry.rotation_matrix(angles).reshape(count, ndim, ndim)
     axes = np.atleast_2d(geometry.detector.axis if ndim == 2 else geometry.detector.axes)
     frames = np.zeros((count, 2, ndim, ndim))

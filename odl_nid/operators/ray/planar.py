@@ -72,7 +72,9 @@ def _project(planes: tuple[Array, Array], rays: Array, sums: Array) -> None:
                 for j in range(count):
                     mirrored[j] = source[np.uint64(count - 1 - j)]
             for j in range(0, columns, LANES):
-                _turn(lines, j, lines.shape[1], band, (k * band.shape[1] + MARGIN + j) * LANES, LANES)
+                _turn(
+                    lines, j, lines.shape[1], band, (k * band.shape[1] + MARGIN + j) * LANES, LANES
+                )
         cross_band(band, top, columns, rays, sums, False)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from odl_nid._base.jit import kernel
+from odl_nid._base.jit import borrowed, kernel
 from odl_nid._base.threads import get_num_threads, parallel, spans
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.beam import Beam
@@ -28,10 +28,33 @@ def _walk(point: float, rate: float, count: int, stride: int) -> tuple[Any, ...]
         enter, leave = (-1e9, 1e9) if -1 < point < count else (1e9, -1e9)
     else:
         if rate < 0:
-            point, rate, base, stride = count - point, -rate, (count + 2 * _PAD - 1) * stride, -stride
+            point, rate, base, stride = (
+                count - point,
+                -rate,
+                (count + 2 * _PAD - 1) * stride,
+                -stride,
+            )
         inverse = 1 / rate
         enter, leave = -point * inverse, (count - point) * inverse
     return point + _PAD, rate, inverse, base, stride, enter, leave
+
+
+@kernel
+def _visit(cells: Array, path: tuple[Any, ...], value: float, back: bool) -> float:
+    """Return the sum along a path, or with ``back`` spread ``value`` along it."""
+    address, stay_a, stay_b, count, step_a, step_b = path
+    one, total = cells.dtype.type(1), 0.0
+    for k in range(count):
+        early, late = min(stay_a[k], stay_b[k]), max(stay_a[k], stay_b[k])
+        start, end = np.uint64(address[k]), np.uint64(address[k] + step_a + step_b)
+        middle = np.uint64(address[k] + (step_a if stay_a[k] < stay_b[k] else step_b))
+        if back:
+            cells[start] += value * early
+            cells[middle] += value * (late - early)
+            cells[end] += value * (one - late)
+        else:
+            total += cells[start] * early + cells[middle] * (late - early) + cells[end] * (one - late)
+    return total
 
 
 @kernel
@@ -44,7 +67,7 @@ def _cross_layers(
     Within a layer a ray crosses at most one face of each side axis, so it meets up to three of
     four cells. ``frames[view]`` holds the rays' points and directions as affine maps of (u, v).
     """
-    cells = padded.reshape(-1)
+    cells = borrowed(padded).reshape(-1)
     real = padded.dtype.type
     strides = (padded.shape[1] * padded.shape[2], padded.shape[2], 1)
     a, b = (axis + 1) % 3, (axis + 2) % 3
@@ -67,8 +90,12 @@ def _cross_layers(
                 rate_a, rate_b = way[a] / way[axis], way[b] / way[axis]
                 pa = p[0, a] + u[i] * p[1, a] + v[j] * p[2, a] - depth * rate_a
                 pb = p[0, b] + u[i] * p[1, b] + v[j] * p[2, b] - depth * rate_b
-                pa, ra, ia, base_a, sa, in_a, out_a = _walk(pa, rate_a, padded.shape[a] - 2 * _PAD, strides[a])
-                pb, rb, ib, base_b, sb, in_b, out_b = _walk(pb, rate_b, padded.shape[b] - 2 * _PAD, strides[b])
+                pa, ra, ia, base_a, sa, in_a, out_a = _walk(
+                    pa, rate_a, padded.shape[a] - 2 * _PAD, strides[a]
+                )
+                pb, rb, ib, base_b, sb, in_b, out_b = _walk(
+                    pb, rate_b, padded.shape[b] - 2 * _PAD, strides[b]
+                )
                 enter, leave = max(in_a, in_b, layers[0]), min(out_a, out_b, layers[1])
                 if enter >= leave:
                     continue
@@ -76,31 +103,23 @@ def _cross_layers(
                 count = int(np.ceil(leave)) - first
                 pitch = strides[axis]
                 base = base_a + base_b + (first + _PAD) * pitch
-                for k in range(count):
-                    qa, qb = pa + ra * (first + k), pb + rb * (first + k)
-                    fa, fb = np.floor(qa), np.floor(qb)
-                    address[k] = base + k * pitch + np.int64(fa * sa + fb * sb)
-                    ta, tb = (fa + 1 - qa) * ia, (fb + 1 - qb) * ib
-                    stay_a[k], stay_b[k] = ta if ta < 1 else 1.0, tb if tb < 1 else 1.0
                 length = np.sqrt(sides[axis] ** 2 + (ra * sides[a]) ** 2 + (rb * sides[b]) ** 2)
-                value, total = real(length * data[view, i, j]), 0.0
-                for k in range(count):
-                    early, late = min(stay_a[k], stay_b[k]), max(stay_a[k], stay_b[k])
-                    start = np.uint64(address[k])
-                    middle = np.uint64(address[k] + (sa if stay_a[k] < stay_b[k] else sb))
-                    end = np.uint64(address[k] + sa + sb)
+                # A ray on an edge of four cells is two rays, each on a face between two of them.
+                twins = 2 if ra == 0 and rb == 0 and ia == 1 and ib == 1 else 1
+                if twins == 2:
+                    ia, length = 1e30, length / 2
+                for twin in range(twins):
+                    for k in range(count):
+                        qa, qb = pa + twin + ra * (first + k), pb + rb * (first + k)
+                        fa, fb = np.floor(qa), np.floor(qb)
+                        address[k] = base + k * pitch + np.int64(fa * sa + fb * sb)
+                        ta, tb = (fa + 1 - qa) * ia, (fb + 1 - qb) * ib
+                        stay_a[k], stay_b[k] = ta if ta < 1 else 1.0, tb if tb < 1 else 1.0
+                    path = address, stay_a, stay_b, count, sa, sb
                     if back:
-                        cells[start] += value * early
-                        cells[middle] += value * (late - early)
-                        cells[end] += value * (real(1) - late)
+                        _visit(cells, path, real(length * data[view, i, j]), True)
                     else:
-                        total += (
-                            cells[start] * early
-                            + cells[middle] * (late - early)
-                            + cells[end] * (real(1) - late)
-                        )
-                if not back:
-                    data[view, i, j] += length * total
+                        data[view, i, j] += length * _visit(cells, path, real(0), False)
 
 
 class SpatialProjector:
@@ -112,10 +131,14 @@ class SpatialProjector:
         self.samples = (len(beam.frames), len(u), len(v))
         self.subrays = [(us.copy(), vs.copy()) for us in u.T for vs in v.T]
 
-    def _trace(self, padded: Array, axis: int, layers: Any, views: slice, data: Array, back: bool) -> None:
+    def _trace(
+        self, padded: Array, axis: int, layers: Any, views: slice, data: Array, back: bool
+    ) -> None:
         sides = self.sides / len(self.subrays)
         for u, v in self.subrays:
-            _cross_layers(padded, axis, layers, self.beam.frames[views], u, v, sides, data[views], back)
+            _cross_layers(
+                padded, axis, layers, self.beam.frames[views], u, v, sides, data[views], back
+            )
 
     def forward(self, volume: Array) -> Array:
         padded, data = np.pad(volume, _PAD), np.zeros(self.samples, volume.dtype)
@@ -132,7 +155,9 @@ class SpatialProjector:
         for axis, count in enumerate(self.shape):
             # Threads own different layers, so no two write to one cell.
             parallel(
-                lambda layers, axis=axis: self._trace(padded, axis, layers, slice(None), data, True),  # type: ignore[misc]
+                lambda layers, axis=axis: self._trace(
+                    padded, axis, layers, slice(None), data, True
+                ),  # type: ignore[misc]
                 spans(count, get_num_threads()),
             )
         return padded[(slice(_PAD, -_PAD),) * 3].copy()

@@ -92,7 +92,12 @@ class StackProjector:
     """The matrix of intersection lengths for a volume (x, y, z) whose rays are level."""
 
     def __init__(
-        self, halves: Halves, heights: Array, shape: tuple[int, ...], samples: tuple[int, ...], dtype: Any
+        self,
+        halves: Halves,
+        heights: Array,
+        shape: tuple[int, ...],
+        samples: tuple[int, ...],
+        dtype: Any,
     ) -> None:
         self.plane, self.samples = shape[:2], samples[:2]
         self.mix = _rows_from_slices(heights, shape[2], dtype)

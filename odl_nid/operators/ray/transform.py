@@ -27,7 +27,11 @@ class CpuProjector:
     """
 
     def __init__(
-        self, geometry: Any, vol_space: Space, proj_space: Space, rays_per_bin: int | Sequence[int] = 1
+        self,
+        geometry: Any,
+        vol_space: Space,
+        proj_space: Space,
+        rays_per_bin: int | Sequence[int] = 1,
     ) -> None:
         self._domain, self._range = Layout(vol_space), Layout(proj_space)
         counts = np.broadcast_to(rays_per_bin, geometry.det_partition.ndim)
@@ -52,7 +56,9 @@ class CpuProjector:
 
     def call_backward(self, y: Element, out: Element | None = None) -> Element:
         """Return the exact adjoint of `call_forward`, applied to ``y``."""
-        return _deliver(weighted_transpose(self._matrix.transpose, y, self._domain, self._range), out)
+        return _deliver(
+            weighted_transpose(self._matrix.transpose, y, self._domain, self._range), out
+        )
 
 
 def _deliver(result: Element, out: Element | None) -> Element:

@@ -1,0 +1,1 @@
+"""Choosing noise level, weights, thresholds, schedule and grid from the data."""

@@ -1,0 +1,34 @@
+"""What `reconstruct` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import odl
+from odl.functionals import Functional
+
+from odl_nid._base.layout import Element
+from odl_nid._base.validate import Array
+from odl_nid.solvers.result import Result
+
+
+@dataclass(frozen=True)
+class Reconstruction(Result):
+    """A `Result` whose ``x`` lies in the operator's domain, with what is needed to carry on.
+
+    ``history`` covers the final solves, without those that chose the parameters.
+    """
+
+    #: Everything that was chosen, as plain values.
+    choices: dict[str, Any]
+    #: The last objective, an ordinary ODL expression. It may be on a finer or larger grid.
+    objective: Functional = field(repr=False)
+    #: The solution on the objective's grid.
+    minimiser: Element = field(repr=False)
+    #: The bounds that the objective was minimised within.
+    bounds: tuple[Array, Array] = field(repr=False)
+    #: The operator that takes ``minimiser`` to ``x``.
+    to_output: odl.Operator = field(repr=False)
+    #: Predicted minus corrected data, and zero where the weight is zero.
+    residual: Element = field(repr=False)
+    #: The index of the nearest level in each cell of ``x``; None without levels.
+    labels: Array | None = field(repr=False)
