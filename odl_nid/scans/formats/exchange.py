@@ -1,0 +1,72 @@
+"""Data Exchange files."""
+
+import numpy as np
+
+from odl_nid.scans.angles import unit_named
+from odl_nid.scans.formats.hdf5 import Tree
+from odl_nid.scans.formats.inventory import Hints, arrange, named, only, reference_frames
+from odl_nid.scans.raw import AXES, Frames, Raw, ScanError, Stored
+
+_DETECTOR = "/measurement/instrument/detector/"
+_PIXEL_SIZES = [
+    (_DETECTOR + "actual_pixel_size_x", _DETECTOR + "actual_pixel_size_y"),
+    (_DETECTOR + "x_actual_pixel_size", _DETECTOR + "y_actual_pixel_size"),
+    ("/measurement/instrument/detection_system/objective/resolution",) * 2,
+    (_DETECTOR + "pixel_size_x", _DETECTOR + "pixel_size_y"),
+    (_DETECTOR + "x_pixel_size", _DETECTOR + "y_pixel_size"),
+]
+
+
+def exchange_data(tree: Tree) -> list[str]:
+    names = (*tree.arrays, *tree.dangling)
+    return [n for n in names if n.startswith("/exchange") and n.split("/")[2:] == ["data"]]
+
+
+def _frames(tree: Tree, array: Stored) -> Frames | None:
+    """Follow the ``axes`` attribute. Without one, the order is theta:y:x."""
+    labels = tree.attributes[array.name].get("axes", "theta:y:x").split(":")
+    axes = tuple({"y": "rows", "x": "columns"}.get(label.strip(), "views") for label in labels)
+    return Frames(array, axes) if len(array.shape) == 3 and sorted(axes) == sorted(AXES) else None
+
+
+def read_exchange(tree: Tree, hints: Hints) -> Raw:
+    names = exchange_data(tree)
+    if hints.dataset:
+        array = named(list(tree.arrays.values()), hints.dataset, "--dataset")
+    else:
+        for name in names:
+            tree.refuse_dangling(name)
+        array = only(tree.distinct(names), "the projections", "--dataset")
+    group, notes = array.name.rsplit("/", 1)[0], list[str]()
+    theta = tree.arrays.get(f"{group}/theta")
+    if hints.angle_name:
+        theta = named(list(tree.arrays.values()), hints.angle_name, "--angles")
+    elif not hints.has_angles:
+        tree.refuse_dangling(f"{group}/theta")
+    frames = (not hints.axes and _frames(tree, array)) or arrange(
+        array, hints, theta.shape[0] if theta and theta.shape else None, notes
+    )
+    raw = Raw("Data Exchange", frames, sorted(tree.files), notes=notes)
+    for role, name in (("flats", f"{group}/data_white"), ("darks", f"{group}/data_dark")):
+        tree.refuse_dangling(name)
+        if (found := tree.arrays.get(name)) and 0 not in found.shape:
+            own = "axes" in tree.attributes[name] and _frames(tree, found)
+            if own and own.shape[1:] != frames.shape[1:]:
+                raise ScanError(
+                    f"{name} has frames of {own.shape[1:]}, but the projections {frames.shape[1:]}"
+                )
+            setattr(raw, role, own or reference_frames(found, frames))
+    if theta:
+        raw.angles, raw.angle_unit = theta.read().ravel(), unit_named(theta.units)
+    elif not hints.has_angles:
+        raw.angles, raw.angle_unit = np.linspace(0, 180, frames.shape[0], endpoint=False), "degrees"
+        notes.append(
+            "angles: no theta, so evenly spaced over 180°, the format's default (--angles)"
+        )
+    for across, up in _PIXEL_SIZES:
+        if width := tree.length(across, default_unit="m" if "pixel" in across else "um"):
+            height = tree.length(up, default_unit="m" if "pixel" in up else "um") or width
+            raw.pixel_size, raw.length_unit = (width[0], height[0]), width[1]
+            notes.append(f"pixel size: taken from {across} (--pixel-size)")
+            break
+    return raw

@@ -1,0 +1,320 @@
+"""Loading a scan: what the file says, what the user says, and what can safely be inferred."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from odl_nid._base.files import PathLike
+from odl_nid._base.validate import Array, finite, nonnegative, one_of, positive, whole
+from odl_nid.scans.angles import (
+    expand_range,
+    is_range,
+    match_views,
+    read_angle_file,
+    to_radians,
+    unit_named,
+)
+from odl_nid.scans.axis import coverage, find_axis
+from odl_nid.scans.corrections import VALUES, Detector, air_offsets, filled, infer_values, sides_cut
+from odl_nid.scans.formats.detect import read_only_array, read_raw
+from odl_nid.scans.formats.inventory import Hints, reference_frames
+from odl_nid.scans.raw import AXES, Raw, ScanError
+from odl_nid.scans.scan import Scan
+from odl_nid.scans.setup import Setup
+
+_SAMPLE_ROWS = 5
+
+
+def load_scan(
+    path: PathLike,
+    *,
+    angles: Any = None,
+    angle_unit: str | None = None,
+    values: str | None = None,
+    dataset: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    flats: PathLike | None = None,
+    darks: PathLike | None = None,
+    pixel_size: float | None = None,
+    length_unit: str | None = None,
+    beam: str | None = None,
+    source_distance: float | None = None,
+    detector_distance: float | None = None,
+    center: float | None = None,
+    center_row: float | None = None,
+    views: slice | None = None,
+    rows: slice | None = None,
+    bin: int = 1,
+    size: int | None = None,
+    remove_stripes: bool = False,
+    photon_weights: bool = True,
+) -> Scan:
+    """Open a scan in any supported format, reading only a few rows.
+
+    Each keyword is the command line's option of that name, and overrides the file. The manual's
+    page on scans lists the formats and the inferences. The result's ``notes`` list those made.
+
+    Parameters
+    ----------
+    angles : array, path or str
+        The angles, a file of them, the name of an array in the scan's file, or a range:
+        ``"0:180"`` leaves out the end, and ``"0..360"`` includes it.
+    angle_unit : {"degrees", "radians"}
+    values : {"counts", "transmission", "attenuation"}
+    dataset : str
+        The array that holds the projections, or in a folder, a pattern for their files.
+    axes : str
+        The order of the stored axes, such as ``"columns,views"``.
+    flats, darks : path
+        A file or a folder of them.
+    pixel_size : float
+        The detector's pitch, in ``length_unit`` (the file's, or mm).
+    beam : {"parallel", "fan", "cone"}
+    source_distance, detector_distance : float
+        From the source to the axis, and from the axis to the detector.
+    center, center_row : float
+        The column of the rotation axis and the row of a cone's central ray, counted from 0.
+    views, rows : slice
+        The part of the scan to use.
+    bin : int
+        Average this many columns, and rows, into one.
+    size : int
+        Cells across the field of view. The default is one per binned column.
+    remove_stripes : bool
+        Filter out the stripes that become rings.
+    photon_weights : bool
+        Weigh counts by their photon statistics.
+    """
+    path = Path(path).expanduser().absolute()
+    raw = _read(path, angles, dataset, axes, flats, darks)
+    notes, (_, all_rows, columns) = raw.notes, raw.frames.shape
+    radians = _radians(raw, angle_unit)
+    picked, kept = _select("views", views, len(radians)), _select("rows", rows, all_rows)
+    if kept.step != 1:
+        raise ScanError(f"--rows takes neighbouring rows, not a step of {kept.step}")
+    if coverage(radians[picked]) == 0:
+        raise ScanError("the views have only one angle, and a reconstruction needs at least two")
+    if columns // whole("bin", bin, 1) < 2:
+        raise ScanError(f"--bin {bin} leaves fewer than two of the {columns} columns")
+    row_bin = min(bin, len(kept))
+    distances = _distances(raw, beam, source_distance, detector_distance, pixel_size)
+    pixel, unit = _pixel(raw, pixel_size, length_unit)
+
+    # Inferences rest on the whole scan, so that a part of it gets the same ones.
+    step = max(all_rows // _SAMPLE_ROWS, 1)
+    detector, sample = _sample(raw, values, photon_weights, range(step // 2, all_rows, step))
+    cut = sides_cut(sample)
+    calibrated = detector.values != "counts" or raw.flats is not None
+    air = air_offsets(sample, not all(cut), calibrated, notes)
+    how = "as given" if center is not None else "by the format's convention"
+    if (axis := raw.center if center is None else finite("center", center)) is None:
+        axis, how = find_axis(sample - air[:, None, None], radians, bool(distances), any(cut))
+    if not 0 <= axis <= columns - 1:
+        raise ScanError(
+            f"the rotation axis at column {axis:g} lies outside the {columns} columns; check --center"
+        )
+    notes.append(f"rotation axis: column {axis:g}, {how} (--center)")
+    field, is_cut = _field_of_view(raw, axis, cut, radians[picked])
+    setup = Setup(
+        columns=columns,
+        all_rows=all_rows,
+        rows=kept[: len(kept) // row_bin * row_bin],
+        center=axis,
+        center_row=(all_rows - 1) / 2 if center_row is None else finite("center_row", center_row),
+        pixel=pixel,
+        unit=unit,
+        distances=distances,
+        bin=bin,
+        row_bin=row_bin,
+        field_columns=field,
+        size=max(round(field / bin), 2) if size is None else whole("size", size, 2),
+        cut=is_cut,
+    )
+    return Scan(
+        path,
+        radians[picked],
+        (*_summary(raw, radians), *notes, _image_note(setup, len(picked))),
+        _files=tuple(raw.files),
+        _detector=replace(detector, frames=raw.frames.pick(picked)),
+        _air=air[picked],
+        _remove_stripes=remove_stripes,
+        _setup=setup,
+    )
+
+
+def _read(path: Path, angles: Any, dataset: str | None, axes: Any, flats: Any, darks: Any) -> Raw:
+    """Read the file, with the angles, flats and darks that the user gave put in."""
+    if axes is not None:
+        axes = tuple(name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes))
+        if sorted(axes) not in (sorted(AXES), ["columns", "views"]):
+            raise ScanError(
+                f"--axes must name views, columns and perhaps rows, once each; got {axes}"
+            )
+    given, unit, name, files = None, None, None, []
+    is_text = isinstance(angles, str | Path)
+    span = angles if isinstance(angles, str) and is_range(angles) else None
+    if is_text and not span and (source := Path(angles).absolute()).is_file():
+        binary = source.suffix.lower() in (".npy", ".npz", ".mat", ".h5")
+        given, unit = (
+            (read_only_array(source).read().ravel(), None) if binary else read_angle_file(source)
+        )
+        files = [source]
+    elif is_text and not span:
+        name = str(angles)
+    elif angles is not None and not span:
+        given = np.asarray(angles, dtype=float).ravel()
+    count = None if given is None else len(given)
+    raw = read_raw(path, Hints(dataset, axes, name, given is not None or bool(span), count))
+    if span or given is not None:
+        raw.angles, raw.angle_unit = (
+            expand_range(span, raw.frames.shape[0]) if span else given,
+            unit,
+        )
+    raw.files += files
+    for role, place in (("flats", flats), ("darks", darks)):
+        if place is not None:
+            place = Path(place).absolute()
+            setattr(raw, role, reference_frames(read_only_array(place), raw.frames))
+            raw.files += sorted(place.iterdir()) if place.is_dir() else [place]
+            raw.notes = [note for note in raw.notes if not note.startswith(role)]
+    return raw
+
+
+def _radians(raw: Raw, declared: str | None) -> Array:
+    views = raw.frames.shape[0]
+    if raw.angles is None:
+        raise ScanError(
+            f"{raw.files[0]} does not give the angles of its {views} views; use --angles with a file, "
+            "or a range such as 0:180 (end left out) or 0..360 (end included)"
+        )
+    if declared is not None:
+        one_of("angle_unit", unit_named(declared) or declared, ("degrees", "radians"))
+    angles = match_views(np.asarray(raw.angles, dtype=float), views, raw.is_projection, raw.notes)
+    return to_radians(angles, unit_named(declared or "") or raw.angle_unit, raw.notes)
+
+
+def _select(name: str, part: slice | None, count: int) -> range:
+    if part is not None and not isinstance(part, slice):
+        raise TypeError(f"{name} must be a slice, got {part!r}")
+    if not (chosen := range(count)[part or slice(None)]):
+        raise ScanError(f"--{name} selects none of the {count} {name}")
+    return chosen
+
+
+def _distances(
+    raw: Raw, beam: str | None, source: float | None, detector: float | None, pixel: float | None
+) -> tuple[float, float] | None:
+    one_of("beam", beam or "parallel", ("parallel", "fan", "cone"))
+    if beam == "parallel" and (source, detector) != (None, None):
+        raise ScanError("a parallel beam has no --source-distance or --detector-distance")
+    stored = raw.distances or (None, None)
+    source, detector = (
+        stored[0] if source is None else source,
+        stored[1] if detector is None else detector,
+    )
+    if beam == "parallel" or beam is None and source is None and detector is None:
+        raw.notes.append(
+            "beam: parallel"
+            + ("" if beam else ", assumed (--source-distance, --detector-distance)")
+        )
+        return None
+    if source is None or detector is None:
+        raise ScanError("a fan or cone beam needs both --source-distance and --detector-distance")
+    if pixel is None and raw.pixel_size is None:
+        raise ScanError("a fan or cone beam needs --pixel-size, in the unit of the distances")
+    if beam == "fan" and raw.frames.shape[1] > 1:
+        raise ScanError(
+            f"a fan beam has one row, but the scan has {raw.frames.shape[1]}; use --beam cone"
+        )
+    source, detector = (
+        positive("source_distance", source),
+        nonnegative("detector_distance", detector),
+    )
+    kind = "fan" if raw.frames.shape[1] == 1 else "cone"
+    raw.notes.append(
+        f"beam: {kind}, {source:g} from source to axis and {detector:g} on to the detector"
+    )
+    return source, detector
+
+
+def _pixel(
+    raw: Raw, given: float | None, unit: str | None
+) -> tuple[tuple[float, float], str | None]:
+    if given is not None:
+        pixel, unit = (positive("pixel_size", given),) * 2, unit or raw.length_unit or "mm"
+    elif raw.pixel_size is not None:
+        pixel, unit = raw.pixel_size, raw.length_unit or unit
+    else:
+        raw.notes.append(
+            "pixel size: not known, so attenuation is per detector pixel (--pixel-size)"
+        )
+        return (1.0, 1.0), None
+    raw.notes.append(f"pixel size: {pixel[0]:g} {unit or 'in an unknown unit (--length-unit)'}")
+    return pixel, unit
+
+
+def _sample(
+    raw: Raw, values: str | None, photon_weights: bool, rows: range
+) -> tuple[Detector, Array]:
+    """Decide what the values are. Return the detector, and some rows as attenuation without gaps."""
+    readings = raw.frames.read(rows)
+    known = np.isfinite(readings)
+    if not known.any() or np.ptp(readings[known]) == 0:
+        raise ScanError(
+            f"{raw.frames.stored.name} holds no signal: its values are all the same, or NaN"
+        )
+    values = values or raw.values or ("counts" if raw.flats else None)
+    if values is None:
+        values = infer_values(readings)
+        raw.notes.append(f"values: taken as {values}, from the detector's edges (--values)")
+    else:
+        raw.notes.append(f"values: {values}")
+    one_of("values", values, VALUES)
+    references = (raw.flats, raw.darks) if values == "counts" else (None, None)
+    detector = Detector(raw.frames, *references, values, photon_weights)
+    data, weights = detector.read(rows)
+    if not (usable := weights.any(axis=(0, 2))).any():
+        raise ScanError(
+            "no sample is usable: none lies above the dark field, or the flats do not; check --values"
+        )
+    if unusable := np.count_nonzero(weights == 0):
+        raw.notes.append(
+            f"unusable samples: {unusable} of the {weights.size} looked at are dead, zero, NaN or infinite, and get no weight"
+        )
+    return detector, filled(data[:, usable], weights[:, usable] > 0)
+
+
+def _field_of_view(
+    raw: Raw, axis: float, cut: tuple[bool, bool], angles: Array
+) -> tuple[float, bool]:
+    """Return the image's width in columns, and whether the object is wider than that."""
+    columns = raw.frames.shape[2]
+    offset = axis - (columns - 1) / 2
+    width, is_cut = float(raw.field_columns or columns), any(cut)
+    if coverage(angles) > 1.9 * np.pi and abs(offset) > 0.15 * columns:
+        width, is_cut = float(round(columns + 2 * abs(offset))), cut[offset < 0]
+        raw.notes.append(f"field of view: {width:g} columns, from a full turn about an offset axis")
+    raw.notes.append(
+        "object: wider than the detector, so the grid is extended and then cropped"
+        if is_cut
+        else "object: taken to lie within the circle that the detector covers"
+    )
+    return width, is_cut
+
+
+def _summary(raw: Raw, radians: Array) -> list[str]:
+    views, rows, columns = raw.frames.shape
+    flats, darks = (frames.shape[0] if frames else 0 for frames in (raw.flats, raw.darks))
+    return [
+        f"format: {raw.format}",
+        f"found: {views} views of {rows} rows and {columns} columns ({np.dtype(raw.frames.stored.dtype).name}), {flats} flats, {darks} darks",
+        f"angles: {np.rad2deg(radians.min()):.6g}° to {np.rad2deg(radians.max()):.6g}°",
+    ]
+
+
+def _image_note(setup: Setup, views: int) -> str:
+    shape = "×".join(map(str, setup.image_shape))
+    return f"image: {shape} cells of {setup.cell[0]:.5g} {setup.unit or 'pixel'}, from {views} views (--size)"

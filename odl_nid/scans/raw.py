@@ -1,0 +1,138 @@
+"""What a file says, before any inference or correction."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from odl_nid._base.memory import require_memory
+from odl_nid._base.validate import Array
+
+AXES = ("views", "rows", "columns")
+MOST_PER_AXIS = 1 << 17
+MOST_SAMPLES = 1 << 38
+
+
+class ScanError(ValueError):
+    """A file cannot be used as it is. The message names the cause."""
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one message."""
+    try:
+        yield
+    except (ScanError, MemoryError, PermissionError, FileNotFoundError):
+        raise
+    except Exception as error:
+        raise ScanError(f"{path} is a damaged or truncated {kind} file: {error}") from error
+
+
+def check_header(name: object, shape: tuple[int, ...], dtype: Any) -> None:
+    """Refuse an array that is not real numbers, is empty, or claims an absurd size."""
+    if np.dtype(dtype).kind not in "biuf":
+        raise ScanError(f"{name} holds {np.dtype(dtype)} values, not real numbers")
+    if 0 in shape:
+        raise ScanError(f"{name} is empty: its shape is {shape}")
+    if max(shape, default=0) > MOST_PER_AXIS or math.prod(shape) > MOST_SAMPLES:
+        raise ScanError(
+            f"{name} claims the shape {shape}, beyond the limit of {MOST_PER_AXIS} per axis and "
+            f"{MOST_SAMPLES:.2g} samples; if that is right, split the file, since --rows, --views "
+            "and --bin apply only within the limit"
+        )
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array in a file. ``open()`` yields something that a tuple of slices reads from."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: Any
+    open: Callable[[], AbstractContextManager[Any]]
+    units: str = ""
+
+    def read(self) -> Array:
+        check_header(self.name, self.shape, self.dtype)
+        require_memory(24 * math.prod(self.shape), f"reading {self.name}", "use a smaller file")
+        with self.open() as array:
+            return np.asarray(array[tuple(slice(0, n) for n in self.shape)])
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A stored array seen as (views, rows, columns), and read lazily.
+
+    ``axes`` names each stored axis, with "" for one of length 1. ``picks`` selects views.
+    """
+
+    stored: Stored
+    axes: tuple[str, ...]
+    picks: Array | None = None
+
+    def __post_init__(self) -> None:
+        check_header(self.stored.name, self.stored.shape, self.stored.dtype)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        views, rows, columns = (
+            dict(zip(self.axes, self.stored.shape)).get(axis, 1) for axis in AXES
+        )
+        return views if self.picks is None else len(self.picks), rows, columns
+
+    def pick(self, views: Any) -> "Frames":
+        known = np.arange(self.shape[0]) if self.picks is None else self.picks
+        return replace(self, picks=known[views])
+
+    def read(self, rows: range) -> Array:
+        """Return some rows of every view, as float32."""
+        views, _, columns = self.shape
+        require_memory(
+            48 * views * len(rows) * columns,
+            f"reading {len(rows)} rows of {self.stored.name}",
+            "take fewer with --rows or --views",
+        )
+        picks = np.arange(views) if self.picks is None else self.picks
+        out = np.empty((views, len(rows), columns), np.float32)
+        order = [self.axes.index(axis) for axis in AXES if axis in self.axes]
+        order += [k for k, axis in enumerate(self.axes) if not axis]
+        with self.stored.open() as array, np.errstate(over="ignore"):
+            for run in np.split(np.arange(views), np.flatnonzero(np.diff(picks) != 1) + 1):
+                cuts = {
+                    "views": slice(int(picks[run[0]]), int(picks[run[-1]]) + 1),
+                    "rows": slice(rows.start, rows[-1] + 1, rows.step),
+                }
+                key = tuple(
+                    cuts.get(axis, slice(0, n)) for axis, n in zip(self.axes, self.stored.shape)
+                )
+                out[run[0] : run[-1] + 1] = np.transpose(array[key], order).reshape(
+                    -1, *out.shape[1:]
+                )
+        return out
+
+
+@dataclass
+class Raw:
+    """A scan as its file has it. None stands for what the file does not say."""
+
+    format: str
+    frames: Frames
+    files: list[Path]
+    flats: Frames | None = None
+    darks: Frames | None = None
+    angles: Array | None = None
+    angle_unit: str | None = None
+    #: Which of the file's frames are projections, for angle lists that cover all frames.
+    is_projection: Array | None = None
+    values: str | None = None
+    pixel_size: tuple[float, float] | None = None
+    length_unit: str | None = None
+    distances: tuple[float, float] | None = None
+    center: float | None = None
+    #: The width of the image in columns, where a convention sets it.
+    field_columns: int | None = None
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,98 @@
+"""The dimensions of a scanner and of the grid to reconstruct on, as plain numbers."""
+
+import math
+from dataclasses import dataclass
+
+# An object that is wider than the detector gets this much room on each side, as a share of the image.
+_ROOM = 0.3
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Columns and rows are counted before binning, and z rises with the row index."""
+
+    columns: int
+    all_rows: int
+    rows: range
+    center: float
+    center_row: float
+    pixel: tuple[float, float]
+    unit: str | None
+    #: From the source to the axis and from the axis to the detector; None for a parallel beam.
+    distances: tuple[float, float] | None
+    bin: int
+    row_bin: int
+    field_columns: float
+    size: int
+    #: Whether the object is wider than the field of view.
+    cut: bool
+
+    @property
+    def slices(self) -> int:
+        return len(self.rows) // self.row_bin
+
+    @property
+    def is_cone(self) -> bool:
+        return bool(self.distances) and self.all_rows > 1
+
+    @property
+    def is_volume(self) -> bool:
+        return self.slices > 1 or self.is_cone
+
+    @property
+    def zoom(self) -> float:
+        return sum(self.distances) / self.distances[0] if self.distances else 1.0
+
+    @property
+    def cell(self) -> tuple[float, float]:
+        """A cell's side and a slice's thickness."""
+        side = self.field_columns * self.pixel[0] / self.size
+        return side / self.zoom, self.row_bin * self.pixel[1] / self.zoom
+
+    @property
+    def radius(self) -> float:
+        """How far from the axis the outermost ray passes."""
+        reach = max(self.center + 0.5, self.columns - 0.5 - self.center) * self.pixel[0]
+        return reach / math.hypot(self.zoom, reach / self.distances[0]) if self.distances else reach
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return (self.slices, self.size, self.size)[self.slices == 1 :]
+
+    def detector(self) -> tuple[list[float], list[float], list[int]]:
+        """Return the detector's corners and shape."""
+        counts = [self.columns // self.bin, self.slices]
+        first = [-0.5 - self.center, self.rows.start - 0.5 - self.center_row]
+        low = [start * pitch for start, pitch in zip(first, self.pixel)]
+        high = [
+            a + n * k * pitch
+            for a, n, k, pitch in zip(low, counts, (self.bin, self.row_bin), self.pixel)
+        ]
+        axes = 1 + self.is_volume
+        return low[:axes], high[:axes], counts[:axes]
+
+    def margins(self) -> list[tuple[int, int]]:
+        """Return the cells that the grid has beyond the image, before and after each axis."""
+        room = round(_ROOM * self.size) if self.cut else 0
+        if not self.is_cone or not self.distances:
+            return [(room, room), (room, room), (0, 0)][: 2 + self.is_volume]
+        # The rays of a cone spread over more slices than they cross on the axis.
+        reach = (self.size / 2 + room) * self.cell[0] * 2**0.5 if self.cut else self.radius
+        low, high, _ = self.detector()
+        spread = [
+            abs(z[1]) / self.zoom * reach / self.distances[0] / self.cell[1] for z in (low, high)
+        ]
+        return [(room, room), (room, room), (math.ceil(spread[0]), math.ceil(spread[1]))]
+
+    def grid(self) -> tuple[list[float], list[float], list[int]]:
+        """Return the corners and shape of the grid to solve on."""
+        side, thickness = self.cell
+        starts = [-self.size * side / 2] * 2 + [self.detector()[0][-1] / self.zoom]
+        low, high, shape = [], [], []
+        for start, count, step, (before, after) in zip(
+            starts, (self.size, self.size, self.slices), (side, side, thickness), self.margins()
+        ):
+            low.append(start - before * step)
+            high.append(start + (count + after) * step)
+            shape.append(before + count + after)
+        return low, high, shape
