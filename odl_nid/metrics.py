@@ -32,11 +32,15 @@ def ssim(image: Element, truth: Element, *, paper: bool = False) -> float:
     from skimage.metrics import structural_similarity
 
     window = {} if paper else {"gaussian_weights": True, "use_sample_covariance": False}
-    return float(structural_similarity(*_pair(image, truth), data_range=2 if paper else 1, **window))
+    return float(
+        structural_similarity(*_pair(image, truth), data_range=2 if paper else 1, **window)
+    )
 
 
 def mcc(mask: Element, truth: Element) -> float:
     """Return the Matthews correlation of two masks, or 0 if either is constant."""
     first, second = (each.ravel() != 0 for each in _pair(mask, truth))
     spread = first.std() * second.std()
-    return float((np.mean(first & second) - first.mean() * second.mean()) / spread) if spread else 0.0
+    return (
+        float((np.mean(first & second) - first.mean() * second.mean()) / spread) if spread else 0.0
+    )

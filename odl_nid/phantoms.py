@@ -97,7 +97,9 @@ def line_integrals(shapes: Shapes, geometry: Any) -> Array:
     for shape in shapes:
         offsets = points - shape.centre
         enter, leave = shape._chord(offsets, ways)
-        total += (leave - enter) * _value_at(shape, offsets + ((enter + leave) / 2)[..., None] * ways)
+        total += (leave - enter) * _value_at(
+            shape, offsets + ((enter + leave) / 2)[..., None] * ways
+        )
     return total.reshape(geometry.partition.shape)
 
 

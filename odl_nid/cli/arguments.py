@@ -1,0 +1,221 @@
+"""The arguments of ``odl-nid``. Nothing heavy is imported, so that ``--help`` answers at once."""
+
+import argparse
+import math
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from odl_nid import __version__
+
+METHODS = ("auto", "fbp", "tv", "nid", "anid", "guided")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break with the next option added.
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # Lets -90:90 be a value.
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _slice(text: str) -> slice:
+    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:(-?0*[1-9]\d*)?)?", text):
+        raise argparse.ArgumentTypeError(f"expected START:STOP or START:STOP:STEP, got {text!r}")
+    return slice(*(int(part) if part else None for part in text.split(":")))
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < (number := float(text)) < math.inf:
+            return number
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a positive number, got {text!r}")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected numbers parted by commas, got {text!r}"
+        ) from None
+
+
+def _hardening(text: str) -> str | list[float]:
+    if text != "auto" and text.count(",") != 2:
+        raise argparse.ArgumentTypeError(f"expected auto or AIR,LINEAR,QUADRATIC, got {text!r}")
+    return text if text == "auto" else _numbers(text)
+
+
+# The keywords of load_scan.
+SCAN_OPTIONS: dict[str, dict[str, Any]] = {
+    "angles": {
+        "metavar": "A",
+        "help": "a file, an array's name, 0:180 (end left out), 0..360 (end included) or 0:180:0.5",
+    },
+    "angle_unit": {"choices": ["degrees", "radians", "deg", "rad"]},
+    "values": {"choices": ["counts", "transmission", "attenuation"], "help": "what the file holds"},
+    "dataset": {"metavar": "NAME", "help": "the array, or pattern of files, with the projections"},
+    "axes": {
+        "metavar": "ORDER",
+        "help": "the stored axes, such as columns,views or views,rows,columns",
+    },
+    "flats": {"type": Path, "metavar": "PATH", "help": "a file or folder of flat fields"},
+    "darks": {"type": Path, "metavar": "PATH", "help": "a file or folder of dark fields"},
+    "pixel_size": {"type": _positive, "metavar": "L", "help": "the detector's pitch"},
+    "length_unit": {
+        "metavar": "UNIT",
+        "help": "the name of the unit of lengths (default: the file's, or mm)",
+    },
+    "beam": {
+        "choices": ["parallel", "fan", "cone"],
+        "help": "default: parallel unless there are distances",
+    },
+    "source_distance": {
+        "type": _positive,
+        "metavar": "L",
+        "help": "from the source to the rotation axis",
+    },
+    "detector_distance": {
+        "type": float,
+        "metavar": "L",
+        "help": "from the rotation axis to the detector",
+    },
+    "center": {
+        "type": float,
+        "metavar": "COLUMN",
+        "help": "the rotation axis, counted from 0 (default: found)",
+    },
+    "center_row": {
+        "type": float,
+        "metavar": "ROW",
+        "help": "where a cone's central ray lands (default: the middle)",
+    },
+    "views": {"type": _slice, "metavar": "START:STOP:STEP", "help": "use these views, by index"},
+    "rows": {"type": _slice, "metavar": "START:STOP", "help": "use these detector rows, by index"},
+    "bin": {
+        "type": int,
+        "default": 1,
+        "metavar": "N",
+        "help": "average N×N pixels, for a quick look",
+    },
+    "size": {
+        "type": int,
+        "metavar": "N",
+        "help": "cells across the field of view (default: one per column)",
+    },
+    "remove_stripes": {"action": "store_true", "help": "filter out the stripes that become rings"},
+    "photon_weights": {
+        "action": argparse.BooleanOptionalAction,
+        "default": True,
+        "help": "weigh counts by their statistics",
+    },
+}
+
+
+def _add_scan(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "scan",
+        type=Path,
+        metavar="SCAN",
+        help="an HDF5, NeXus, MATLAB, NumPy or TIFF file, or a folder of TIFFs",
+    )
+    group = parser.add_argument_group("what the file does not say")
+    for name, options in SCAN_OPTIONS.items():
+        group.add_argument("--" + name.replace("_", "-"), **options)
+
+
+def _add_common(parser: argparse.ArgumentParser, formats: str, methods: tuple[str, ...]) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="OUT", help=f"ends in {formats}"
+    )
+    parser.add_argument(
+        "--method",
+        choices=methods,
+        default="auto",
+        help="default: the one that predicts held-out data best",
+    )
+    parser.add_argument(
+        "--strength",
+        type=_positive,
+        default=1.0,
+        metavar="X",
+        help="above 1 smooths more, below 1 less",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="odl-nid", description="CT, deblurring and denoising with nothing to tune."
+    )
+    parser.add_argument("--version", action="version", version=f"odl-nid {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    demo = commands.add_parser("demo", help="compare FBP, TV and A-NID on a simulated scan")
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT.png",
+        help="default: demo.png, or the next free name",
+    )
+    demo.add_argument("--seed", type=int, default=0, help="seeds the noise")
+    demo.add_argument("--overwrite", action="store_true", help="replace an existing figure")
+
+    _add_scan(commands.add_parser("info", help="print what a scan holds and what would be assumed"))
+
+    scan = commands.add_parser("reconstruct", help="reconstruct an image or a volume from a scan")
+    _add_common(scan, ".tif, .npy, .h5 or .png", METHODS)
+    materials = scan.add_mutually_exclusive_group()
+    materials.add_argument(
+        "--materials", type=int, metavar="K", help="the number of materials, air included"
+    )
+    materials.add_argument(
+        "--levels", type=_numbers, metavar="A,B,...", help="their attenuation, if known"
+    )
+    scan.add_argument(
+        "--beam-hardening",
+        type=_hardening,
+        metavar="auto|AIR,LINEAR,QUADRATIC",
+        help="correct the air offset and hardening",
+    )
+    scan.add_argument("--segment", type=Path, metavar="FILE", help="also write the label image")
+    scan.add_argument(
+        "--report", type=Path, metavar="FILE.png", help="also draw a figure for judging the result"
+    )
+    scan.add_argument(
+        "--memory",
+        metavar="AMOUNT",
+        help="the budget per process, such as 4G (default: half of all)",
+    )
+    scan.add_argument("--scheduler", metavar="ADDRESS", help="solve slabs on this Dask cluster")
+    _add_scan(scan)
+
+    for name, summary in (
+        ("deblur", "undo a known blur"),
+        ("denoise", "remove noise from a picture"),
+    ):
+        picture = commands.add_parser(name, help=summary)
+        picture.add_argument("image", type=Path, metavar="IMAGE", help="PNG, JPEG, TIFF or .npy")
+        _add_common(
+            picture, ".png, .jpg, .tif or .npy", tuple(each for each in METHODS if each != "fbp")
+        )
+        if name == "deblur":
+            blur = picture.add_mutually_exclusive_group(required=True)
+            blur.add_argument(
+                "--psf", type=Path, metavar="PSF", help="a picture of the point-spread function"
+            )
+            blur.add_argument(
+                "--gaussian",
+                type=_positive,
+                metavar="SIGMA",
+                help="or a Gaussian's standard deviation, in pixels",
+            )
+    return parser

@@ -1,0 +1,44 @@
+"""The entry point, where every expected failure becomes one line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from odl_nid.cli.arguments import build_parser
+
+_HOMES = {
+    "demo": "demo",
+    "info": "scans",
+    "reconstruct": "scans",
+    "deblur": "pictures",
+    "denoise": "pictures",
+}
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"odl-nid: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. ``ODL_NID_DEBUG=1`` shows tracebacks."""
+    args = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if getattr(args, "threads", None) is not None:
+                import_module("odl_nid").set_num_threads(args.threads)
+            getattr(import_module(f"odl_nid.cli.{_HOMES[args.command]}"), args.command)(args)
+    except KeyboardInterrupt:
+        advice = "; the same command carries on from the finished slabs" * (
+            args.command == "reconstruct"
+        )
+        print(f"odl-nid: interrupted{advice}", file=sys.stderr)
+        return 130
+    except (ValueError, OSError, MemoryError, NotImplementedError) as error:
+        if os.environ.get("ODL_NID_DEBUG"):
+            raise
+        print(f"odl-nid: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
+        return 1
+    return 0

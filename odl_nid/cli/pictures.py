@@ -1,0 +1,51 @@
+"""``odl-nid deblur`` and ``odl-nid denoise``."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from odl_nid._base.validate import Array
+from odl_nid.cli.scans import describe_choices
+from odl_nid.recipes.restore import gaussian_psf, restore
+from odl_nid.scans.output import check_outputs
+from odl_nid.scans.pictures import PICTURE_ENDINGS, Picture, check_fits, read_picture, write_picture
+from odl_nid.scans.record import record_path, recorded
+
+
+def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path]) -> None:
+    check_outputs({args.output: PICTURE_ENDINGS}, inputs, args.overwrite)
+    check_outputs({record_path(args.output): (".json",)}, inputs, True)
+    check_fits(args.output, picture)
+    settings = {
+        name: getattr(args, name, None)
+        for name in ("command", "method", "strength", "psf", "gaussian")
+    }
+    with recorded(args.output, {"path": str(args.image.absolute())}, settings) as record:
+        values, result = restore(
+            picture.values,
+            picture.alpha,
+            psf,
+            method=args.method,
+            strength=args.strength,
+            progress=not args.quiet,
+        )
+        record.update(choices=result.choices, solver_status={result.status: 1})
+        write_picture(args.output, values, picture)
+    if not args.quiet:
+        print(describe_choices(result.choices))
+        print(f"wrote {args.output}")
+
+
+def denoise(args: Namespace) -> None:
+    _run(args, read_picture(args.image), None, [args.image])
+
+
+def deblur(args: Namespace) -> None:
+    picture = read_picture(args.image)
+    if args.psf is None:
+        _run(args, picture, gaussian_psf(args.gaussian, picture.values.shape[1:]), [args.image])
+        return
+    try:
+        psf = read_picture(args.psf).values.mean(axis=0)
+    except ValueError as error:
+        raise ValueError(f"the PSF cannot be used: {error}") from error
+    _run(args, picture, psf, [args.image, args.psf])

@@ -1,0 +1,86 @@
+"""``odl-nid info`` and ``odl-nid reconstruct``."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import odl_nid as nid
+from odl_nid.cli.arguments import SCAN_OPTIONS
+
+
+def _load(args: Namespace) -> Any:
+    scan = nid.load_scan(args.scan, **{name: getattr(args, name) for name in SCAN_OPTIONS})
+    if not getattr(args, "quiet", False):
+        print(*scan.notes, sep="\n", flush=True)
+    return scan
+
+
+def describe_choices(choices: dict[str, Any]) -> str:
+    """Return the choices that are in use, on one line."""
+
+    def show(value: Any) -> str:
+        if isinstance(value, list | tuple):
+            return ",".join(map(show, value))
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    return "chosen: " + " ".join(
+        f"{name}={show(value)}" for name, value in choices.items() if value
+    )
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise ValueError(
+            "--scheduler needs Dask: install odl_nid with its 'distributed' extra"
+        ) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except OSError as error:
+        raise OSError(f"no Dask scheduler answers at {address}") from error
+    with client:
+        try:
+            yield client
+        except KilledWorker as error:
+            raise MemoryError(
+                "a slab killed several Dask workers; give --memory their limit"
+            ) from error
+
+
+def info(args: Namespace) -> None:
+    _load(args)
+
+
+def reconstruct(args: Namespace) -> None:
+    scan, hardening = _load(args), args.beam_hardening
+    passed_on = (
+        "method",
+        "strength",
+        "levels",
+        "materials",
+        "segment",
+        "report",
+        "memory",
+        "overwrite",
+    )
+    with _cluster(args.scheduler) as client:
+        record = nid.reconstruct_volume(
+            scan,
+            args.output,
+            beam_hardening=nid.BeamHardening(*hardening)
+            if isinstance(hardening, list)
+            else hardening,
+            client=client,
+            progress=not args.quiet,
+            **{name: getattr(args, name) for name in passed_on},
+        )
+    if not args.quiet:
+        print(describe_choices(record["choices"]))
+        print(f"samples left out: {record['samples_left_out']}")
+        print(f"wrote {args.output} and its record, {args.output}.json")

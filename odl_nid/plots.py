@@ -1,0 +1,205 @@
+"""Plots of penalties, schedules and images. Each function takes an ``ax`` and returns it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from odl_nid._base.layout import Element, to_numpy
+from odl_nid._base.orientation import to_image
+from odl_nid._base.validate import Array
+
+__all__ = [
+    "plot_flux",
+    "plot_flux_derivative",
+    "plot_history",
+    "plot_image",
+    "plot_schedule",
+    "plot_sinogram",
+]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.gca()
+
+
+def _flux(source: Any, s_max: float | None, zeta: float) -> tuple[Array, Array, Array]:
+    """Return magnitudes, and the flux and its slope there, of a penalty or of an NID's sum."""
+    terms = list(zip(getattr(source, "penalties", [source]), getattr(source, "weights", [1.0])))
+
+    def flux(s: Array) -> Array:
+        return np.asarray(sum(weight * zeta * penalty.flux(zeta * s) for penalty, weight in terms))
+
+    if s_max is None:  # Far enough to show the diffusivity fall to a twentieth.
+        s = np.geomspace(1e-8, 1e8, 801)
+        diffusivity = flux(s) / s
+        s_max = min(2 * s[np.flatnonzero(diffusivity >= diffusivity.max() / 20)[-1]], 1e8)
+    s = np.linspace(0, s_max, 2001)
+    values = flux(s)
+    return s, values, np.gradient(values, s)
+
+
+def _curve(
+    ax: Axes,
+    s: Array,
+    values: Array,
+    slope: Array,
+    normalise: bool,
+    mark: bool,
+    style: dict[str, Any],
+) -> Axes:
+    (line,) = ax.plot(s, values / (np.abs(values).max() or 1) if normalise else values, **style)
+    if mark:
+        band = {"transform": ax.get_xaxis_transform(), "linewidth": 0}
+        rounding = 1e-9 * np.abs(slope).max()
+        ax.fill_between(
+            s,
+            0,
+            1,
+            where=slope < -rounding,
+            color="tab:red",
+            alpha=0.15,
+            label="backward: sharpens",
+            **band,
+        )
+        ax.fill_between(
+            s,
+            0,
+            1,
+            where=slope > rounding,
+            color=line.get_color(),
+            alpha=0.06,
+            label="forward: smooths",
+            **band,
+        )
+    ax.set(xlabel="gradient magnitude s", xlim=(0, s[-1]))
+    return ax
+
+
+def plot_flux(
+    source: Any,
+    ax: Axes | None = None,
+    *,
+    s_max: float | None = None,
+    zeta: float = 1.0,
+    normalise: bool = False,
+    mark: bool = True,
+    **style: Any,
+) -> Axes:
+    """Plot the flux ψ of a `Penalty`, or the summed flux of an `NID`, up to ``s_max``.
+
+    ``zeta`` scales the argument as A-NID does, ``normalise`` scales the peak to 1, and ``mark``
+    shades the ranges of forward and backward diffusion. ``style`` goes to ``ax.plot``.
+    """
+    ax = _axes(ax)
+    ax.set_ylabel("flux ψ(s)")
+    return _curve(ax, *_flux(source, s_max, zeta), normalise, mark, style)
+
+
+def plot_flux_derivative(
+    source: Any,
+    ax: Axes | None = None,
+    *,
+    s_max: float | None = None,
+    zeta: float = 1.0,
+    normalise: bool = False,
+    mark: bool = True,
+    **style: Any,
+) -> Axes:
+    """Plot ψ′, which is negative where edges sharpen. The arguments are those of `plot_flux`."""
+    ax = _axes(ax)
+    s, _, slope = _flux(source, s_max, zeta)
+    ax.axhline(0, color="grey", linewidth=0.5)
+    ax.set_ylabel("ψ′(s)")
+    return _curve(ax, s, slope, slope, normalise, mark, style)
+
+
+def plot_schedule(
+    schedule: Callable[[int], float],
+    ax: Axes | None = None,
+    *,
+    iterations: int = 1000,
+    **style: Any,
+) -> Axes:
+    """Plot a schedule over the iterations."""
+    ax = _axes(ax)
+    ax.plot([schedule(n) for n in range(iterations + 1)], **style)
+    ax.set_xlabel("iteration n")
+    return ax
+
+
+def plot_history(result: Any, ax: Axes | None = None, **style: Any) -> Axes:
+    """Plot a result's gradient norm over the iterations."""
+    return _convergence(_axes(ax), [step.gradient_norm for step in result.history], style)
+
+
+def _convergence(ax: Axes, norms: Any, style: dict[str, Any]) -> Axes:
+    ax.semilogy(np.arange(len(norms)) + 1, norms, **style)
+    ax.set(xlabel="iteration n", ylabel="gradient norm")
+    return ax
+
+
+def plot_image(
+    x: Element, ax: Axes | None = None, *, zoom: Sequence[float] | None = None, **style: Any
+) -> Axes:
+    """Show a 2-D element with x to the right and y up.
+
+    ``zoom`` is (left, right, bottom, top) in the space's units. ``style`` goes to ``ax.imshow``.
+    """
+    ax = _axes(ax)
+    if to_numpy(x).ndim != 2:
+        raise ValueError(f"plot_image shows 2-D images, got the shape {to_numpy(x).shape}")
+    if hasattr(space := getattr(x, "space", None), "min_pt"):
+        style.setdefault("extent", tuple(np.ravel([space.min_pt, space.max_pt], order="F")))  # type: ignore[union-attr]
+    ax.imshow(to_image(x), **{"cmap": "gray", "origin": "upper", **style})
+    ax.set(xticks=[], yticks=[])
+    if zoom is not None:
+        ax.set(xlim=zoom[:2], ylim=zoom[2:])
+    return ax
+
+
+def plot_sinogram(data: Element, ax: Axes | None = None, **style: Any) -> Axes:
+    """Show a sinogram with one view per row."""
+    ax = _axes(ax)
+    ax.imshow(
+        to_numpy(data), **{"cmap": "gray", "aspect": "auto", "interpolation": "nearest", **style}
+    )
+    ax.set(xlabel="bin", ylabel="view")
+    return ax
+
+
+def _report(
+    image: Array, fbp: Array, residual: Array, gradient_norms: Array, method: str
+) -> Figure:
+    """Draw what ``--report`` shows. The images have row 0 on top."""
+    figure = Figure(figsize=(14, 9), layout="constrained")
+    axes = figure.subplot_mosaic(
+        [["image", "fbp", "residual"], ["profile", "profile", "steps"]], height_ratios=[3, 2]
+    )
+    low, high = np.percentile(image, [0.1, 99.9])
+    row = int(np.argmax(np.abs(np.diff(image, axis=1)).sum(axis=1)))
+    for name, title, values, colour in (
+        ("fbp", "FBP", fbp, "darkgrey"),
+        ("image", f"result ({method})", image, "tab:blue"),
+    ):
+        axes[name].imshow(values, cmap="gray", vmin=low, vmax=high)
+        axes[name].axhline(row, color="tab:orange", linewidth=0.6)
+        axes[name].set_title(title)
+        axes["profile"].plot(values[row], color=colour, label=title)
+    axes["profile"].set(title=f"profile along row {row}", xlabel="column", ylabel="attenuation")
+    axes["profile"].legend()
+    limit = float(np.percentile(np.abs(residual), 99.5)) or 1.0
+    plot_sinogram(residual, axes["residual"], cmap="RdBu", vmin=-limit, vmax=limit).set_title(
+        "residual: should look like noise"
+    )
+    figure.colorbar(axes["residual"].images[0])
+    _convergence(axes["steps"], gradient_norms, {}).set_title(
+        "convergence: each jump is a new stage"
+    )
+    return figure

@@ -1,0 +1,87 @@
+"""Cutting a volume into overlapping slabs that fit in memory."""
+
+import math
+from typing import NamedTuple
+
+import psutil
+
+from odl_nid._base.memory import available_memory, format_bytes
+from odl_nid.recipes.grids import SAMPLE_SLICES, can_refine
+from odl_nid.scans.scan import Scan
+
+OVERLAP = 4
+_THICKEST = 64  # Thicker slabs gain nothing, and an interruption would lose more.
+_LIBRARIES = 400 << 20
+# Measured peaks, rounded up: per cell of the grid solved on, and per sample.
+_BYTES = {"fbp": (50, 120), "tv": (130, 130)}
+_MOST_BYTES = (230, 130)
+_PER_RAY = 400  # Setting up the 2-D projector.
+
+
+class Slab(NamedTuple):
+    """Slices ``first`` to ``last`` are solved, and ``start`` to ``stop`` of those are kept."""
+
+    first: int
+    start: int
+    stop: int
+    last: int
+
+
+class Cutting(NamedTuple):
+    slabs: list[Slab]
+    #: Whether the grid may be refined, which takes up to eight times the cells.
+    may_refine: bool
+
+
+def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> int:
+    """Estimate the arrays that solving the first ``slices`` slices takes."""
+    setup = (scan if scan._setup.is_cone else scan._part(range(slices)))._setup
+    shape, rays = setup.grid()[2], len(scan.angles) * (setup.columns // setup.bin)
+    per_cell, per_sample = _BYTES.get(method, _MOST_BYTES)
+    return per_cell * math.prod(shape) * 2 ** (len(shape) * fine) + rays * (
+        per_sample * slices + _PER_RAY
+    )
+
+
+def cut_into_slabs(scan: Scan, method: str, memory: int | None) -> Cutting:
+    """Return the slabs for a memory budget, or refuse a job that cannot fit."""
+    budget = min(memory or psutil.virtual_memory().total // 2, available_memory() + _LIBRARIES)
+    room, count = max(budget - _LIBRARIES, budget // 2), scan._setup.slices
+    overlap = 0 if method == "fbp" else OVERLAP
+    thinnest = count if scan._setup.is_cone else min(count, max(2 * overlap + 2, SAMPLE_SLICES))
+    if (least := working_bytes(scan, thinnest, method)) > room:
+        what = (
+            "a cone-beam volume is solved in one piece, and this one"
+            if scan._setup.is_cone
+            else "even the thinnest slab"
+            if count > 1
+            else "this image"
+        )
+        factor = math.ceil(scan._setup.bin * (least / room) ** (1 / (2 + scan._setup.is_cone)))
+        raise MemoryError(
+            f"{what} needs about {format_bytes(least + min(least, _LIBRARIES))} of memory, but the budget is "
+            f"{format_bytes(budget)}; use --bin {factor}, a smaller --size, fewer --rows or --views, or more --memory"
+        )
+    # The grid depends on the budget only if the thinnest slab decides it, so slabs match a whole solve.
+    fine = (
+        method not in ("fbp", "tv")
+        and can_refine(scan.space)
+        and working_bytes(scan, thinnest, method, True) <= room
+    )
+    thickness = thinnest
+    while (
+        thickness < min(count, _THICKEST)
+        and working_bytes(scan, thickness + 1, method, fine) <= room
+    ):
+        thickness += 1
+    if thickness == count:
+        return Cutting([Slab(0, 0, count, count)], fine)
+    if thickness >= 16:
+        thickness -= thickness % 8  # The projector works on eight slices at once.
+    kept, slabs, start = thickness - 2 * overlap, [], 0
+    while start < count:
+        first = max(min(start - overlap, count - thickness), 0)
+        stop = count if first + thickness == count else first + overlap + kept
+        slabs.append(Slab(first, start, stop, first + thickness))
+        start = stop
+    return Cutting(slabs, fine)

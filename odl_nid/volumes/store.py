@@ -1,0 +1,96 @@
+"""The folder in which finished slabs wait until the whole volume is done."""
+
+import glob
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from odl_nid._base.files import whole_file
+from odl_nid.scans.output import write_json
+from odl_nid.volumes.slabs import Slab
+from odl_nid.volumes.tasks import Solved
+
+VERSION = 1
+
+
+class Store:
+    """``OUT.partial/``: ``job.json`` and one ``.npz`` per slab, each written whole or not at all."""
+
+    def __init__(self, output: Path) -> None:
+        self.output, self.folder = output, output.with_name(output.name + ".partial")
+        self._job = self.folder / "job.json"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock however this process ends."""
+        self.folder.mkdir(exist_ok=True)
+        lock = FileLock(self.folder / "lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise FileExistsError(f"another run is writing {self.output}") from None
+        try:
+            # Drafts are left only by a run that was killed.
+            for draft in (
+                *self.folder.glob(".*.part"),
+                *self.folder.parent.glob(f".{glob.escape(self.output.name)}.????????.part"),
+            ):
+                draft.unlink()
+            yield
+        finally:
+            lock.release()
+            if not self._job.exists():
+                with suppress(OSError):
+                    (self.folder / "lock").unlink(missing_ok=True)
+                    self.folder.rmdir()
+
+    def read_job(self) -> dict[str, Any] | None:
+        if not self._job.exists():
+            return None
+        try:
+            job: dict[str, Any] = json.loads(self._job.read_text(encoding="utf-8"))
+            version = job["version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"{self._job} is damaged; remove {self.folder} to start again"
+            ) from error
+        if version != VERSION:
+            raise ValueError(
+                f"{self.folder} has format version {version}, which needs a newer odl_nid"
+            )
+        return job
+
+    def write_job(self, job: dict[str, Any]) -> None:
+        write_json(self._job, {"version": VERSION, **job})
+
+    def _path(self, slab: Slab) -> Path:
+        return self.folder / f"slab-{slab.start:06}.npz"
+
+    def has_slabs(self) -> bool:
+        return any(self.folder.glob("slab-*.npz"))
+
+    def save(self, slab: Slab, solved: Solved) -> None:
+        with whole_file(self._path(slab)) as draft, open(draft, "wb") as stream:
+            np.savez(stream, allow_pickle=False, **solved)
+
+    def load(self, slab: Slab) -> Solved:
+        with open(self._path(slab), "rb") as stream, np.load(stream, allow_pickle=False) as file:
+            return dict(file)
+
+    def input_of(self, slab: Slab) -> str | None:
+        """Return the hash of a finished slab's input, or None if it is missing or damaged."""
+        try:
+            return str(self.load(slab)["input"])
+        except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def clear(self) -> None:
+        """Remove the slabs before the job, so that none outlives the description of it."""
+        for path in (*self.folder.glob("slab-*.npz"), self._job):
+            path.unlink(missing_ok=True)
