@@ -6,6 +6,61 @@ Names load on first use, so that importing the package loads nothing heavy.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from odl_nid import metrics as metrics, phantoms as phantoms, plots as plots
+    from odl_nid._base.orientation import to_image as to_image
+    from odl_nid._base.threads import (
+        get_num_threads as get_num_threads,
+        set_num_threads as set_num_threads,
+    )
+    from odl_nid.checks import (
+        check_adjoint as check_adjoint,
+        check_gradient as check_gradient,
+        check_penalty as check_penalty,
+    )
+    from odl_nid.functionals.adaptive import AdaptiveNID as AdaptiveNID
+    from odl_nid.functionals.guided import GuidedTV as GuidedTV
+    from odl_nid.functionals.levels import MaterialLevels as MaterialLevels
+    from odl_nid.functionals.nid import NID as NID, TotalVariation as TotalVariation
+    from odl_nid.functionals.scheduled import ScheduledFunctional as ScheduledFunctional
+    from odl_nid.functionals.schedules import (
+        Constant as Constant,
+        Geometric as Geometric,
+        Sigmoid as Sigmoid,
+    )
+    from odl_nid.operators.blur import Blur as Blur
+    from odl_nid.operators.fbp import fbp as fbp
+    from odl_nid.operators.gradient import SmoothedGradient as SmoothedGradient
+    from odl_nid.operators.ray.transform import (
+        CpuProjector as CpuProjector,
+        ray_transform as ray_transform,
+    )
+    from odl_nid.penalties.base import Penalty as Penalty
+    from odl_nid.penalties.classic import (
+        AcarVogel as AcarVogel,
+        ExponentialPeronaMalik as ExponentialPeronaMalik,
+        GemanMcClure as GemanMcClure,
+        Huber as Huber,
+        PeronaMalik as PeronaMalik,
+        Tukey as Tukey,
+    )
+    from odl_nid.penalties.designed import DesignedFlux as DesignedFlux
+    from odl_nid.penalties.shifted import ShiftedPeronaMalik as ShiftedPeronaMalik
+    from odl_nid.recipes.hardening import BeamHardening as BeamHardening
+    from odl_nid.recipes.noise import estimate_noise as estimate_noise
+    from odl_nid.recipes.outcome import Reconstruction as Reconstruction
+    from odl_nid.recipes.reconstruct import reconstruct as reconstruct
+    from odl_nid.recipes.selection import choose_weight as choose_weight
+    from odl_nid.scans.load import load_scan as load_scan
+    from odl_nid.scans.scan import Scan as Scan
+    from odl_nid.solvers.result import Result as Result, Status as Status, Step as Step
+    from odl_nid.solvers.solvers import (
+        ArmijoSolver as ArmijoSolver,
+        BBWolfeSolver as BBWolfeSolver,
+        LBFGSSolver as LBFGSSolver,
+    )
+    from odl_nid.volumes.run import reconstruct_volume as reconstruct_volume
+
 __version__ = "0.1.0"
 
 _HOMES = {

@@ -72,8 +72,10 @@ def check_penalty(penalty: Penalty, magnitudes: Any = None, *, tolerance: float 
         worst = int(np.argmax(error))
         raise AssertionError(
             f"{name}.diffusivity is not the derivative of value with respect to s2, for s from "
-            f"{s2[wrong][0] ** 0.5:.3g} to {s2[wrong][-1] ** 0.5:.3g}: at s = {s2[worst] ** 0.5:.4g} it is "
-            f"{phi[worst]:.6g}, but the derivative is {true[worst]:.6g}{_factor_hint(phi[wrong], slopes[0][wrong])}"
+            f"{s2[wrong][0] ** 0.5:.3g} to {s2[wrong][-1] ** 0.5:.3g}: at s = "
+            f"{s2[worst] ** 0.5:.4g} it is "
+            f"{phi[worst]:.6g}, but the derivative is "
+            f"{true[worst]:.6g}{_factor_hint(phi[wrong], slopes[0][wrong])}"
         )
     if (phi < -1e-12 * np.abs(phi).max()).any():
         raise AssertionError(
@@ -120,7 +122,8 @@ def check_gradient(
     if not error <= _tolerance(tolerance, layout, 1e-2, 1e-5):
         raise AssertionError(
             f"the gradient differs from finite differences by {error:.2g} (relative)"
-            f"{_factor_hint(np.array(claimed), np.array(measured))}. Gradients are taken in the space's "
+            f"{_factor_hint(np.array(claimed), np.array(measured))}. "
+            "Gradients are taken in the space's "
             "inner product, which includes the cell volume"
         )
     return error
@@ -150,7 +153,8 @@ def check_adjoint(operator: Any, *, tolerance: float | None = None, seed: int = 
     error = float(np.max(np.abs(np.subtract(left, right)) / sizes))
     if not error <= _tolerance(tolerance, domain, 1e-5, 1e-11):
         raise AssertionError(
-            f"the adjoint is off by {error:.2g} (relative){_factor_hint(np.array(right), np.array(left))}. "
+            f"the adjoint is off by {error:.2g} "
+            f"(relative){_factor_hint(np.array(right), np.array(left))}. "
             "Adjoints are taken in the spaces' inner products, which include the cell volumes"
         )
     return error

@@ -5,6 +5,8 @@ import numpy as np
 from odl_nid._base.layout import Element, to_numpy
 from odl_nid._base.validate import Array
 
+__all__ = ["mcc", "psnr", "snr", "ssim"]
+
 
 def _pair(image: Element, truth: Element) -> tuple[Array, Array]:
     first, second = to_numpy(image).astype(float), to_numpy(truth).astype(float)

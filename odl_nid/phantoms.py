@@ -12,6 +12,16 @@ from odl_nid._base.layout import Element, Space
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.transform import ray_transform
 
+__all__ = [
+    "Ellipse",
+    "Polygon",
+    "Problem",
+    "add_noise",
+    "line_integrals",
+    "paper_problem",
+    "rasterize",
+]
+
 
 @dataclass(frozen=True)
 class Ellipse:
@@ -88,7 +98,7 @@ def rasterize(shapes: Shapes, space: Space, samples: int = 8) -> Element:
 
 
 def line_integrals(shapes: Shapes, geometry: Any) -> Array:
-    """Return the exact integrals of ``shapes`` along the central ray of each bin of ``geometry``."""
+    """Return the exact integrals of ``shapes`` along the central ray of each bin."""
     bins = geometry.det_partition.points()
     places = bins[:, 0] if geometry.ndim == 2 else tuple(bins.T)
     points = np.array([geometry.det_point_position(angle, places) for angle in geometry.angles])
@@ -127,7 +137,7 @@ def paper_problem(
     seed : int
         Seeds the noise.
     analytic : bool
-        Take exact line integrals as data and cell averages as truth, which avoids the inverse crime.
+        Take exact line integrals as data and cell averages as truth: no inverse crime.
     noise_db : float
         How far the noise's deviation lies below the sinogram's peak.
     size : int

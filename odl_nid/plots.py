@@ -56,7 +56,7 @@ def _curve(
 ) -> Axes:
     (line,) = ax.plot(s, values / (np.abs(values).max() or 1) if normalise else values, **style)
     if mark:
-        band = {"transform": ax.get_xaxis_transform(), "linewidth": 0}
+        band: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "linewidth": 0}
         rounding = 1e-9 * np.abs(slope).max()
         ax.fill_between(
             s,
@@ -155,8 +155,9 @@ def plot_image(
     ax = _axes(ax)
     if to_numpy(x).ndim != 2:
         raise ValueError(f"plot_image shows 2-D images, got the shape {to_numpy(x).shape}")
-    if hasattr(space := getattr(x, "space", None), "min_pt"):
-        style.setdefault("extent", tuple(np.ravel([space.min_pt, space.max_pt], order="F")))  # type: ignore[union-attr]
+    if hasattr(getattr(x, "space", None), "min_pt"):
+        (left, bottom), (right, top) = x.space.min_pt, x.space.max_pt
+        style.setdefault("extent", (left, right, bottom, top))
     ax.imshow(to_image(x), **{"cmap": "gray", "origin": "upper", **style})
     ax.set(xticks=[], yticks=[])
     if zoom is not None:

@@ -20,8 +20,7 @@ def whole_file(path: PathLike) -> Iterator[Path]:
             os.fsync(stream.fileno())
         os.replace(draft, target)
     except OSError as error:
-        if error.errno is None:
-            raise
-        raise OSError(error.errno, f"cannot write {target}: {os.strerror(error.errno)}") from error
+        cause = error.strerror or f"{error}; is the disk full?"
+        raise OSError(error.errno, f"cannot write {target}: {cause}") from error
     finally:
         draft.unlink(missing_ok=True)

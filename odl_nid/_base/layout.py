@@ -150,7 +150,7 @@ def grid_of(space: Space) -> Space:
 
 
 def cell_sides(space: Space) -> Array:
-    """Return the cell lengths of a grid of one to three dimensions. Plain arrays have unit cells."""
+    """Return the cell lengths of a 1-D, 2-D or 3-D grid. Plain arrays have unit cells."""
     grid = grid_of(space)
     if not 1 <= grid.ndim <= 3:
         raise ValueError(f"the grid must have 1, 2 or 3 dimensions, got {grid.ndim}")

@@ -17,7 +17,8 @@ def demo(args: Namespace) -> None:
     output = args.output or next(name for name in names if args.overwrite or not name.exists())
     check_outputs({output: (".png",)}, [], args.overwrite)
     print(
-        "The Shepp-Logan phantom, 256² cells, from 180 noisy views. Parameters come from the data alone."
+        "The Shepp-Logan phantom, 256² cells, from 180 noisy views. "
+        "Parameters come from the data alone."
     )
     print("The first run also compiles the kernels.", flush=True)
     operator, data, truth = nid.phantoms.paper_problem(args.seed)

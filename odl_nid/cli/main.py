@@ -21,6 +21,13 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"odl-nid: warning: {message}", file=sys.stderr)
 
 
+def _describe(error: Exception) -> str:
+    if not isinstance(error, ValueError | OSError | MemoryError | NotImplementedError):
+        return f"unexpected {error!r}; ODL_NID_DEBUG=1 shows where"
+    bare = isinstance(error, OSError) and error.strerror and not error.filename
+    return " ".join(str(error.args[1] if bare else error).split()) or "out of memory"
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. ``ODL_NID_DEBUG=1`` shows tracebacks."""
     args = build_parser().parse_args(argv)
@@ -36,9 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         print(f"odl-nid: interrupted{advice}", file=sys.stderr)
         return 130
-    except (ValueError, OSError, MemoryError, NotImplementedError) as error:
+    except Exception as error:
         if os.environ.get("ODL_NID_DEBUG"):
             raise
-        print(f"odl-nid: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
+        print(f"odl-nid: error: {_describe(error)}", file=sys.stderr)
         return 1
     return 0

@@ -80,7 +80,8 @@ def _look_up(table: Array, s2: Array, slopes: Array) -> tuple[float, Array]:
     """Fill ``slopes`` with φ. Return the sum of p, and the cells that the table does not cover."""
     values = np.empty(1024, np.float32)
     missed = np.empty(s2.size, np.int64)
-    total, count = 0.0, 0
+    total: Any = 0.0
+    count = 0
     for first in range(0, s2.size, len(values)):
         given, out = s2[first : first + len(values)], slopes[first : first + len(values)]
         whole = len(given) - len(given) % LANES

@@ -9,6 +9,7 @@ import numpy as np
 from odl_nid._base.layout import Layout, cell_sides, grid_of
 from odl_nid._base.threads import get_num_threads, parallel, spans
 from odl_nid._base.validate import Array
+from odl_nid.functionals.arrangement import Arrangement
 from odl_nid.functionals.base import Evaluation
 from odl_nid.functionals.curve import Curve, Sampled
 from odl_nid.functionals.stencil import add_outflow, squared_magnitudes
@@ -43,15 +44,12 @@ class Diffusion:
 
     def __init__(self, layout: Layout, parts: Iterable[Part]) -> None:
         self.layout = layout
-        self.sides = cell_sides(layout.space)
-        grid = Layout(grid_of(layout.space))
-        axes = {1: [2], 2: [0, 2], 3: [0, 1, 2]}[len(self.sides)]
-        shape, self.factors = np.ones(3, int), np.zeros(3, layout.dtype)
-        shape[axes], self.factors[axes] = grid.shape, self.sides**-2
-        self.shape = tuple(shape.tolist())
-        self.grid_shape = grid.shape
+        sides, grid = cell_sides(layout.space), Layout(grid_of(layout.space))
+        self.view = Arrangement(grid.shape, sides)
+        self.factors = np.zeros(3, layout.dtype)
+        self.factors[self.view.axes] = self.view.sides**-2
         self.volume = grid.weights if grid.uniform else 1.0
-        self.cell_weights = None if grid.uniform else grid.weights.reshape(*self.shape[:2], 1, -1)
+        self.cell_weights = None if grid.uniform else self.view.enter(grid.weights)[0, :, :, None]
         tabulate = layout.dtype == np.float32 and grid.uniform and grid.size >= _WORTH_A_TABLE
         groups: dict[tuple[float, str], dict[float, list[tuple[Sampled, float]]]]
         groups = defaultdict(lambda: defaultdict(list))
@@ -65,7 +63,7 @@ class Diffusion:
         self.passes = [
             (
                 sigma,
-                np.array(STENCILS[stencil][len(self.sides)]),
+                np.array(STENCILS[stencil][len(sides)]),
                 [
                     (scale2, Curve([(term, w / self.unit) for term, w in terms], tabulate))
                     for scale2, terms in by_scale.items()
@@ -77,27 +75,30 @@ class Diffusion:
     def __call__(self, x: Array) -> Evaluation:
         """Return the value, and the gradient in the space's inner product."""
         value, gradient, stiffness = 0.0, None, None
+        image = self.view.enter(x)
         for sigma, signs, curves in self.passes:
-            image = self._smooth(x, sigma)
-            total, flow, stiff = self._pass(image, signs, curves)
+            total, flow, stiff = self._pass(self._smooth(image, sigma), signs, curves)
             if sigma == 0:  # Smoothing leaves little on the diagonal.
                 stiffness = stiff if stiffness is None else stiffness + stiff
             value += total * self.volume * self.unit / (2 * len(signs))
-            flow = self._smooth(flow, sigma).reshape(-1)
+            flow = self._smooth(flow, sigma)
             gradient = flow if gradient is None else np.add(gradient, flow, out=gradient)
         if gradient is None:
             return Evaluation(0.0, np.zeros_like(x))
+        gradient = self.view.leave(gradient)
         if not self.layout.uniform or self.layout.weights != self.volume:
             gradient *= self.volume / self.layout.weights
-        return Evaluation(value, gradient, stiffness)
+        return Evaluation(
+            value, gradient, None if stiffness is None else self.view.leave(stiffness)
+        )
 
     def _smooth(self, x: Array, sigma: float) -> Array:
-        return smooth(x.reshape(-1, *self.grid_shape), sigma, self.sides).reshape(-1, *self.shape)
+        return smooth(x.reshape(-1, *self.view.grid_shape), sigma, self.view.sides).reshape(x.shape)
 
     def _pass(
         self, x: Array, signs: Array, curves: list[tuple[float, Curve]]
     ) -> tuple[float, Array, Array]:
-        n0, n1, n2 = self.shape
+        n0, n1, n2 = self.view.shape
         slopes = np.empty((n0, n1, len(signs), n2), x.dtype)
         flow, stiffness = np.empty_like(x), np.empty_like(x)
 
@@ -127,4 +128,4 @@ class Diffusion:
         blocks = -(-slopes.size // _BLOCK)
         total = sum(parallel(measure, spans(n0, blocks)))
         parallel(spread, spans(n0, min(blocks, get_num_threads())))
-        return total, flow, stiffness.reshape(-1)
+        return total, flow, stiffness

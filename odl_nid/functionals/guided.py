@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter
 from odl_nid._base.layout import Element, Layout, Space, cell_sides, grid_of
 from odl_nid._base.threads import get_num_threads, parallel, spans
 from odl_nid._base.validate import Array, nonnegative, positive
+from odl_nid.functionals.arrangement import Arrangement
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
 from odl_nid.functionals.corners import guided_rows
 
@@ -90,20 +91,21 @@ class GuidedTV(ArrayFunctional):
         layout, grid = Layout(space), Layout(grid_of(space))
         self._weight, self._epsilon = nonnegative("weight", weight), positive("epsilon", epsilon)
         self._threshold = positive("threshold", threshold)
-        sides = cell_sides(space)[np.array(grid.shape) > 1]
-        shape = [count for count in grid.shape if count > 1]
-        if not shape:
+        if grid.size < 2:
             raise ValueError("the grid must have more than one cell")
+        shape = tuple(count for count in grid.shape if count > 1)
+        self._view = Arrangement(shape, cell_sides(space)[np.array(grid.shape) > 1])
+        sides, axes = self._view.sides, self._view.axes
         self._reach = 3 * float(sides.min()) if reach is None else positive("reach", reach)
-        values = layout.read("guide", guide).reshape(-1, *shape)
+        values = self._view.enter(layout.read("guide", guide)).reshape(-1, *self._view.grid_shape)
         if not np.isfinite(values).all():
             raise ValueError("the guide holds values that are NaN or infinite")
-        axes = {1: [2], 2: [0, 2], 3: [0, 1, 2]}[len(shape)]
-        cells, self._bits = np.ones(3, int), np.zeros(3, int)
-        cells[axes], self._bits[axes] = shape, 1 << np.arange(len(shape))
-        self._shape = (len(values), *cells.tolist())
+        self._bits = np.zeros(3, int)
+        self._bits[axes] = 1 << np.arange(len(shape))
         metric = _metric(values, sides, self._threshold, self._reach)
-        self._metric = metric.reshape(*np.maximum(cells[:2] - 1, 1), *metric.shape[-2:])
+        self._metric = metric.reshape(
+            *(max(n - 1, 1) for n in self._view.shape[:2]), *metric.shape[-2:]
+        )
         lengths = np.full(2 ** len(shape), np.exp(np.log(sides).mean()))
         lengths[self._bits[axes]] = sides
         self._rates = (2 / len(lengths) / lengths).astype(layout.dtype)
@@ -112,21 +114,22 @@ class GuidedTV(ArrayFunctional):
         super().__init__(space, bound * self._volume / float(np.min(layout.weights)))
 
     def _evaluate(self, x: Array) -> Evaluation:
-        gradient, stiffness = np.zeros(self._shape, x.dtype), np.zeros(self._shape, x.dtype)
+        image = self._view.enter(x)
+        gradient, stiffness = np.zeros_like(image), np.zeros_like(image)
         fixed = (
-            x.reshape(self._shape),
+            image,
             self._metric,
             self._bits,
             self._rates,
             self._epsilon,
             self._weight,
         )
-        rows = spans(self._shape[1], min(get_num_threads(), x.size >> 14))
+        rows = spans(image.shape[1], min(get_num_threads(), x.size >> 14))
         total = sum(parallel(lambda span: guided_rows(*fixed, *span, gradient, stiffness), rows))
-        flat = gradient.reshape(-1)
+        flat = self._view.leave(gradient)
         if not self._layout.uniform or self._layout.weights != self._volume:
             flat *= self._volume / self._layout.weights
-        return Evaluation(self._weight * self._volume * total, flat, stiffness.reshape(-1))
+        return Evaluation(self._weight * self._volume * total, flat, self._view.leave(stiffness))
 
     def __repr__(self) -> str:
         return (

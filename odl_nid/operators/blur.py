@@ -1,5 +1,7 @@
 """Convolution with a point-spread function."""
 
+from typing import Any
+
 import numpy as np
 from scipy import fft
 
@@ -9,7 +11,7 @@ from odl_nid._base.validate import Array, one_of
 from odl_nid.operators.base import ArrayOperator
 from odl_nid.operators.resample import resized
 
-_PADDING = {"unknown": None, "reflect": "symmetric", "periodic": "wrap"}
+_PADDING: dict[str, Any] = {"unknown": None, "reflect": "symmetric", "periodic": "wrap"}
 # A pair of FFTs costs about as much per cell as this many shifted additions.
 _MOST_DIRECT_TAPS = 20
 
@@ -59,7 +61,7 @@ class Blur(ArrayOperator):
         if mode := _PADDING[boundary]:
             self._sources = [
                 np.pad(np.arange(n), pad, mode) for n, pad in zip(shape, zip(*self._margins))
-            ]  # type: ignore[call-overload]
+            ]
             super().__init__(space, space)
         else:
             super().__init__(space, resized(space, *np.negative(self._margins)))
@@ -76,7 +78,7 @@ class Blur(ArrayOperator):
         """A copy of the normalised PSF."""
         return self._psf.copy()
 
-    def _windows(self) -> list[tuple[float, tuple[object, ...]]]:
+    def _windows(self) -> list[tuple[float, Any]]:
         return [
             (self._taps[tuple(at)], (..., *(slice(k, k + n) for k, n in zip(at, self._inner))))
             for at in np.argwhere(self._taps)

@@ -1,6 +1,7 @@
 """Moving between a grid, a finer one, and a part of it."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import odl
@@ -34,7 +35,7 @@ class Crop(ArrayOperator):
 
     def __init__(self, space: Space, before: Sequence[int], after: Sequence[int]) -> None:
         super().__init__(resized(space, before, after), space)
-        self._part = (..., *(slice(a, a + n) for a, n in zip(before, grid_of(space).shape)))
+        self._part: Any = (..., *(slice(a, a + n) for a, n in zip(before, grid_of(space).shape)))
 
     def _apply(self, x: Array) -> Array:
         return x[self._part].copy()
@@ -59,8 +60,8 @@ class Average(ArrayOperator):
 
     def _apply(self, x: Array) -> Array:
         for axis in self._axes:
-            rest = (slice(None),) * (-1 - axis)
-            x = x[(..., slice(0, None, 2), *rest)] + x[(..., slice(1, None, 2), *rest)]
+            along = np.moveaxis(x, axis, 0)
+            x = np.moveaxis(along[::2] + along[1::2], 0, axis)
         return x / 2 ** len(self._axes)
 
     def _transpose(self, y: Array) -> Array:

@@ -52,7 +52,7 @@ def _cluster(state: State, count: int) -> Array:
 
 
 def _cuts(values: Array, count: int) -> Array:
-    """Split values into classes of least variance, with rare values counting more than their share."""
+    """Split values into classes of least variance, giving rare values extra weight."""
     counts, edges = np.histogram(values, {2: 256, 3: 256, 4: 128, 5: 64}.get(count, 40))
     centres = (edges[1:] + edges[:-1]) / 2
     return (
@@ -96,6 +96,7 @@ class _Calibration:
         start = resampled(
             self.state.x.reshape(self.problem.domain.shape), small.domain.shape
         ).ravel()
+        guided = replace(with_edges(self.plan, "guided"), unseen_normal=self.raw.unseen_normal)
         best = np.inf, levels, self.correction
 
         def objective(point: Array) -> float:
@@ -103,7 +104,7 @@ class _Calibration:
             self.levels = levels[0] + (levels - levels[0]) * np.exp(point[0])
             if self.hardening:
                 self.correction = keeping_sum(small, air, abs(point[1]) / peak)
-            state, plan = self._posed(small, start, with_edges(self.plan, "guided"))
+            state, plan = self._posed(small, start, guided)
             state = self.runner.tv(state, plan, 70)
             start = state.x
             for share in (0.15, 0.3, 0.6, 1.0, 1.0):

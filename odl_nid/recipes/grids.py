@@ -1,10 +1,13 @@
 """The same problem on a finer grid, a coarser one, or a sample of its slices."""
 
 import copy
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import odl
+from odl.applications import tomo
 from scipy import ndimage
 
 from odl_nid._base.layout import Layout, Space, grid_of
@@ -22,14 +25,15 @@ _MOST_RAYS = 4
 _THINNED_VIEWS = 48
 
 
-def can_refine(space: Space) -> bool:
+def can_refine(space: Space, geometry: Any = None) -> bool:
     """Tell whether a grid twice as fine exists, at a cost that is worth trying."""
     grid, layout = grid_of(space), Layout(space)
+    cost = 4 if isinstance(geometry, tomo.ConeBeamGeometry) else 1  # Its rays share no SIMD lanes.
     return (
         isinstance(grid, odl.DiscretizedSpace)
         and layout.uniform
         and bool(np.isclose(layout.weights, grid.cell_volume))
-        and layout.size * 2**grid.ndim <= _MOST_FINE_CELLS[grid.ndim]
+        and cost * layout.size * 2**grid.ndim <= _MOST_FINE_CELLS[grid.ndim]
         and min(grid.shape) >= 4
     )
 
@@ -49,10 +53,8 @@ def remodelled(problem: Problem, fine: bool, rays_per_bin: int) -> tuple[Problem
     if problem.is_ct and (fine or rays_per_bin > 1):
         geometry = problem.operator.geometry
         rays = (rays_per_bin, 1 + fine)[: geometry.det_partition.ndim]
-        try:
+        with suppress(NotImplementedError):  # Another back end's geometry keeps that back end.
             operator = ray_transform_onto(space, geometry, problem.operator.range, rays)
-        except NotImplementedError:  # Another back end's geometry keeps that back end.
-            pass
     low, high = (
         average.spread(each).ravel() if average else each.ravel() for each in problem.bounds()
     )
@@ -66,7 +68,7 @@ def resampled(image: Array, shape: tuple[int, ...]) -> Array:
 
 
 def thinned(problem: Problem, cells: int) -> Problem:
-    """Return a 2-D CT problem cut down to about ``cells`` per side. Others come back as they are."""
+    """Return a 2-D CT problem cut down to about ``cells`` per side. Others stay as they are."""
     if not problem.is_ct or len(problem.domain.shape) != 2:
         return problem
     full = problem.operator
@@ -76,7 +78,7 @@ def thinned(problem: Problem, cells: int) -> Problem:
         full.domain.min_pt, full.domain.max_pt, shape, dtype=full.domain.dtype
     )
     merge = max(round(factor / bins_in_cells(full)[0]), 1)
-    views = np.count_nonzero(problem.weights.reshape(len(full.geometry.angles), -1).any(axis=1))
+    views = int(problem.weights.reshape(len(full.geometry.angles), -1).any(axis=1).sum())
     try:
         operator = ThinnedTransform(full, space, max(views // _THINNED_VIEWS, 1), merge)
     except NotImplementedError:
@@ -119,7 +121,7 @@ def sample_of(problem: Problem) -> Problem:
         frames, (u, v) = read_beam(full.geometry, full.domain, (1, 1))
     except NotImplementedError:
         return problem
-    # The heights at which the outermost and central rays of each row pass the grid's near and far side.
+    # The heights of each row's outermost and central rays, at the grid's near and far side.
     places = np.stack(np.broadcast_arrays(1, u[[0, len(u) // 2, -1]], v[:, 0]))
     point, way = np.einsum("vkpd,pur->kdvur", frames, places)
     level = np.hypot(way[0], way[1])

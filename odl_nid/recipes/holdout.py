@@ -60,7 +60,7 @@ def split_noise_folds(problem: Problem, noise: float) -> list[Fold]:
     known = problem.weights > 0
     deviations = noise * known / np.sqrt(np.where(known, problem.weights, 1))
     rng, folds = np.random.default_rng(20_210_825), []
-    for _ in range(min(-(-30 * _ENOUGH_SAMPLES // np.count_nonzero(known)), _MOST_FOLDS)):
+    for _ in range(min(-(-30 * _ENOUGH_SAMPLES // int(known.sum())), _MOST_FOLDS)):
         draw = deviations * rng.standard_normal(len(known))
         training = replace(
             problem, data=(problem.data + _ADDED_NOISE * draw).astype(problem.data.dtype)

@@ -64,7 +64,9 @@ def _from_patches(values: Array, known: Array) -> float | None:
 
 def _texture(patches: Array, window: list[int]) -> Array:
     """Return each patch's energy, less its mean and its slopes."""
-    trends = np.vstack([np.ones(patches.shape[1]), *(axis.ravel() for axis in np.indices(window) if axis.any())])
+    trends = np.vstack(
+        [np.ones(patches.shape[1]), *(axis.ravel() for axis in np.indices(window) if axis.any())]
+    )
     centred = patches - patches.mean(axis=1, keepdims=True)
     smooth = np.einsum("np,pk->nk", centred, np.linalg.qr(trends.T)[0])
     return np.sum(centred**2, axis=1) - np.sum(smooth**2, axis=1)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 from odl.functionals import Functional
 
 from odl_nid._base.validate import Array
@@ -30,6 +31,7 @@ class Plan:
     rounds: int = 0
     fine: bool = False
     rays_per_bin: int = 1
+    unseen_normal: tuple[float, ...] | None = None
     nonnegative: bool = False
     levels: tuple[float, ...] | None = None
     levels_weight: float = 0.0
@@ -50,9 +52,14 @@ class Plan:
         return problem.within(0, math.inf) if self.nonnegative else problem
 
     def _epsilon(self, problem: Problem) -> float:
-        return (self.rounding * self.contrast / (problem.side * (1 + self.fine))) ** 2 * (1 + self.fine)
+        return (self.rounding * self.contrast / (problem.side * (1 + self.fine))) ** 2 * (
+            1 + self.fine
+        )
 
     def tv(self, problem: Problem) -> Functional:
+        if self.method == "guided" and self.unseen_normal:
+            flat = np.zeros(problem.domain.size)
+            return replace(self, edge_weight=self.tv_weight).guided(problem, flat)
         stencil = "symmetric" if self.fine else "forward"
         return TotalVariation(
             problem.operator.domain, self.tv_weight, self._epsilon(problem), stencil=stencil
@@ -69,9 +76,16 @@ class Plan:
         )
 
     def guided(self, problem: Problem, guide: Array) -> Functional:
+        guide = guide.reshape(problem.domain.shape)
+        if self.unseen_normal:
+            # A gentle slope in the guide halves the cost of the edges that no view sees.
+            places = problem.operator.domain.meshgrid
+            guide = guide + self.edge_jump / problem.side * sum(
+                map(np.multiply, self.unseen_normal, places)
+            )
         return GuidedTV(
             problem.operator.domain,
-            guide.reshape(problem.domain.shape),
+            guide,
             self.edge_weight,
             self._epsilon(problem),
             threshold=self.edge_jump / problem.side,

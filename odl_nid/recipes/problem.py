@@ -95,12 +95,24 @@ class Problem:
 
     @property
     def has_missing_wedge(self) -> bool:
+        return self.unseen_normal is not None
+
+    @property
+    def unseen_normal(self) -> tuple[float, ...] | None:
+        """The normal of the edges in the middle of a missing wedge, if there is one."""
         if not self.is_ct:
-            return False
+            return None
         seen = self.weights.reshape(self.samples.shape[0], -1).any(axis=1)
         angles = np.sort(self.operator.geometry.angles[seen] % np.pi)
         gaps = np.diff(angles, append=angles[0] + np.pi)
-        return bool(gaps.max() > max(_WEDGE, 3 * np.median(gaps)))
+        if gaps.max() <= max(_WEDGE, 3 * np.median(gaps)):
+            return None
+        geometry = self.operator.geometry
+        axis = geometry.detector.axis if geometry.ndim == 2 else geometry.detector.axes[0]
+        first = geometry.angles[0]
+        way = geometry.rotation_matrix(first) @ axis
+        turn = angles[gaps.argmax()] + gaps.max() / 2 - first + np.arctan2(way[1], way[0])
+        return (float(np.cos(turn)), float(np.sin(turn)), 0.0)[: geometry.ndim]
 
     def within(self, low: float, high: float) -> "Problem":
         """Return the problem with its bounds narrowed, as far as they allow."""

@@ -175,7 +175,11 @@ def reconstruct(
     problem = Problem.read(operator, data, weights, bounds, support)
     with tqdm(disable=not progress, unit=" iterations", leave=False) as bar:
         plan = make_plan(
-            sample_of(problem), request, bar, bounds is None, can_refine(operator.domain)
+            sample_of(problem),
+            request,
+            bar,
+            bounds is None,
+            can_refine(operator.domain, getattr(operator, "geometry", None)),
         )
         result = carry_out(problem, plan, bar)
     if crop is None:

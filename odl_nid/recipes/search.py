@@ -23,6 +23,7 @@ from odl_nid.recipes.stages import Runner, State
 _STARTS = {"guided": (2.1, 0.02), "nid": (3.5, 0.02), "anid": (3.5, 0.02)}
 _ROUNDS = 3
 _RUN = 8
+_MOST_CELLS_TO_POLISH = 600_000
 
 
 def contrast_of(image: Array) -> float:
@@ -94,7 +95,13 @@ class Search:
         return self._score(plan, [stage(state, plan) for state in start.states])
 
     def _tune(
-        self, attempt: Callable[[Plan], Trial], best: Trial, name: str, factor: float, reach: int, ways: tuple[int, ...] = (1, -1)
+        self,
+        attempt: Callable[[Plan], Trial],
+        best: Trial,
+        name: str,
+        factor: float,
+        reach: int,
+        ways: tuple[int, ...] = (1, -1),
     ) -> Trial:
         """Vary one choice by powers of ``factor`` while that clearly lowers the error."""
         start = best
@@ -169,6 +176,12 @@ class Search:
         )
         for other in others:
             best = other if other.clearly_beats(best) else best
+        if best.states[0].x.size <= _MOST_CELLS_TO_POLISH:
+            best = self._polish(attempt, best)
+        return tv if method == "auto" and tv.clearly_beats(best) else best
+
+    def _polish(self, attempt: Callable[[Plan], Trial], best: Trial) -> Trial:
+        """Choose the edge term's shape, which matters less than its weight."""
         if best.plan.method == "guided" or not best.plan.levels:
             tuned = self._tune(attempt, best, "edge_jump", 2.5, 3)
             if tuned is not best:
@@ -177,7 +190,7 @@ class Search:
             best = self._tune(attempt, best, "rounding", 4, 2, ways=(1,))
             once = attempt(replace(best.plan, rounds=1))
             best = once if once.clearly_beats(best) else best
-        return tv if method == "auto" and tv.clearly_beats(best) else best
+        return best
 
     def levels(self, before: Trial) -> Trial:
         """Choose the weight of the levels term."""
@@ -195,7 +208,8 @@ def _for_inexact_psf(problem: Problem, tv: Trial, method: str) -> Plan | None:
 
     A wrong PSF is nearly invisible to held-out data, because an image with ringing explains them
     well. What shows is a prediction error above the noise. That excess is then treated as noise,
-    up to the error that a measured PSF typically has. The figures suit photographs with camera shake.
+    up to the error that a measured PSF typically has. The constants were chosen on
+    photographs with measured camera shake.
     """
     if not isinstance(problem.operator, Blur):
         return None
@@ -218,7 +232,10 @@ def choose_plan(
     if guess.levels and problem.has_missing_wedge:
         # No measurement tests what the levels put into the wedge, so the noise sets the weights.
         plan = replace(
-            guess, levels_weight=guess.tv_weight, contrast=guess.levels[-1] - guess.levels[0]
+            guess,
+            unseen_normal=problem.unseen_normal,
+            levels_weight=guess.tv_weight,
+            contrast=guess.levels[-1] - guess.levels[0],
         )
         return (
             plan if method == "tv" else with_edges(plan, "guided" if method == "auto" else method)

@@ -99,14 +99,14 @@ def choose_weight(
             f"no weight leaves a residual of the noise's size, {noise:g}; try rule='held-out'"
         )
     folds = held_out_folds(problem) if rule == "held-out" else split_noise_folds(problem, noise)
-    octave = lowest_octave(
+    best = lowest_octave(
         lambda k: sum(fold.errors(predict(fold.training, k)).sum() for fold in folds)
     )
-    return guess * 2.0**octave * folds[0].gain
+    return guess * 2.0**best * folds[0].gain
 
 
 def noise_of(problem: Problem) -> float:
-    """Return the estimated noise, or for noise-free data a small level that a search can start at."""
+    """Return the estimated noise, or for noise-free data a small level to start a search at."""
     shape = problem.samples.shape
     floor = 1e-4 * float(np.sqrt(np.mean(problem.weights * problem.data.astype(float) ** 2)))
     return (

@@ -87,7 +87,7 @@ class Runner:
         return self.tv(state._replace(problem=problem, x=x), plan, _ROUND), average
 
     def round(self, state: State, plan: Plan, share: float = 0.0, limit: float = _ROUND) -> State:
-        """Solve with the final regulariser, guided by the current image, and a share of the levels."""
+        """Solve with the final regulariser, guided by the image, and a share of the levels."""
         problem = state.problem
         if plan.method == "guided":
             regulariser = plan.guided(problem, state.x)

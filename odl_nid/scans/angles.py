@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -99,7 +100,7 @@ def read_angle_file(path: Path) -> tuple[Array, str | None]:
     """Return the angles in a text or CSV file, and the unit that it declares."""
     if path.stat().st_size > _MOST_BYTES:
         raise ScanError(f"{path} is too large to be a list of angles")
-    content = _decode(path.read_bytes()).translate(
+    content = unicodedata.normalize("NFKC", _decode(path.read_bytes())).translate(
         {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
     )
     stripped = [line.strip().strip(",;").strip() for line in content.splitlines()]
@@ -137,6 +138,12 @@ def read_angle_file(path: Path) -> tuple[Array, str | None]:
     if len(table) == 1:
         return table[0, list(usual)], unit
     columns = [k for k, numeric in enumerate(usual) if numeric]
+    if (
+        len(usual) == 1
+        and header
+        and re.fullmatch(r"(index|frame|view|nr|no)\W.*|index", header[0], re.I)
+    ):
+        raise ScanError(f"{path} lists only {header[0]!r}, and no angles")
     if len(header) == len(usual):
         columns = [k for k in columns if ANGLE_NAME.search(header[k])] or columns
     for dull in (lambda column: np.ptp(column) == 0, _is_counter):
@@ -158,7 +165,7 @@ def match_views(angles: Array, views: int, is_projection: Array | None, notes: l
         return angles[is_projection]
     # The stage stands still while flats and darks are taken, before and after the scan.
     steps = np.abs(np.diff(angles))
-    moves = np.flatnonzero(steps > 0.02 * np.percentile(steps, 90)) if len(steps) else []
+    moves = np.flatnonzero(steps > 0.02 * np.percentile(np.append(steps, 0), 90))
     if len(moves) and moves[-1] - moves[0] + 2 == views:
         first = int(moves[0])
         notes.append(
@@ -191,7 +198,8 @@ def to_radians(angles: Array, unit: str | None, notes: list[str]) -> Array:
             and np.array_equal(angles, np.round(angles))
         ):
             raise ScanError(
-                f"the angles span {span:g}, which could be degrees or radians; say which with --angle-unit"
+                f"the angles span {span:g}, which could be degrees or radians; "
+                "say which with --angle-unit"
             )
         notes.append(
             f"angle unit: taken as {unit}, since the angles span {span:.4g} (--angle-unit)"

@@ -1,8 +1,10 @@
 """Finding the detector column onto which the rotation axis projects."""
 
 import warnings
+from functools import partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize_scalar
 
 from odl_nid._base.validate import Array
@@ -17,8 +19,18 @@ def unwrapped(angles: Array) -> Array:
     order = np.sort(turn)
     gaps = np.diff(order, prepend=order[-1] - 2 * np.pi)
     start = order[np.argmax(gaps > 0.9 * gaps.max())]
-    # Whole turns are taken off the exact angles, since the projector shares rays that match closely.
+    # Whole turns come off the exact angles, since rounding would break their symmetries.
     return angles + 2 * np.pi * np.round((turn + 2 * np.pi * (turn < start) - angles) / (2 * np.pi))
+
+
+def snapped(angles: Array) -> Array:
+    """Return rising angles as exact fractions of a turn, if only rounding keeps them from that.
+
+    The projector then finds the scan's symmetries, and is several times as fast.
+    """
+    unit = np.pi / max(round(2 * np.pi * (len(angles) - 1) / np.ptp(angles)), 1)
+    exact = np.round(angles / unit) * unit
+    return exact if np.abs(exact - angles).max() < min(2e-6, unit / 100) else angles
 
 
 def coverage(angles: Array) -> float:
@@ -70,7 +82,7 @@ def _by_centre_of_mass(sinogram: Array, angles: Array) -> float:
 def _by_algotom(sinogram: Array, angles: Array, full_turn: bool) -> float:
     from algotom.prep.calculation import find_center_360, find_center_vo
 
-    count = min(np.count_nonzero(angles < angles.min() + np.pi + 1e-6), _MOST_VIEWS)
+    count = min(int(np.sum(angles < angles.min() + np.pi + 1e-6)), _MOST_VIEWS)
     wanted = angles.min() + np.linspace(0, np.pi, count)
     half, columns = _evenly(sinogram, angles, wanted), sinogram.shape[1]
     with warnings.catch_warnings():
@@ -83,7 +95,11 @@ def _by_algotom(sinogram: Array, angles: Array, full_turn: bool) -> float:
         offset = float(
             find_center_360(np.vstack([half, opposite[1:]]), max(columns // 12, 6), ncore=1)[0]
         )
-    return min((center, offset), key=lambda each: _mismatch(half, opposite, each))
+    # A full turn sees every ray twice, which pins the axis more finely.
+    half, opposite = (gaussian_filter1d(each, 1.5, axis=1) for each in (half, opposite))
+    mismatch = partial(_mismatch, half, opposite)
+    rough = min(center, offset, key=mismatch)
+    return float(minimize_scalar(mismatch, bounds=(rough - 2, rough + 2)).x)
 
 
 def find_axis(sample: Array, angles: Array, divergent: bool, cut: bool) -> tuple[float, str]:

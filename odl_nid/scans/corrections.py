@@ -16,7 +16,7 @@ _LEAST_AIR = 0.02
 
 
 def infer_values(sample: Array) -> str:
-    """Tell what a scan without flats holds: an object darkens intensities, and raises attenuation."""
+    """Tell what a scan without flats holds: an object lowers intensity and raises attenuation."""
     known = np.isfinite(sample)
     low, high = np.percentile(sample[known], [0.1, 99.9])
     values = np.clip(filled(sample, known), low, high)
@@ -88,7 +88,7 @@ def sides_cut(sample: Array) -> tuple[bool, bool]:
 
 
 def air_offsets(sample: Array, sees_air: bool, calibrated: bool, notes: list[str]) -> Array:
-    """Return the attenuation that air reads in each view, or zeros where none is to be taken off."""
+    """Return the attenuation that air reads in each view, or zeros if none is to be taken off."""
     offsets = np.zeros(len(sample))
     if not sees_air:
         if not calibrated:

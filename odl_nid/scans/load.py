@@ -114,7 +114,8 @@ def load_scan(
         axis, how = find_axis(sample - air[:, None, None], radians, bool(distances), any(cut))
     if not 0 <= axis <= columns - 1:
         raise ScanError(
-            f"the rotation axis at column {axis:g} lies outside the {columns} columns; check --center"
+            f"the rotation axis at column {axis:g} lies outside the "
+            f"{columns} columns; check --center"
         )
     notes.append(f"rotation axis: column {axis:g}, {how} (--center)")
     field, is_cut = _field_of_view(raw, axis, cut, radians[picked])
@@ -187,7 +188,8 @@ def _radians(raw: Raw, declared: str | None) -> Array:
     views = raw.frames.shape[0]
     if raw.angles is None:
         raise ScanError(
-            f"{raw.files[0]} does not give the angles of its {views} views; use --angles with a file, "
+            f"{raw.files[0]} does not give the angles of its {views} views; "
+            "use --angles with a file, "
             "or a range such as 0:180 (end left out) or 0..360 (end included)"
         )
     if declared is not None:
@@ -259,7 +261,7 @@ def _pixel(
 def _sample(
     raw: Raw, values: str | None, photon_weights: bool, rows: range
 ) -> tuple[Detector, Array]:
-    """Decide what the values are. Return the detector, and some rows as attenuation without gaps."""
+    """Decide what the values are. Return the detector, and some rows as gapless attenuation."""
     readings = raw.frames.read(rows)
     known = np.isfinite(readings)
     if not known.any() or np.ptp(readings[known]) == 0:
@@ -278,11 +280,13 @@ def _sample(
     data, weights = detector.read(rows)
     if not (usable := weights.any(axis=(0, 2))).any():
         raise ScanError(
-            "no sample is usable: none lies above the dark field, or the flats do not; check --values"
+            "no sample is usable: none lies above the dark field, or the "
+            "flats do not; check --values"
         )
     if unusable := np.count_nonzero(weights == 0):
         raw.notes.append(
-            f"unusable samples: {unusable} of the {weights.size} looked at are dead, zero, NaN or infinite, and get no weight"
+            f"unusable samples: {unusable} of the {weights.size} looked at are dead, zero, "
+            "NaN or infinite, and get no weight"
         )
     return detector, filled(data[:, usable], weights[:, usable] > 0)
 
@@ -310,11 +314,13 @@ def _summary(raw: Raw, radians: Array) -> list[str]:
     flats, darks = (frames.shape[0] if frames else 0 for frames in (raw.flats, raw.darks))
     return [
         f"format: {raw.format}",
-        f"found: {views} views of {rows} rows and {columns} columns ({np.dtype(raw.frames.stored.dtype).name}), {flats} flats, {darks} darks",
+        f"found: {views} views of {rows} rows and {columns} columns "
+        f"({np.dtype(raw.frames.stored.dtype).name}), {flats} flats, {darks} darks",
         f"angles: {np.rad2deg(radians.min()):.6g}° to {np.rad2deg(radians.max()):.6g}°",
     ]
 
 
 def _image_note(setup: Setup, views: int) -> str:
     shape = "×".join(map(str, setup.image_shape))
-    return f"image: {shape} cells of {setup.cell[0]:.5g} {setup.unit or 'pixel'}, from {views} views (--size)"
+    side = f"{setup.cell[0]:.5g} {setup.unit or 'pixel'}"
+    return f"image: {shape} cells of {side}, from {views} views (--size)"

@@ -13,8 +13,8 @@ from odl.applications import tomo
 from odl_nid._base.layout import Element, Space, to_numpy
 from odl_nid._base.orientation import to_image
 from odl_nid._base.validate import Array
-from odl_nid.operators.ray.transform import ray_transform
-from odl_nid.scans.axis import unwrapped
+from odl_nid.operators.ray.transform import ray_transform_onto
+from odl_nid.scans.axis import snapped, unwrapped
 from odl_nid.scans.corrections import Detector, binned, without_stripes
 from odl_nid.scans.setup import Setup
 
@@ -23,10 +23,12 @@ from odl_nid.scans.setup import Setup
 class Scan:
     """A scan from `load_scan`. Its samples are read and corrected on first use.
 
-    ``sinogram`` and ``angles`` keep the file's order of views. ODL needs rising, distinct angles, so
-    ``geometry``, ``data`` and ``weights`` have the views sorted, and repeated ones averaged::
+    ``sinogram`` and ``angles`` keep the file's order of views. ODL needs rising, distinct angles,
+    so ``geometry``, ``data`` and ``weights`` have the views sorted, and repeated ones averaged::
 
-        result = nid.reconstruct(scan.operator, scan.data, weights=scan.weights, support=scan.support)
+        result = nid.reconstruct(
+            scan.operator, scan.data, weights=scan.weights, support=scan.support
+        )
         image = scan.image(result.x)
     """
 
@@ -92,11 +94,11 @@ class Scan:
 
     @cached_property
     def _views(self) -> tuple[Array, Array, Array]:
-        """Return the distinct angles, the order that sorts the views, and where each angle starts."""
+        """Return the distinct angles, the views' sorted order, and where each angle starts."""
         angles = unwrapped(self.angles)
         order = np.argsort(angles, kind="stable")
         starts = np.flatnonzero(np.diff(angles[order], prepend=-math.inf) > 1e-6)
-        return angles[order][starts], order, starts
+        return snapped(angles[order][starts]), order, starts
 
     @cached_property
     def _merged(self) -> tuple[Array, Array]:
@@ -134,7 +136,14 @@ class Scan:
     @cached_property
     def operator(self) -> Any:
         """The ray transform from ``space``."""
-        return ray_transform(self.space, self.geometry)
+        # ODL would leave the samples unweighted if a cell's volume happened to be exactly 1, and
+        # one weight would then not suit every slab.
+        partition = self.geometry.partition
+        weight = float(partition.extent.prod() / partition.size)
+        samples = odl.DiscretizedSpace(
+            partition, odl.rn(partition.shape, "float32", weighting=weight)
+        )
+        return ray_transform_onto(self.space, self.geometry, samples, 1)
 
     @property
     def data(self) -> Element:
@@ -152,7 +161,7 @@ class Scan:
 
     @property
     def support(self) -> Array | None:
-        """The cells of ``space`` inside the field of view; None if the object is wider than that."""
+        """The cells of ``space`` inside the field of view; None if the object is wider."""
         return None if self._setup.cut else self._in_view()
 
     def image(self, x: Element) -> Array:

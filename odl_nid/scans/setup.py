@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-# An object that is wider than the detector gets this much room on each side, as a share of the image.
+# The room on each side for an object wider than the detector, as a share of the image.
 _ROOM = 0.3
 
 

@@ -43,7 +43,7 @@ def _free_part(x: Array, low: Any, high: Any, gradient: Array, values: Array) ->
 
 
 @kernel
-def _confine(x: Array, low: Any, high: Any, way: Array, reach: float) -> int:
+def _confine(x: Array, low: Any, high: Any, way: Array, reach: float) -> bool:
     """Cut ``way`` back to the bounds. Tell whether ``reach`` times the step would cross one."""
     blocked = np.int32(0)
     for k in range(len(x)):
@@ -52,7 +52,7 @@ def _confine(x: Array, low: Any, high: Any, way: Array, reach: float) -> int:
         step = up if step > up else step
         way[k] = step
         blocked |= np.int32((reach * step < down) | (reach * step > up))
-    return blocked
+    return blocked != 0
 
 
 @kernel

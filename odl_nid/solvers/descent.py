@@ -150,7 +150,10 @@ class Descent:
         # Just beyond rounding, a true gradient either promises no measurable gain or has turned.
         way = self.layout.norm(self.line.ways[DIRECT])
         slope = self.line.slope(self.point)
-        step = max(100 * self.precision * self.size / way, 100 * self._rounding() / -slope if slope < 0 else 0)
+        step = max(
+            100 * self.precision * self.size / way,
+            100 * self._rounding() / -slope if slope < 0 else 0,
+        )
         probe = self.line.at(step)
         if not math.isfinite(probe.value):
             return Status.NON_FINITE

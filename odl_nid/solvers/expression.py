@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import odl
 from odl.core.operator import operator as ops
-from odl.functionals import Functional
-from odl.functionals import functional as fun
+from odl.functionals import Functional, functional as fun
 
 from odl_nid._base.layout import Layout
 

@@ -59,13 +59,15 @@ def cut_into_slabs(scan: Scan, method: str, memory: int | None) -> Cutting:
         )
         factor = math.ceil(scan._setup.bin * (least / room) ** (1 / (2 + scan._setup.is_cone)))
         raise MemoryError(
-            f"{what} needs about {format_bytes(least + min(least, _LIBRARIES))} of memory, but the budget is "
-            f"{format_bytes(budget)}; use --bin {factor}, a smaller --size, fewer --rows or --views, or more --memory"
+            f"{what} needs about {format_bytes(least + min(least, _LIBRARIES))} "
+            "of memory, but the budget is "
+            f"{format_bytes(budget)}; use --bin {factor}, a smaller --size, fewer "
+            "--rows or --views, or more --memory"
         )
-    # The grid depends on the budget only if the thinnest slab decides it, so slabs match a whole solve.
+    # Slabs get the grid that a whole solve would, as long as the thinnest one fits.
     fine = (
         method not in ("fbp", "tv")
-        and can_refine(scan.space)
+        and can_refine(scan.space, scan.geometry)
         and working_bytes(scan, thinnest, method, True) <= room
     )
     thickness = thinnest
@@ -78,6 +80,9 @@ def cut_into_slabs(scan: Scan, method: str, memory: int | None) -> Cutting:
         return Cutting([Slab(0, 0, count, count)], fine)
     if thickness >= 16:
         thickness -= thickness % 8  # The projector works on eight slices at once.
+    needed = math.ceil((count - 2 * overlap) / (thickness - 2 * overlap))
+    even = math.ceil((count + 2 * overlap * (needed - 1)) / needed)
+    thickness = min(thickness, 8 * math.ceil(even / 8))
     kept, slabs, start = thickness - 2 * overlap, [], 0
     while start < count:
         first = max(min(start - overlap, count - thickness), 0)

@@ -20,7 +20,7 @@ VERSION = 1
 
 
 class Store:
-    """``OUT.partial/``: ``job.json`` and one ``.npz`` per slab, each written whole or not at all."""
+    """``OUT.partial/``: ``job.json`` and one ``.npz`` per slab, each whole or absent."""
 
     def __init__(self, output: Path) -> None:
         self.output, self.folder = output, output.with_name(output.name + ".partial")

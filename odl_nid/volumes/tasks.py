@@ -28,7 +28,7 @@ def _problem(scan: Scan) -> Problem:
 def digest(scan: Scan) -> str:
     """Return a hash of a scan's corrected samples."""
     return hashlib.sha256(
-        b"".join(hashlib.sha256(np.ascontiguousarray(each)).digest() for each in scan._samples)
+        b"".join(hashlib.sha256(np.ascontiguousarray(each).data).digest() for each in scan._samples)
     ).hexdigest()
 
 
@@ -54,7 +54,7 @@ def plan_for(sample: Scan, request: Request, may_refine: bool, bar: tqdm) -> Pla
 
 
 def solve_slab(scan: Scan, plan: Plan, slab: Slab, bar: tqdm | None = None) -> Solved:
-    """Return the kept slices and, if the volume's middle slice is among them, what a report shows."""
+    """Return the kept slices and, for the volume's middle slice, what a report shows."""
     part = scan._part(range(slab.first, slab.last))
     kept = slice(slab.start - slab.first, slab.stop - slab.first)
 

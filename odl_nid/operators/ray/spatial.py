@@ -1,5 +1,6 @@
 """Projection of a volume along rays in any direction: cone beams, and tilted parallel beams."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,9 @@ def _visit(cells: Array, path: tuple[Any, ...], value: float, back: bool) -> flo
             cells[middle] += value * (late - early)
             cells[end] += value * (one - late)
         else:
-            total += cells[start] * early + cells[middle] * (late - early) + cells[end] * (one - late)
+            total += (
+                cells[start] * early + cells[middle] * (late - early) + cells[end] * (one - late)
+            )
     return total
 
 
@@ -154,10 +157,6 @@ class SpatialProjector:
         padded = np.zeros([count + 2 * _PAD for count in self.shape], data.dtype)
         for axis, count in enumerate(self.shape):
             # Threads own different layers, so no two write to one cell.
-            parallel(
-                lambda layers, axis=axis: self._trace(
-                    padded, axis, layers, slice(None), data, True
-                ),  # type: ignore[misc]
-                spans(count, get_num_threads()),
-            )
+            spread = partial(self._trace, padded, axis, views=slice(None), data=data, back=True)
+            parallel(spread, spans(count, get_num_threads()))
         return padded[(slice(_PAD, -_PAD),) * 3].copy()

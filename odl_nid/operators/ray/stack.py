@@ -26,11 +26,13 @@ def _add(_: Any, source: Any, at: Any, factor: Any, target: Any, to: Any) -> Any
 
 
 @kernel
-def _cross_block(block: Array, rays: Array, firsts: Array, sums: Array, back: bool) -> None:
-    """Project a block (x, y, LANES) along ``rays``, which ``firsts`` divides among the views."""
+def _cross_block(
+    block: Array, group: int, rays: Array, firsts: Array, sums: Array, back: bool
+) -> None:
+    """Project a block (x, y, LANES) in four views. ``firsts`` divides ``rays`` by view."""
     one = block.dtype.type(1)
     nx, ny = block.shape[:2]
-    for view in range(8):
+    for view in range(4 * group, 4 * group + 4):
         rows, columns, down, right = (ny, nx, 1, ny) if view & 4 else (nx, ny, ny, 1)
         part = slice(firsts[view], firsts[view + 1])
         band = new_band(columns, block)
@@ -119,7 +121,7 @@ class StackProjector:
         out = np.empty((*shape, slices), source.dtype)
         # A few left-over slices would leave lanes empty, which their symmetries fill better.
         spare = slices % LANES
-        if spare * len(self.planar.rays) > len(self.rays):
+        if spare * len(self.planar.rays) > 1.1 * len(self.rays):
             spare = 0
         single = self.planar.transpose if back else self.planar.forward
         for k in range(slices - spare, slices):
@@ -134,8 +136,14 @@ class StackProjector:
             _copy_columns(source.reshape(-1, slices), first, given.reshape(-1, LANES), 0, count)
             if back:
                 _exchange(data, self.places, self.planar.lengths, sums, True)
-            _cross_block(cells, self.rays, self.firsts, sums, back)
-            if not back:
+            # Two threads can share a block, if they do not add to the same cells.
+            targets = cells, np.zeros_like(cells) if back else cells
+            parallel(
+                lambda k: _cross_block(targets[k], k, self.rays, self.firsts, sums, back), (0, 1)
+            )
+            if back:
+                cells += targets[1]
+            else:
                 _exchange(data, self.places, self.planar.lengths, sums, False)
             _copy_columns(wanted.reshape(-1, LANES), 0, out.reshape(-1, slices), first, count)
 

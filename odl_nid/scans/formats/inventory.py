@@ -136,12 +136,10 @@ def reference_frames(array: Stored, like: Frames) -> Frames:
         ("columns",),
     ]
     for axes in options:
-        if len(axes) == len(array.shape) and (frames := Frames(array, axes)).shape[1:] == (
-            rows,
-            columns,
-        ):
-            if math.prod(frames.shape) == math.prod(array.shape):
-                return frames
+        frames = Frames(array, axes)
+        whole = len(axes) == len(array.shape) and math.prod(frames.shape) == math.prod(array.shape)
+        if whole and frames.shape[1:] == (rows, columns):
+            return frames
     raise ScanError(
         f"{array.name} has the shape {array.shape}, but the projections are {rows}×{columns}"
     )

@@ -87,7 +87,8 @@ def tiff_stack(paths: Sequence[Path], name: str) -> Stored:
                 shape, dtype = shape or page.shape, dtype or page.dtype
                 if page.shape != shape:
                     raise ScanError(
-                        f"{path} has a page of {page.shape}, but {paths[0].name} begins with one of {shape}"
+                        f"{path} has a page of {page.shape}, but {paths[0].name} "
+                        f"begins with one of {shape}"
                     )
                 end = max(end, *np.add(page.dataoffsets, page.databytecounts))
             if count == 1 and file.is_imagej:
@@ -137,7 +138,9 @@ def _series(folder: Path, paths: list[Path], hints: Hints) -> list[Path]:
         runs = {hints.dataset: [path for path in paths if path.match(hints.dataset)]}
     runs = {name: run for name, run in runs.items() if len(run) > 1}
     if not runs:
-        raise ScanError(f"{folder} holds no series of TIFF projections")
+        raise ScanError(
+            f"{folder} holds no series of TIFF projections; --dataset takes a pattern for them"
+        )
     if len(runs) > 1:
         listed = ", ".join(f"'{name}' ({len(run)} files)" for name, run in runs.items())
         raise ScanError(f"{folder} holds several series: {listed}; pick one with --dataset")
@@ -177,7 +180,8 @@ def read_folder(folder: Path, hints: Hints) -> Raw:
     if not hints.has_angles and (found := lists[0] or lists[1]):
         if len(found) > 1:
             raise ScanError(
-                f"several files could list the angles: {', '.join(map(str, found))}; pick one with --angles"
+                "several files could list the angles: "
+                f"{', '.join(map(str, found))}; pick one with --angles"
             )
         raw.angles, raw.angle_unit = read_angle_file(found[0])
         raw.files += found

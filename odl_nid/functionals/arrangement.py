@@ -1,0 +1,38 @@
+"""How the kernels see an image: as (channels, n0, n1, n2), with a long last axis."""
+
+import numpy as np
+
+from odl_nid._base.validate import Array
+
+
+class Arrangement:
+    """Missing dimensions become axes of length 1, and a thin last axis trades places.
+
+    Kernels vectorise along the last axis, which in a slab of a few slices would be too short.
+    """
+
+    def __init__(self, shape: tuple[int, ...], sides: Array) -> None:
+        self._given = shape
+        self._swapped = len(shape) > 1 and shape[-1] <= 40 and 2 * shape[-1] <= shape[-2]
+        order = [*range(len(shape) - 2), -1, -2] if self._swapped else list(range(len(shape)))
+        #: The grid's shape and cell sides, in the new order.
+        self.grid_shape, self.sides = tuple(shape[k] for k in order), sides[order]
+        #: Where the grid's axes stand among the kernels' three.
+        self.axes = {1: [2], 2: [0, 2], 3: [0, 1, 2]}[len(shape)]
+        self.shape = tuple(dict(zip(self.axes, self.grid_shape)).get(k, 1) for k in range(3))
+
+    def enter(self, flat: Array) -> Array:
+        """Return a flat image as (channels, n0, n1, n2)."""
+        if self._swapped:
+            flat = np.ascontiguousarray(flat.reshape(-1, *self._given).swapaxes(-1, -2))
+        return flat.reshape(-1, *self.shape)
+
+    def leave(self, image: Array) -> Array:
+        """Undo `enter`."""
+        if not self._swapped:
+            return image.reshape(-1)
+        image, out = image.reshape(-1, *self.grid_shape), np.empty(image.size, image.dtype)
+        target = out.reshape(-1, *self._given)
+        for k in range(self._given[-1]):  # Long copies are faster than NumPy's many short ones.
+            target[..., k] = image[..., k, :]
+        return out

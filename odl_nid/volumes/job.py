@@ -1,0 +1,168 @@
+"""The slabs of one run: resuming them, solving them, and putting them together."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from odl_nid._base.files import whole_file
+from odl_nid._base.validate import Array
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.reconstruct import Request
+from odl_nid.scans.output import Stack
+from odl_nid.scans.scan import Scan
+from odl_nid.volumes import tasks
+from odl_nid.volumes.slabs import Cutting, Slab
+from odl_nid.volumes.store import Store
+
+
+class Job:
+    """A plan and its slabs, new or taken up from the store."""
+
+    def __init__(
+        self,
+        scan: Scan,
+        store: Store,
+        request: Request,
+        settings: dict[str, Any],
+        cutting: Cutting,
+        overwrite: bool,
+        progress: bool,
+    ) -> None:
+        self.scan, self.store, self.progress = scan, store, progress
+        self.finished: set[Slab] = set()
+        self.stored = self._prepare(request, settings, cutting, overwrite)
+        self.slabs = [Slab(*each) for each in self.stored["slabs"]]
+        choices: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in self.stored["plan"].items()
+        }
+        self.plan = Plan(**choices)
+        if self.finished:
+            self._say(f"resuming: {len(self.finished)} of {len(self.slabs)} slabs are finished")
+
+    def _say(self, text: str) -> None:
+        if self.progress:
+            tqdm.write(text, file=sys.stderr)
+
+    def _digest(self, first: int, last: int) -> str:
+        return tasks.digest(self.scan._part(range(first, last)))
+
+    def _conflict(self, job: dict[str, Any], settings: dict[str, Any]) -> str | None:
+        """Say how this run differs from the stored one, and note which slabs are finished."""
+        if changed := [
+            name for name, value in settings.items() if job["settings"].get(name) != value
+        ]:
+            return f"other settings or input ({', '.join(changed)} changed)"
+        hashes = {
+            slab: self.store.input_of(slab) for slab in (Slab(*each) for each in job["slabs"])
+        }
+        self.finished = {slab for slab, found in hashes.items() if found}
+        same = self._digest(*job["sample"]) == job["sample_input"]
+        if not same or any(
+            hashes[slab] != self._digest(slab.first, slab.last) for slab in self.finished
+        ):
+            return "other input (the scan's data changed)"
+        return None
+
+    def _prepare(
+        self, request: Request, settings: dict[str, Any], cutting: Cutting, overwrite: bool
+    ) -> dict[str, Any]:
+        """Take up the stored job, or choose the parameters and store a new one."""
+        job = self.store.read_job()
+        if job and (conflict := self._conflict(job, settings)):
+            if self.store.has_slabs() and not overwrite:
+                raise FileExistsError(
+                    f"{self.store.folder} holds unfinished work from {conflict}; start again with "
+                    "--overwrite, or name another output"
+                )
+            job = None
+        if job is None:
+            self.store.clear()
+            self.finished = set()
+            rows = tasks.sample_slices(self.scan)
+            sample = self.scan._part(rows)
+            with tqdm(
+                disable=not self.progress, unit=" iterations", leave=False, mininterval=0.5
+            ) as bar:
+                plan = tasks.plan_for(sample, request, cutting.may_refine, bar)
+            job = {
+                "settings": settings,
+                "sample": [rows.start, rows.stop],
+                "sample_input": tasks.digest(sample),
+                "plan": asdict(plan),
+            }
+        if not self.finished:  # Until a slab is done, a new memory budget may cut them anew.
+            job["slabs"] = cutting.slabs
+            self.store.write_job(job)
+        return job
+
+    def solve(self, client: Any) -> None:
+        left = [slab for slab in self.slabs if slab not in self.finished]
+        # One slab gives no estimate of the time left, so its iterations are counted instead.
+        single = len(self.slabs) == 1 and client is None
+        counting = (
+            {"unit": " iterations"}
+            if single
+            else {"unit": " slabs", "total": len(self.slabs), "initial": len(self.finished)}
+        )
+        with tqdm(
+            desc="reconstructing", disable=not self.progress, mininterval=0.5, **counting
+        ) as bar:
+            if client is None:
+                results: Iterator[Any] = (
+                    (slab, tasks.solve_slab(self.scan, self.plan, slab, bar if single else None))
+                    for slab in left
+                )
+            else:
+                results = tasks.solve_on_cluster(
+                    client,
+                    self.scan,
+                    self.plan,
+                    left,
+                    lambda: self._say("waiting for a Dask worker"),
+                )
+            for slab, solved in results:
+                self.store.save(slab, solved)
+                bar.update()
+
+    def summary(self) -> dict[str, Any]:
+        each = [
+            (str(solved["status"]), int(solved["left_out"]))
+            for solved in map(self.store.load, self.slabs)
+        ]
+        return {
+            "shape": list(self.scan._setup.image_shape),
+            "cell_size": list(self.scan._setup.cell),
+            "slabs": len(self.slabs),
+            "resumed_slabs": len(self.finished),
+            "solver_status": dict(Counter(status for status, _ in each)),
+            "samples_left_out": sum(count for _, count in each),
+        }
+
+    def stack(self, name: str, dtype: Any) -> Stack:
+        def slices() -> Iterator[Array]:
+            for slab in self.slabs:
+                yield from self.store.load(slab)[name]
+
+        setup = self.scan._setup
+        return Stack(slices, setup.image_shape, dtype, setup.cell, setup.unit)
+
+    def write_report(self, path: Path) -> None:
+        from odl_nid.plots import _report
+
+        middle = self.scan._setup.slices // 2
+        solved = self.store.load(
+            next(slab for slab in self.slabs if slab.start <= middle < slab.stop)
+        )
+        blank = np.zeros_like(solved["image"][0])
+        image, fbp, residual = (solved.get(name, blank) for name in ("shown", "fbp", "residual"))
+        with whole_file(path) as draft:
+            _report(
+                image, fbp, residual, solved.get("gradient_norms", np.zeros(0)), self.plan.method
+            ).savefig(draft, format="png")
