@@ -1,0 +1,116 @@
+"""Deblurring and denoising without tuning, beside baselines tuned against the truth."""
+
+import argparse
+import os
+from pathlib import Path
+
+import numpy as np
+import odl
+import skimage
+from cases import best_tv, random_shapes
+from scipy import ndimage
+from scipy.io import loadmat
+from scipy.optimize import minimize_scalar
+
+import odl_nid as nid
+from odl_nid.metrics import psnr
+from odl_nid.phantoms import Problem, rasterize
+
+
+def pixels(shape):
+    return odl.uniform_discr([0, 0], shape, shape, dtype="float32")
+
+
+def aligned_psnr(image, sharp):
+    """Score without a border of 20 pixels, at the best shift in quarter pixels."""
+    inner, whole = np.s_[20:-20, 20:-20], range(-5, 6)
+    rough = max(
+        ((a, b) for a in whole for b in whole),
+        key=lambda by: psnr(np.roll(image, by, (0, 1))[inner], sharp[inner]),
+    )
+    shifts = (np.add(rough, np.subtract(by, 4) / 4) for by in np.ndindex(9, 9))
+    return max(psnr(ndimage.shift(image, by, order=1)[inner], sharp[inner]) for by in shifts)
+
+
+def levin():
+    """Photographs with measured camera shake, from ODL_NID_DATA."""
+    for path in sorted(Path(os.environ["ODL_NID_DATA"], "levin2009").glob("*.mat")):
+        file = loadmat(path)
+        result = nid.reconstruct(
+            nid.Blur(pixels(file["y"].shape), file["f"][::-1, ::-1]), file["y"]
+        )
+        yield path.stem, aligned_psnr(result.x.data, file["x"]), 0, result
+
+
+def shapes():
+    """Piecewise smooth images. The baseline is TV at its best weight."""
+    space = odl.uniform_discr([-1, -1], [1, 1], [160, 160], dtype="float32")
+    # The noise, the width of a Gaussian blur in pixels, and the samples per pixel side.
+    cases = [(0.02, 0, 8), (0.05, 0, 1), (0.1, 0, 8), (0.003, 1, 8), (0.01, 2, 1), (0.03, 1.5, 8)]
+    for seed, (noise, width, samples) in enumerate(cases, 100):
+        rng = np.random.default_rng(seed)
+        truth = rasterize(random_shapes(rng, ramps=seed % 3 > 0), space, samples)
+        operator = odl.IdentityOperator(space)
+        if width:
+            operator = nid.Blur(space, ndimage.gaussian_filter(np.pad([[1.0]], 7), width))
+        data = operator(truth) + operator.range.element(
+            rng.normal(0, noise, operator.range.shape).astype("float32")
+        )
+        result = nid.reconstruct(operator, data)
+        yield (
+            f"noise {noise}, blur {width}",
+            psnr(result.x, truth),
+            best_tv(Problem(operator, data, truth)),
+            result,
+        )
+
+
+def photographs():
+    """scikit-image's photographs. The baseline is its denoise_tv_chambolle at its best weight."""
+    cases = {
+        "camera": 0.1,
+        "coins": 0.05,
+        "moon": 0.03,
+        "text": 0.08,
+        "brick": 0.05,
+        "grass": 0.1,
+        "gravel": 0.04,
+        "page": 0.05,
+        "chelsea": 0.06,
+        "astronaut": 0.1,
+    }
+    for name, noise in cases.items():
+        truth = skimage.img_as_float32(getattr(skimage.data, name)()[:300, :300])
+        colour = truth.ndim == 3
+        truth = np.moveaxis(truth, 2, 0) if colour else truth
+        noisy = truth + np.random.default_rng(0).normal(0, noise, truth.shape).astype("float32")
+        grid = pixels(truth.shape[-2:])
+        result = nid.reconstruct(odl.IdentityOperator(grid**3 if colour else grid), noisy)
+
+        def loss(exponent, noisy=noisy, truth=truth, axis=0 if colour else None):
+            return -psnr(
+                skimage.restoration.denoise_tv_chambolle(noisy, 10**exponent, channel_axis=axis),
+                truth,
+            )
+
+        baseline = -minimize_scalar(loss, bounds=(-2.7, -0.3), options={"xatol": 0.01}).fun
+        yield f"{name}, noise {noise}", psnr(result.x, truth), baseline, result
+
+
+def main():
+    sets = {each.__name__: each for each in (levin, shapes, photographs)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="*", default=list(sets))
+    for name in parser.parse_args().sets:
+        gains = []
+        for label, ours, baseline, result in sets[name]():
+            gains.append(ours - baseline)
+            print(
+                f"{label:24}{ours:7.2f} dB, baseline {baseline:.2f}; {result.choices['method']}",
+                flush=True,
+            )
+        print(f"{name}: mean above the baseline {np.mean(gains):.2f} dB, least {min(gains):.2f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,392 @@
+"""Our speed beside the peers', in one process, interleaved, as medians with warm caches."""
+
+import argparse
+import cProfile
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import odl
+from odl import nonuniform_partition, uniform_partition
+from odl.applications import tomo
+from timing import interleaved, peak_memory
+
+import odl_nid as nid
+from odl_nid.metrics import psnr
+
+RNG = np.random.default_rng(0)
+BINS = uniform_partition(-(2**0.5), 2**0.5, 180)
+HALF_TURN = uniform_partition(0, np.pi, 180)
+ARC = tomo.FanBeamGeometry(
+    nonuniform_partition(np.deg2rad(20 + np.arange(181) / 2)),
+    uniform_partition(-56, 56, 560),
+    410.66,
+    143.08,
+)
+
+
+def grid(*shape, reach=1.0):
+    return odl.uniform_discr([-reach] * len(shape), [reach] * len(shape), shape, dtype="float32")
+
+
+def pair(operator):
+    x = operator.domain.element(RNG.random(operator.domain.shape, "float32"))
+    return lambda: operator.adjoint(operator(x))
+
+
+def astra_pair(space, geometry):
+    return pair(tomo.RayTransform(space, geometry, impl="astra_cpu"))
+
+
+def report(work, ours, peer, note=""):
+    print(
+        f"{work:34}{ours * 1e3:10.2f} ms, peer {peer * 1e3:10.2f} ms, {peer / ours:6.1f}x  {note}",
+        flush=True,
+    )
+
+
+def against_astra(work, space, geometry, rounds=7):
+    began = time.perf_counter()
+    operator = nid.ray_transform(space, geometry)
+    set_up = time.perf_counter() - began
+    (ours := pair(operator))()
+    ours, peer = interleaved(ours, astra_pair(space, geometry), rounds=rounds)
+    report(work, ours, peer, f"set-up {set_up / peer:.2f} pairs")
+
+
+def projectors():
+    against_astra("paper's geometry", grid(256, 256), tomo.Parallel2dGeometry(HALF_TURN, BINS))
+    angles, shift = nonuniform_partition(np.sort(RNG.random(180)) * np.pi), 3.3 * BINS.cell_sides[0]
+    shifted = uniform_partition(BINS.min_pt + shift, BINS.max_pt + shift, 180)
+    against_astra(
+        "random angles, shifted", grid(256, 256), tomo.Parallel2dGeometry(angles, shifted)
+    )
+    against_astra("fan beam, HTC2022", grid(512, 512, reach=37.97), ARC, 5)
+    stack = tomo.Parallel3dAxisGeometry(
+        HALF_TURN, uniform_partition([-(2**0.5), -1], [2**0.5, 1], [180, 32])
+    )
+    (ours := pair(nid.ray_transform(grid(256, 256, 32), stack)))()
+    ours, peer = interleaved(
+        ours, astra_pair(grid(256, 256), tomo.Parallel2dGeometry(HALF_TURN, BINS))
+    )
+    report("32 slices, per slice", ours / 32, peer)
+
+
+def square_scan(size, views):
+    return grid(size, size), tomo.Parallel2dGeometry(
+        uniform_partition(0, np.pi, views), uniform_partition(-1, 1, size)
+    )
+
+
+def alone(size, views):
+    """Project in this process and nothing else, so that its memory can be watched."""
+    (job := pair(nid.ray_transform(*square_scan(int(size), int(views)))))()
+    seconds = interleaved(job, rounds=3)[0]
+    print(
+        f"{size}², {views} views: {seconds * 1e3:.1f} ms, "
+        f"{seconds / int(size) ** 2 / int(views) * 1e12:.0f} ps per cell and view",
+        end=", ",
+        flush=True,
+    )
+
+
+def large():
+    for size, views in ((256, 180), (810, 180), (810, 1800), (2048, 900), (2560, 1800)):
+        print(
+            "peak "
+            f"{peak_memory([sys.executable, __file__, '--alone', str(size), str(views)]):.0f} MB"
+        )
+    against_astra("2048², 900 views", *square_scan(2048, 900), rounds=1)
+
+
+def cone():
+    import itk
+    from itk import RTK as rtk
+
+    cells, views, pitch = 128, 180, 2.2
+    geometry = tomo.ConeBeamGeometry(
+        uniform_partition(0, 2 * np.pi, views),
+        uniform_partition([-64 * pitch] * 2, [64 * pitch] * 2, [cells] * 2),
+        320,
+        192,
+    )
+    (ours := pair(nid.ray_transform(grid(cells, cells, cells, reach=64), geometry)))()
+    orbit, kind = rtk.ThreeDCircularProjectionGeometry.New(), itk.Image[itk.F, 3]
+    for angle in np.rad2deg(geometry.angles):
+        orbit.AddProjection(320, 512, angle)
+
+    def image(values, spacing):
+        made = itk.image_from_array(values.astype("float32"))
+        made.SetSpacing([spacing, spacing, 1])
+        made.SetOrigin([-63.5 * spacing, -63.5 * spacing, -63.5])
+        return made
+
+    def run(projector, blank, source):
+        step = projector[kind, kind].New()
+        step.SetInput(0, blank)
+        step.SetInput(1, source)
+        step.SetGeometry(orbit)
+        step.Update()
+        return step.GetOutput()
+
+    volume = image(RNG.random((cells,) * 3), 1)
+
+    def peer():
+        data = run(
+            rtk.JosephForwardProjectionImageFilter,
+            image(np.zeros((views, cells, cells)), pitch),
+            volume,
+        )
+        data.DisconnectPipeline()
+        run(rtk.JosephBackProjectionImageFilter, image(np.zeros((cells,) * 3), 1), data)
+
+    report("cone beam, 128³, against RTK", *interleaved(ours, peer, rounds=3))
+
+
+@dataclass(frozen=True)
+class UsersPenalty(nid.Penalty):
+    scale: float
+
+    def value(self, s2):
+        return self.scale**2 * np.log(1 + s2 / self.scale**2)
+
+    def diffusivity(self, s2):
+        return self.scale**2 / (self.scale**2 + s2)
+
+
+def functionals():
+    space, thresholds = grid(512, 512), (2.0, 8.0, 30.0)
+    x = odl.phantom.shepp_logan(space, True) + 0.02 * odl.phantom.white_noise(space, seed=0)
+    gradient = odl.Gradient(space, pad_mode="order0")
+    norm = odl.PointwiseNorm(gradient.range)
+
+    def from_odl():
+        field = gradient(x)
+        s2 = norm(field).data ** 2
+        ratios = [s2 / each**2 for each in thresholds]
+        value = sum(each**2 * np.log1p(ratio).sum() for each, ratio in zip(thresholds, ratios))
+        diffusivity = space.element(sum(1 / (1 + ratio) for ratio in ratios))
+        return value * space.cell_volume / 2, gradient.adjoint(
+            gradient.range.element([diffusivity * part for part in field])
+        )
+
+    def ours(kind):
+        functional = nid.NID(space, [kind(each) for each in thresholds])
+        assert abs(functional(x) / from_odl()[0] - 1) < 1e-4
+        return lambda: (functional(x), functional.gradient(x))
+
+    built_in, users, peer = interleaved(
+        ours(nid.PeronaMalik), ours(UsersPenalty), from_odl, rounds=9
+    )
+    report("NID value and gradient", built_in, peer)
+    report("a user's penalty, against ours", users, built_in)
+
+
+def iterations_to(target, truth, solve):
+    """Count the iterations to a PSNR. The timed runs then take that many, without the truth."""
+    scores = []
+    solve(300, lambda x: scores.append(psnr(x, truth)))
+    return next(k for k, score in enumerate(scores, 1) if score >= target)
+
+
+def time_to_quality():
+    import svmbir
+
+    operator, data, truth = nid.phantoms.paper_problem(1)
+    space = operator.domain
+    fit = 0.5 * odl.functionals.L2NormSquared(operator.range).translated(data) * operator
+    tv, edges = nid.TotalVariation(space, 2.4e-5, 0.1), nid.NID(space, nid.PeronaMalik(5.0), 4e-5)
+    adaptive = nid.AdaptiveNID(tv, edges, nid.Sigmoid(1.0, 0.2, midpoint=8, width=2))
+
+    def ours(count, callback=None):
+        return nid.LBFGSSolver(fit + adaptive, (0, None)).solve(
+            nid.fbp(operator, data), count, callback=callback
+        )
+
+    astra = tomo.RayTransform(space, operator.geometry, impl="astra_cpu")
+    start = tomo.fbp_op(astra, filter_type="Shepp-Logan")(data)
+    norm = odl.power_method_opnorm(astra, space.one(), maxiter=10)
+    balance = norm * space.cell_sides[0] / 8**0.5
+    stacked = odl.BroadcastOperator(astra, balance * odl.Gradient(space, pad_mode="order0"))
+    terms = odl.functionals.SeparableSum(
+        0.5 * odl.functionals.L2NormSquared(astra.range).translated(data),
+        2.4e-5 / balance * odl.functionals.GroupL1Norm(stacked.range[1]),
+    )
+
+    def pdhg(count, callback=None, ratio=None):
+        step, ratio = 0.95 / norm, ratio or best_ratio
+        positive = odl.functionals.IndicatorNonnegativity(space)
+        odl.solvers.pdhg(
+            start.copy(),
+            positive,
+            terms,
+            stacked,
+            count,
+            tau=step * ratio,
+            sigma=step / ratio,
+            callback=callback,
+        )
+
+    def pdhg_iterations(ratio):
+        scores = []
+
+        def watch(x):
+            scores.append(psnr(x, truth))
+            if scores[-1] >= 30.21:
+                raise StopIteration
+
+        try:
+            pdhg(120, watch, ratio)
+        except StopIteration:
+            return len(scores)
+        return 10**6
+
+    needed, best_ratio = min((pdhg_iterations(ratio), ratio) for ratio in (10, 25, 60))
+    count = iterations_to(30.21, truth, ours)
+    report(
+        "to 30.21 dB, against PDHG",
+        *interleaved(lambda: ours(count), lambda: pdhg(needed), rounds=3),
+        f"{count} and {needed} iterations (step ratio {best_ratio})",
+    )
+
+    with tempfile.TemporaryDirectory() as cache:
+        side = space.cell_sides[0]
+
+        def mbir(sharpness, most=100):
+            image = svmbir.recon(
+                data.data[:, None] / side,
+                -operator.geometry.angles - np.pi / 2,
+                num_rows=256,
+                num_cols=256,
+                delta_channel=BINS.cell_sides[0] / side,
+                roi_radius=182,
+                p=1,
+                T=0.1,
+                sigma_y=0.0098 / side,
+                sigma_x=sharpness,
+                max_iterations=most,
+                verbose=0,
+                svmbir_lib_path=cache,
+            )
+            return max(
+                psnr(np.rot90(each, k), truth) for each in (image[0], image[0].T) for k in range(4)
+            )
+
+        score, best = max((mbir(sigma), sigma) for sigma in (0.03, 0.05, 0.08, 0.12))
+        most = next(
+            (n for n in (5, 10, 15, 20, 30, 50) if mbir(best, n) >= min(33, score - 0.02)), 100
+        )
+        count = iterations_to(33, truth, ours)
+        times = interleaved(lambda: ours(count), lambda: mbir(best, most), rounds=3)
+        report(
+            "to 33 dB, against svmbir",
+            *times,
+            f"{count} and {most} iterations; svmbir's best is {score:.2f} dB at {best}",
+        )
+
+
+def automatic():
+    operator, data, _ = nid.phantoms.paper_problem(1)
+    ours, peer = interleaved(
+        lambda: nid.reconstruct(operator, data),
+        astra_pair(operator.domain, operator.geometry),
+        rounds=3,
+        seconds=0.5,
+    )
+    print(
+        f"the automatic run on the paper's problem: {ours:.1f} s, {ours / peer:.0f} astra_cpu pairs"
+    )
+
+
+def kernel_share():
+    """Profile one thread. The profiler slows only Python, so this understates the share."""
+    operator, data, _ = nid.phantoms.paper_problem(1)
+    fit = 0.5 * odl.functionals.L2NormSquared(operator.range).translated(data) * operator
+    solver = nid.LBFGSSolver(fit + nid.TotalVariation(operator.domain, 2.4e-5), (0, None))
+    threads, profile = nid.get_num_threads(), cProfile.Profile()
+    nid.set_num_threads(1)
+    solver.solve(max_iter=3)
+    profile.runcall(solver.solve, max_iter=100)
+    nid.set_num_threads(threads)
+    modules = [module for name, module in sys.modules.items() if name.startswith("odl_nid.")]
+    kernels = {
+        each.py_func.__code__
+        for module in modules
+        for each in vars(module).values()
+        if hasattr(each, "py_func")
+    }
+    times = [(entry.code in kernels, entry.inlinetime) for entry in profile.getstats()]
+    print(
+        "share of an iteration in kernels: "
+        f"{sum(t for inside, t in times if inside) / sum(t for _, t in times):.0%}"
+    )
+
+
+def limit():
+    """Compare the projector's traffic to and from its band with a copy inside the L2 cache."""
+    source, target = np.ones((2, 1 << 16), "float32")
+    for work, operator in (
+        ("paper's geometry", nid.phantoms.paper_problem().operator),
+        ("fan beam", nid.ray_transform(grid(512, 512, reach=37.97), ARC)),
+    ):
+        cells, (start, slope, _) = operator.domain.shape[0], operator.get_impl()._matrix.rays.T
+        tops = np.arange(0, cells // 2, 32)[:, None]
+        steps = 32 * np.sum((start + slope * (tops + 32) > -1) & (start + slope * tops < cells))
+        ours, copy = interleaved(pair(operator), lambda: np.copyto(target, source))
+        # A step reads two cells of eight lanes going forward, and reads and writes them going back.
+        moved, possible = steps * 3 * 64 / ours, nid.get_num_threads() * 2 * source.nbytes / copy
+        print(
+            f"{work}: {moved / 1e9:.0f} GB/s, {moved / possible:.0%} of "
+            f"copying's {possible / 1e9:.0f} GB/s"
+        )
+
+
+def start_up():
+    code = "import odl_nid as n; n.reconstruct(*n.phantoms.paper_problem(size=64)[:2], method='tv')"
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("compiling", "from the cache"):
+            began = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-c", code],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                check=True,
+            )
+            print(
+                f"a small reconstruction in a new process, {state}: "
+                f"{time.perf_counter() - began:.1f} s"
+            )
+
+
+def main():
+    parts = {
+        each.__name__: each
+        for each in (
+            projectors,
+            functionals,
+            time_to_quality,
+            automatic,
+            cone,
+            large,
+            kernel_share,
+            limit,
+            start_up,
+        )
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
+    parser.add_argument("--alone", nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    warnings.filterwarnings("ignore", "The 'astra_cpu' backend may be too slow")
+    if args.alone:
+        return alone(*args.alone)
+    for part in args.parts:
+        parts[part]()
+
+
+if __name__ == "__main__":
+    main()
