@@ -8,6 +8,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy import ndimage
 from scipy.io import loadmat
 from skimage.filters import threshold_otsu
 
@@ -50,7 +51,7 @@ ROWS = {
     **{f"entry-{degrees}": (arcs(degrees)[1:2], htc2022.segment) for degrees in (90, 60)},
     "entry-30": (arcs(30), htc2022.segment),
     **{
-        f"8-views-{step}": (EIGHT, automatic(**options))
+        f"ablation-{step}": (EIGHT, automatic(**options))
         for step, options in {
             "tv": {"method": "tv"},
             "anid": {"method": "anid"},
@@ -69,13 +70,17 @@ def main() -> None:
     args = parser.parse_args()
     for row in args.rows:
         selections, segment = ROWS[row]
+        size = 160 if row.startswith("ablation") else 512
         scores, began = np.zeros((len(selections), len(PHANTOMS))), time.perf_counter()
         figure, axes = plt.subplots(
             *scores.shape, figsize=(12, 3 * len(scores)), squeeze=False, layout="tight"
         )
         for i, j in np.ndindex(scores.shape):
             stem = FOLDER / f"htc2022_{PHANTOMS[j]}_full"
-            mask = segment(nid.load_scan(f"{stem}.mat", views=selections[i], size=512))
+            mask = segment(nid.load_scan(f"{stem}.mat", views=selections[i], size=size))
+            mask = (
+                ndimage.zoom(mask * 1.0, 512 / size, order=1, grid_mode=True, mode="nearest") > 0.5
+            )
             truth = loadmat(f"{stem}_recon_fbp_seg.mat")["reconFullFbpSeg"]
             scores[i, j] = nid.metrics.mcc(mask, truth)
             axes[i, j].imshow(2 * mask + (truth > 0), cmap="magma")

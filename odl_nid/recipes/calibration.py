@@ -72,7 +72,7 @@ class _Calibration:
         bounded = replace(plan, levels=None).bounded(self.problem)
         self.state = runner.tv(State(bounded, bounded.rough_image()), plan, 150)
         self.levels = np.array(plan.levels) if plan.levels else _cluster(self.state, count)
-        if self.air_is_zero and abs(self.levels[0]) < 0.3 * (self.levels[1] - self.levels[0]):
+        if self.air_is_zero and not plan.levels and self.levels[1] > 0:
             self.levels[0] = 0
         self.plan = replace(plan, contrast=contrast_of(self.state.x), levels_weight=plan.tv_weight)
         self.correction = BeamHardening()

@@ -13,7 +13,7 @@ from odl_nid._base.validate import distinct_levels, one_of, positive, whole
 from odl_nid.operators.blur import Blur
 from odl_nid.operators.resample import Crop
 from odl_nid.recipes.calibration import calibrate, corrected, labels_of
-from odl_nid.recipes.grids import can_refine, sample_of
+from odl_nid.recipes.grids import can_refine, sample_of, thinned
 from odl_nid.recipes.hardening import BeamHardening
 from odl_nid.recipes.outcome import Reconstruction
 from odl_nid.recipes.plan import Plan
@@ -83,6 +83,9 @@ def make_plan(
     if request.method == "fbp" and not (request.materials or automatic):
         return plan
     guess = first_guess(problem, problem.rough_image())
+    if problem.has_missing_wedge:  # It is filled on coarse grids, so their errors set the weight.
+        coarse = thinned(problem, 256)
+        guess = replace(guess, tv_weight=first_guess(coarse, coarse.rough_image()).tv_weight)
     plan = replace(guess, levels=levels, beam_hardening=given, nonnegative=sign_is_open)
     if request.materials or automatic:
         plan = calibrate(problem, plan, runner, request.materials, automatic)

@@ -11,6 +11,7 @@ import odl
 
 from odl_nid._base.validate import Array
 from odl_nid.operators.blur import Blur
+from odl_nid.operators.ray.thinned import ThinnedTransform
 from odl_nid.recipes.grids import rays_to_cover
 from odl_nid.recipes.holdout import held_out_folds, split_noise_folds
 from odl_nid.recipes.plan import Plan
@@ -37,7 +38,8 @@ def first_guess(problem: Problem, rough: Array) -> Plan:
     noise = noise_of(problem)
     contrast = contrast_of(rough)
     # Square cells misplace each edge that a ray crosses, which acts as noise too.
-    misfit = 0.3 * contrast * problem.side * float(problem.weights.mean()) ** 0.5 * problem.is_ct
+    rays = problem.is_ct or isinstance(problem.operator, ThinnedTransform)
+    misfit = 0.3 * contrast * problem.side * float(problem.weights.mean()) ** 0.5 * rays
     return Plan("tv", noise, contrast, problem.noise_pull(math.hypot(noise, misfit)) * problem.side)
 
 

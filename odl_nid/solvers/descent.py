@@ -72,7 +72,7 @@ class Descent:
             return Status.MAX_ITER
         attempt = None
         if self.norm > tol * self.scale:
-            attempt = self._search()
+            attempt = self._search() or self._search_further()
             if attempt is None and (trouble := self._diagnose()) is not None:
                 return trouble
         if attempt is not None and not (tol and self._began_at_minimum(attempt[-1])):
@@ -124,15 +124,11 @@ class Descent:
     def _watch_adjoint(self, line: Line) -> None:
         """Compare ⟨A*r, d⟩ with ⟨r, Ad⟩. Both sides are at hand, so this costs no projection."""
         for key, share in self.shares.items():
-            target, pull, way = (
-                self.objective.chains[key].target,
-                self.point.pulls[key],
-                line.ways[key],
-            )
+            target = self.objective.chains[key].target
+            pull, way = self.point.pulls[key], line.ways[key]
             gap = abs(self.layout.inner(share, line.ways[DIRECT]) - target.inner(pull, way))
-            if not self.inexact_adjoint and gap > _ADJOINT_TOLERANCE * target.norm(
-                pull
-            ) * target.norm(way):
+            allowed = _ADJOINT_TOLERANCE * target.norm(pull) * target.norm(way)
+            if gap > allowed and not self.inexact_adjoint:
                 self.inexact_adjoint = True
                 warnings.warn(
                     "an operator's adjoint is inexact, so the solver may stop short of the "
@@ -141,23 +137,37 @@ class Descent:
                     stacklevel=2,
                 )
 
+    def _probe(self, line: Line) -> tuple[float, Point]:
+        """Take the shortest step along a failed line that is safely beyond rounding."""
+        slope = line.slope(self.point)
+        step = 100 * max(
+            self.precision * self.size / self.layout.norm(line.ways[DIRECT]),
+            self._rounding() / -slope if slope < 0 else 0,
+        )
+        return step, line.at(step)
+
+    def _search_further(self) -> tuple[Line, float, float, Point] | None:
+        """Search again, if the last search failed only because its steps were lost in rounding."""
+        if self.line is None:
+            return None
+        step, probe = self._probe(self.line)
+        if not probe.value < self.point.value - 10 * self._rounding():
+            return None
+        self.rule.tau *= step
+        return self._search()
+
     def _diagnose(self) -> Status | None:
         """Name the cause of a failed search, or return None if it is only rounding."""
         if self.inexact_adjoint:
             return Status.INEXACT_ADJOINT
         if self.line is None:
             return None
-        # Just beyond rounding, a true gradient either promises no measurable gain or has turned.
-        way = self.layout.norm(self.line.ways[DIRECT])
-        slope = self.line.slope(self.point)
-        step = max(
-            100 * self.precision * self.size / way,
-            100 * self._rounding() / -slope if slope < 0 else 0,
-        )
-        probe = self.line.at(step)
+        probe = self._probe(self.line)[1]
         if not math.isfinite(probe.value):
             return Status.NON_FINITE
-        return Status.LINE_SEARCH_FAILED if self.line.slope(probe) < 0.5 * slope else None
+        # Near a minimum, a true gradient has turned by then.
+        steep = self.line.slope(probe) < 0.5 * self.line.slope(self.point)
+        return Status.LINE_SEARCH_FAILED if steep else None
 
     def _accept(
         self, line: Line | None, slope: float, length: float, reached: Point
