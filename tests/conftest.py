@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from odl_nid.cli.main import main
+
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def measured():
+    if not (folder := os.environ.get("ODL_NID_DATA")):
+        pytest.skip("set ODL_NID_DATA to the folder of measured scans")
+    return Path(folder)
+
+
+@pytest.fixture
+def run(capsys):
+    """Run the command line. With ``fails``, expect one line of error that holds those words."""
+
+    def run(*words, fails=None):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        if fails is None:
+            assert status == 0, err
+            return out + err
+        assert status != 0
+        assert err.count("error:") == 1
+        assert fails in err.splitlines()[-1]
+        return err
+
+    return run

@@ -1,0 +1,172 @@
+import errno
+import json
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import h5py
+import numpy as np
+import pytest
+from helpers import projections, relative, write_exchange
+
+import odl_nid as nid
+from odl_nid.volumes import store, tasks
+
+OPTIONS = {"method": "tv", "memory": "8M"}
+FLAGS = ["--method", "tv", "--memory", "8M"]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return write_exchange(
+        tmp_path / "scan.h5", *projections(views=20, rows=72, columns=32, noise=0.03)
+    )
+
+
+@pytest.fixture
+def unbroken(path):
+    record = nid.reconstruct_volume(nid.load_scan(path), path.with_name("unbroken.npy"), **OPTIONS)
+    assert record["slabs"] > 4
+    return np.load(record["output"])
+
+
+def break_off(path, output, monkeypatch, error):
+    """Run until the third slab is to be stored."""
+    save, saved = store.Store.save, []
+
+    def failing(self, slab, solved):
+        if len(saved) == 2:
+            raise error
+        saved.append(save(self, slab, solved))
+
+    with monkeypatch.context() as patch, pytest.raises(type(error)):
+        patch.setattr(store.Store, "save", failing)
+        nid.reconstruct_volume(nid.load_scan(path), output, **OPTIONS)
+
+
+def wait_for_a_slab(output, process):
+    deadline = time.monotonic() + 120
+    while not list(output.parent.glob(f"{output.name}.partial/slab-*.npz")):
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def test_slabs_match_a_whole_solve_in_every_slice(path, unbroken, monkeypatch):
+    monkeypatch.setattr("odl_nid.volumes.slabs._THICKEST", 99)
+    assert (
+        nid.reconstruct_volume(
+            nid.load_scan(path), output := path.with_name("whole.npy"), method="tv"
+        )["slabs"]
+        == 1
+    )
+    whole = np.load(output)
+    assert np.abs(unbroken - whole).mean(axis=(1, 2)).max() < 0.002 * whole.max()
+
+
+@pytest.mark.parametrize(
+    "error, status",
+    [(KeyboardInterrupt(), "interrupted"), (OSError(errno.ENOSPC, "full"), "failed")],
+)
+def test_a_broken_run_carries_on(error, status, path, unbroken, monkeypatch):
+    break_off(path, output := path.with_name("out.npy"), monkeypatch, error)
+    assert not output.exists()
+    assert json.loads(path.with_name("out.npy.json").read_text())["status"] == status
+    damaged = sorted(path.parent.glob("out.npy.partial/slab-*"))[0]
+    damaged.write_bytes(damaged.read_bytes()[:300])
+    monkeypatch.setattr(tasks, "plan_for", None)
+    assert nid.reconstruct_volume(nid.load_scan(path), output, **OPTIONS)["resumed_slabs"] == 1
+    assert np.array_equal(np.load(output), unbroken)
+    assert not path.with_name("out.npy.partial").exists()
+
+
+def test_changed_settings_and_input_are_noticed(path, monkeypatch):
+    break_off(path, output := path.with_name("out.npy"), monkeypatch, KeyboardInterrupt())
+    with pytest.raises(FileExistsError, match="strength changed"):
+        nid.reconstruct_volume(nid.load_scan(path), output, strength=2, **OPTIONS)
+    with h5py.File(path, "r+") as file:
+        file["exchange/data"][3, 1, 16] *= 0.9
+    with pytest.raises(FileExistsError, match="data changed"):
+        nid.reconstruct_volume(nid.load_scan(path), output, **OPTIONS)
+    assert (
+        nid.reconstruct_volume(nid.load_scan(path), output, overwrite=True, **OPTIONS)[
+            "resumed_slabs"
+        ]
+        == 0
+    )
+
+
+def test_a_killed_run_resumes_to_the_same_volume(path, unbroken, run):
+    output = path.with_name("out.npy")
+    with subprocess.Popen(
+        [sys.executable, "-m", "odl_nid", "reconstruct", path, "-o", output, "-q", *FLAGS]
+    ) as process:
+        wait_for_a_slab(output, process)
+        process.send_signal(signal.SIGSTOP)
+        try:
+            run("reconstruct", path, "-o", output, *FLAGS, fails="another run")
+        finally:
+            process.kill()
+    assert not output.exists()
+    assert "resuming" in run("reconstruct", path, "-o", output, *FLAGS)
+    assert np.array_equal(np.load(output), unbroken)
+
+
+def test_a_dask_run_that_loses_a_worker(path, unbroken):
+    distributed = pytest.importorskip("distributed")
+    output, local = path.with_name("out.npy"), "127.0.0.1"
+    with ExitStack() as stack:
+
+        def start(*words):
+            process = stack.enter_context(
+                subprocess.Popen([sys.executable, "-m", *words], cwd=path.parent)
+            )
+            stack.callback(process.kill)
+            return process
+
+        cluster = stack.enter_context(
+            distributed.LocalCluster(
+                n_workers=0, host=local, processes=True, dashboard_address=f"{local}:0"
+            )
+        )
+        address = cluster.scheduler_address
+        workers = [
+            start(
+                "dask",
+                "worker",
+                address,
+                "--host",
+                local,
+                "--nthreads",
+                "1",
+                "--no-nanny",
+                "--no-dashboard",
+                "--dashboard-address",
+                f"{local}:0",
+            )
+            for _ in range(2)
+        ]
+        cluster.wait_for_workers(2, timeout=90)
+        process = start(
+            "odl_nid", "reconstruct", path, "-o", output, "-q", "--scheduler", address, *FLAGS
+        )
+        wait_for_a_slab(output, process)
+        workers[0].kill()
+        assert process.wait(180) == 0
+    assert np.array_equal(np.load(output), unbroken)
+
+
+def test_rows_pick_a_part(path, run):
+    for name, rows in (("all.npy", ":"), ("part.npy", "20:26")):
+        run("reconstruct", path, "-o", path.with_name(name), "--method", "fbp", "--rows", rows)
+    assert (
+        relative(np.load(path.with_name("part.npy")), np.load(path.with_name("all.npy"))[20:26])
+        < 1e-5
+    )
+
+
+def test_a_cone_that_does_not_fit_is_refused_early(path, run):
+    cone = ["--source-distance", 200, "--detector-distance", 50, "--pixel-size", 1]
+    run("reconstruct", path, "-o", path.with_name("out.npy"), *cone, *FLAGS, fails="--bin 2")
+    assert [each.name for each in path.parent.iterdir()] == ["scan.h5"]
