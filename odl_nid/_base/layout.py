@@ -106,7 +106,11 @@ class Layout:
         if self.parts:
             pieces = np.split(values.reshape(-1), np.cumsum([p.size for p in self.parts[:-1]]))
             return self.space.element([p.element(piece) for p, piece in zip(self.parts, pieces)])
-        return self.space.element(np.ascontiguousarray(values, self.dtype).reshape(self.shape))
+        array, space = np.ascontiguousarray(values, self.dtype).reshape(self.shape), self.space
+        if type(space) is odl.DiscretizedSpace and space.impl == "numpy":
+            # ODL's own checks would cost a tenth of a small problem's iteration.
+            return space.element_type(space, space.tspace.element_type(space.tspace, array))
+        return space.element(array)
 
     def read(self, name: str, given: Any) -> Array:
         """Return a flat copy of a user's element or array, after checking its shape."""

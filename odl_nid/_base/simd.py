@@ -54,17 +54,25 @@ class Emitter:
         return self.builder.fadd(product, third, flags=["contract"])
 
     def transpose(self, rows: Sequence[Any]) -> list[Any]:
-        """Transpose eight vectors of eight, in three rounds of cheap two-vector shuffles."""
-        rows = list(rows)
+        """Transpose each 8×8 block of eight vectors, in three rounds of two-vector shuffles."""
+        rows, width = list(rows), rows[0].type.count
         for gap, low, high in (
             (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
             (2, (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)),
             (1, (0, 8, 2, 10, 4, 12, 6, 14), (1, 9, 3, 11, 5, 13, 7, 15)),
         ):
+            orders = [
+                [
+                    at + n % LANES + n // LANES * width
+                    for at in range(0, width, LANES)
+                    for n in order
+                ]
+                for order in (low, high)
+            ]
             for k in range(LANES):
                 if not k & gap:
                     pair = rows[k], rows[k + gap]
-                    rows[k], rows[k + gap] = self.shuffle(*pair, low), self.shuffle(*pair, high)
+                    rows[k], rows[k + gap] = (self.shuffle(*pair, order) for order in orders)
         return rows
 
 

@@ -29,11 +29,17 @@ class ArrayFunctional(Functional):
     def _evaluate(self, x: Array) -> Evaluation:
         raise NotImplementedError
 
+    def _value(self, x: Array) -> float:
+        return self._evaluate(x).value
+
+    def _gradient(self, x: Array) -> Array:
+        return self._evaluate(x).gradient
+
     def _call(self, x: Element) -> float:
-        return self._evaluate(self._layout.flat(x)).value
+        return self._value(self._layout.flat(x))
 
     def _call_gradient(self, x: Element) -> Element:
-        return self._layout.element(self._evaluate(self._layout.flat(x)).gradient)
+        return self._layout.element(self._gradient(self._layout.flat(x)))
 
     @property
     def gradient(self) -> odl.Operator:

@@ -9,7 +9,6 @@ import numpy as np
 
 from odl_nid._base.jit import borrowed, kernel
 from odl_nid._base.validate import Array
-from odl_nid.functionals.stencil import add
 
 # Twist is charged only enough to rule out a checkerboard. More would blur slanted edges.
 _TWIST = 0.5
@@ -26,6 +25,12 @@ def _hadamard(block: Array) -> None:
                 for k in range(len(low)):
                     low[k], high[k] = low[k] + high[k], low[k] - high[k]
         gap *= 2
+
+
+@kernel
+def _add(out: Array, values: Array) -> None:
+    for k in range(len(out)):
+        out[k] += values[k]
 
 
 @kernel
@@ -104,6 +109,6 @@ def guided_rows(
                         int(m & bits[2] > 0),
                     )
                     if start <= row < stop:
-                        add(gradient[c, row, column, first : first + n], flow[m])
-                        add(stiffness[c, row, column, first : first + n], stiff)
+                        _add(gradient[c, row, column, first : first + n], flow[m])
+                        _add(stiffness[c, row, column, first : first + n], stiff)
     return total

@@ -21,6 +21,7 @@ from odl_nid.penalties.base import Penalty
 
 _SHIFT = 19  # Keeps the exponent and 4 of the 23 mantissa bits: 16 bins per octave.
 _BINS = 1 << (31 - _SHIFT)
+_WIDTH = 2 * LANES
 _TOLERANCE = 1e-6
 _NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
 _PROBES = np.array([0, 0.5, 1 - 2.0**-_SHIFT])
@@ -55,46 +56,60 @@ class Sampled:
 
 
 @intrinsic
-def _look_up_eight(_: Any, table: Any, s2: Any, values: Any, slopes: Any, at: Any) -> Any:
-    def body(e: Emitter, table: Any, s2: Any, values: Any, slopes: Any, at: Any) -> None:
-        reals, integers = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(INT32, LANES)
-        bits = e.bitcast(e.at(s2, at), INT32.as_pointer())
-        rows = []
-        for lane in range(LANES):
-            row = e.and_(e.lshr(e.item(bits, lane), INT32(_SHIFT - 3)), INT32((_BINS - 1) * 8))
-            rows.append(e.read(table, row))
-        place = e.sitofp(e.and_(e.read(bits), integers([(1 << _SHIFT) - 1] * LANES)), reals)
-        place = e.fmul(place, reals([2.0**-_SHIFT] * LANES))
-        columns = e.transpose(rows)
+def _find_rows(_: Any, s2: Any, rows: Any, at: Any) -> Any:
+    def body(e: Emitter, s2: Any, rows: Any, at: Any) -> None:
+        bits = e.read(e.bitcast(s2, INT32.as_pointer()), at, _WIDTH)
+        shifted = e.lshr(bits, bits.type([_SHIFT - 3] * _WIDTH))
+        e.write(e.and_(shifted, bits.type([(_BINS - 1) * 8] * _WIDTH)), rows, at)
+
+    return emit(body, s2, rows, at)
+
+
+@intrinsic
+def _cubics(_: Any, table: Any, rows: Any, s2: Any, values: Any, slopes: Any, at: Any) -> Any:
+    def body(e: Emitter, table: Any, rows: Any, s2: Any, values: Any, slopes: Any, at: Any) -> None:
+        reals = ir.VectorType(ir.FloatType(), _WIDTH)
+        bits = e.read(e.bitcast(s2, INT32.as_pointer()), at, _WIDTH)
+        place = e.sitofp(e.and_(bits, bits.type([(1 << _SHIFT) - 1] * _WIDTH)), reals)
+        place = e.fmul(place, reals([2.0**-_SHIFT] * _WIDTH))
+        found = [e.read(table, e.item(e.at(rows, at), lane)) for lane in range(_WIDTH)]
+        pairs = zip(found[:LANES], found[LANES:])
+        columns = e.transpose([e.shuffle(low, high, range(_WIDTH)) for low, high in pairs])
         for cubic, target in ((columns[:4], values), (columns[4:], slopes)):
             total = cubic[0]
             for coefficient in cubic[1:]:
                 total = e.muladd(total, place, coefficient)
             e.write(total, target, at)
 
-    return emit(body, table, s2, values, slopes, at)
+    return emit(body, table, rows, s2, values, slopes, at)
 
 
 @kernel
 def _look_up(table: Array, s2: Array, slopes: Array) -> tuple[float, Array]:
     """Fill ``slopes`` with φ. Return the sum of p, and the cells that the table does not cover."""
-    values = np.empty(1024, np.float32)
+    values, rows = np.empty(1024, np.float32), np.empty(1024, np.int32)
     missed = np.empty(s2.size, np.int64)
     total: Any = 0.0
     count = 0
     for first in range(0, s2.size, len(values)):
         given, out = s2[first : first + len(values)], slopes[first : first + len(values)]
-        whole = len(given) - len(given) % LANES
-        for at in range(0, whole, LANES):
-            _look_up_eight(table, given, values, out, at)
+        whole = len(given) - len(given) % _WIDTH
+        for at in range(0, whole, _WIDTH):
+            _find_rows(given, rows, at)
+        for at in range(0, whole, _WIDTH):
+            _cubics(table, rows, given, values, out, at)
         values[whole:] = np.nan
-        gaps = np.int32(0)
+        subtotal, check = 0.0, np.float32(0)
         for k in range(len(given)):
-            covered = abs(values[k] + out[k]) < np.inf
-            total += values[k] if covered else np.float32(0)
-            gaps |= np.int32(not covered)
-        for k in range(len(given) if gaps else 0):
-            if not abs(values[k] + out[k]) < np.inf:
+            subtotal += values[k]
+            check += out[k]
+        if abs(subtotal + check) < np.inf:
+            total += subtotal
+            continue
+        for k in range(len(given)):
+            if abs(values[k] + out[k]) < np.inf:
+                total += values[k]
+            else:
                 missed[count] = first + k
                 count += 1
     return total, missed[:count]

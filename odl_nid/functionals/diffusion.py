@@ -12,7 +12,7 @@ from odl_nid._base.validate import Array
 from odl_nid.functionals.arrangement import Arrangement
 from odl_nid.functionals.base import Evaluation
 from odl_nid.functionals.curve import Curve, Sampled
-from odl_nid.functionals.stencil import add_outflow, squared_magnitudes
+from odl_nid.functionals.stencil import outflow, squared_magnitudes
 from odl_nid.operators.gradient import smooth
 
 # Signs of the differences along (first, middle, last) axis, by stencil name and dimension. In 3-D,
@@ -72,15 +72,28 @@ class Diffusion:
             for (sigma, stencil), by_scale in groups.items()
         ]
 
-    def __call__(self, x: Array) -> Evaluation:
+    def value(self, x: Array) -> float:
+        """Return the value alone."""
+        image = self.view.enter(x)
+        total = 0.0
+        for sigma, signs, curves in self.passes:
+            total += self._measure(self._smooth(image, sigma), signs, curves)
+        return total
+
+    def __call__(self, x: Array, with_stiffness: bool = True) -> Evaluation:
         """Return the value, and the gradient in the space's inner product."""
         value, gradient, stiffness = 0.0, None, None
         image = self.view.enter(x)
         for sigma, signs, curves in self.passes:
-            total, flow, stiff = self._pass(self._smooth(image, sigma), signs, curves)
-            if sigma == 0:  # Smoothing leaves little on the diagonal.
+            smoothed = self._smooth(image, sigma)
+            slopes = np.empty(image[0].size * len(signs) + 1, image.dtype)
+            slopes[-1] = 0
+            value += self._measure(smoothed, signs, curves, slopes)
+            # Smoothing leaves little on the diagonal.
+            stiff = np.empty_like(image if with_stiffness and sigma == 0 else image[:0])
+            flow = self._spread(smoothed, signs, slopes, stiff)
+            if stiff.size:
                 stiffness = stiff if stiffness is None else stiffness + stiff
-            value += total * self.volume * self.unit / (2 * len(signs))
             flow = self._smooth(flow, sigma)
             gradient = flow if gradient is None else np.add(gradient, flow, out=gradient)
         if gradient is None:
@@ -95,20 +108,21 @@ class Diffusion:
     def _smooth(self, x: Array, sigma: float) -> Array:
         return smooth(x.reshape(-1, *self.view.grid_shape), sigma, self.view.sides).reshape(x.shape)
 
-    def _pass(
-        self, x: Array, signs: Array, curves: list[tuple[float, Curve]]
-    ) -> tuple[float, Array, Array]:
+    def _measure(
+        self, x: Array, signs: Array, curves: list[tuple[float, Curve]], slopes: Array | None = None
+    ) -> float:
+        """Return the value of one pass, and keep its φ in ``slopes`` if that is given."""
         n0, n1, n2 = self.view.shape
-        slopes = np.empty((n0, n1, len(signs), n2), x.dtype)
-        flow, stiffness = np.empty_like(x), np.empty_like(x)
+        per_row = n1 * len(signs) * n2
 
         def measure(span: tuple[int, int]) -> float:
-            rows = slice(*span)
-            s2, out = np.empty_like(slopes[rows]), slopes[rows].reshape(-1)
-            squared_magnitudes(x, signs, self.factors, span[0], s2)
-            weights = self.cell_weights
+            start, stop = span
+            s2 = np.empty((stop - start, n1, len(signs), n2), x.dtype)
+            squared_magnitudes(x, signs, self.factors, start, s2)
+            out = np.empty(s2.size, x.dtype) if slopes is None else slopes[start * per_row :]
+            out, weights = out[: s2.size], self.cell_weights
             if weights is not None:
-                weights = np.broadcast_to(weights[rows], s2.shape).ravel()
+                weights = np.broadcast_to(weights[start:stop], s2.shape).ravel()
             total = 0.0
             for k, (scale2, curve) in enumerate(curves):
                 if k == 0 and scale2 == 1:
@@ -119,13 +133,11 @@ class Diffusion:
                     out[:] = scale2 * own + (out if k else 0)
             return total
 
-        def spread(span: tuple[int, int]) -> None:
-            flow[:, slice(*span)] = stiffness[:, slice(*span)] = 0
-            add_outflow(
-                x, slopes, signs, self.factors * (self.unit / len(signs)), *span, flow, stiffness
-            )
+        total = sum(parallel(measure, spans(n0, -(-n0 * per_row // _BLOCK))))
+        return total * self.volume * self.unit / (2 * len(signs))
 
-        blocks = -(-slopes.size // _BLOCK)
-        total = sum(parallel(measure, spans(n0, blocks)))
-        parallel(spread, spans(n0, min(blocks, get_num_threads())))
-        return total, flow, stiffness
+    def _spread(self, x: Array, signs: Array, slopes: Array, stiffness: Array) -> Array:
+        flow, factors = np.empty_like(x), self.factors * (self.unit / len(signs))
+        parts = spans(x.shape[1], min(len(slopes) // _BLOCK, get_num_threads()))
+        parallel(lambda span: outflow(x, slopes, signs, factors, *span, flow, stiffness), parts)
+        return flow

@@ -125,6 +125,12 @@ class NID(ArrayFunctional):
     def _evaluate(self, x: Array) -> Evaluation:
         return self._diffusion(x)
 
+    def _value(self, x: Array) -> float:
+        return self._diffusion.value(x)
+
+    def _gradient(self, x: Array) -> Array:
+        return self._diffusion(x, with_stiffness=False).gradient
+
     def __repr__(self) -> str:
         return (
             f"NID({self.domain!r}, {list(self.penalties)}, weight={list(self.weights)}, "
