@@ -29,12 +29,10 @@ class Beam(NamedTuple):
     coordinates: list[Array]
 
     def lines(self) -> tuple[Array, Array]:
-        """Return the points and directions of all rays in the x-y plane, each (n, 2)."""
-        u = self.coordinates[0].reshape(-1, 1)
-        points, directions = (
-            (frame[:, None, 0, :2] + u * frame[:, None, 1, :2]).reshape(-1, 2)
-            for frame in (self.frames[:, 0], self.frames[:, 1])
-        )
+        """Return the points and directions of all rays in the x-y plane, each (2, n)."""
+        u = self.coordinates[0].ravel()
+        maps = np.ascontiguousarray(self.frames[:, :, :2, :2].transpose(2, 1, 3, 0))[..., None]
+        points, directions = (maps[0] + u * maps[1]).reshape(2, 2, -1)
         return points, directions
 
     def heights(self) -> Array | None:

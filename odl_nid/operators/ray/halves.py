@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odl_nid._base.jit import kernel
 from odl_nid._base.validate import Array
 
 # Rays closer than this, in cells, are one ray; so are a ray and the cell edge beside it.
 TOLERANCE = 1e-9
+_MIXER = np.uint64(0x5851F42D4C957F2D)  # Odd, with well-spread bits.
 
 
 class Halves(NamedTuple):
@@ -24,33 +26,71 @@ class Halves(NamedTuple):
     lengths: Array  # path length per row, in the space's units
 
 
-def cut_rays(points: Array, directions: Array, shape: tuple[int, ...], sides: Array) -> Halves:
-    """Cut the lines through ``points`` along ``directions``; both are (n, 2), in cells."""
-    transposed = np.abs(directions[:, 1]) > np.abs(directions[:, 0])
-    along, across = np.where(transposed, directions.T[::-1], directions.T)
-    row, column = np.where(transposed, points.T[::-1], points.T)
-    rows, columns = np.where(transposed, shape[1], shape[0]), np.where(transposed, *shape)
-    lengths = np.hypot(*(directions * sides).T) / np.abs(along)
-    slope = across / along
-    middle = column + slope * (rows / 2 - row) - columns / 2
-    mirrored = slope < 0
-    middle[mirrored] *= -1
-    slope = np.abs(slope)
-    level = slope * rows < TOLERANCE
-    slope[level] = 0
+@kernel
+def _cut(
+    points: Array, directions: Array, shape: Array, sides: Array, rays: Array, views: Array,
+    lengths: Array,
+) -> None:  # fmt: skip
+    for r in range(points.shape[1]):
+        down = int(abs(directions[1, r]) > abs(directions[0, r]))
+        along, across = directions[down, r], directions[1 - down, r]
+        rows, columns = shape[down], shape[1 - down]
+        length = np.sqrt((along * sides[down]) ** 2 + (across * sides[1 - down]) ** 2) / abs(along)
+        slope = across / along
+        middle = points[1 - down, r] + slope * (rows / 2 - points[down, r]) - columns / 2
+        view = 4 * down + (slope < 0)
+        if slope < 0:
+            middle, slope = -middle, -slope
+        if slope * rows < TOLERANCE:
+            slope = 0.0
+        for half in range(2):
+            start = (-middle if half else middle) + (columns - slope * rows) / 2
+            inverse = 1 / max(slope, 1e-30)
+            # A level ray stays in one column, so it may as well run down the middle of it. One on
+            # a cell edge belongs half to each side: a 1/slope of 1 at half a cell before the edge
+            # says just that.
+            if slope == 0 and abs(start - np.rint(start)) < TOLERANCE:
+                start, inverse = np.rint(start) - 0.5, 1.0
+            elif slope == 0:
+                start = np.floor(start) + 0.5
+            k = 2 * r + half
+            rays[k, 0], rays[k, 1], rays[k, 2] = start, slope, inverse
+            views[k], lengths[k] = view ^ 3 * half, length
 
-    rays = np.empty((len(slope), 2, 3))
-    start = rays[:, :, 0]
-    start[:] = np.outer(middle, [1, -1]) + ((columns - slope * rows) / 2)[:, None]
-    rays[:, :, 1] = slope[:, None]
-    rays[:, :, 2] = 1 / np.maximum(slope, 1e-30)[:, None]
-    # A level ray stays in one column, so it may as well run down the middle of it. One on a cell
-    # edge belongs half to each side: a 1/slope of 1 at half a cell before the edge says just that.
-    on_edge = level[:, None] & (np.abs(start - np.round(start)) < TOLERANCE)
-    start[level] = np.floor(start[level] - 0.5 * on_edge[level]) + 0.5
-    rays[:, :, 2][on_edge] = 1
-    views = (4 * transposed + mirrored).astype(np.uint8)
-    return Halves(rays.reshape(-1, 3), np.stack([views, views ^ 3], 1).ravel(), lengths.repeat(2))
+
+def cut_rays(points: Array, directions: Array, shape: tuple[int, ...], sides: Array) -> Halves:
+    """Cut the lines through ``points`` along ``directions``; both are (2, n), in cells."""
+    count = 2 * points.shape[1]
+    halves = Halves(np.empty((count, 3)), np.empty(count, np.uint8), np.empty(count))
+    _cut(points, directions, np.array(shape), sides, *halves)
+    return halves
+
+
+@kernel
+def _number(rays: Array, groups: Array) -> tuple[Array, Array, Array]:
+    """Number the distinct rays, by hashing. Return the numbers, and their first rays and keys."""
+    bits = int(np.log2(len(rays))) + 2
+    table = np.full(1 << bits, -1, np.int32)
+    numbers, firsts = np.empty(len(rays), np.int64), np.empty(len(rays), np.int64)
+    keys, count = np.empty((len(rays), 3), np.int64), 0
+    for r in range(len(rays)):
+        on_edge = rays[r, 2] == 1 and rays[r, 1] == 0
+        slope = np.int64(np.rint(rays[r, 1] / TOLERANCE * 100)) - on_edge
+        start = np.int64(np.rint(rays[r, 0] / TOLERANCE))
+        bundle = np.int64(np.floor(slope * (TOLERANCE / 100 * 16))) + 32 * groups[r]
+        mixed = (np.uint64(slope) * _MIXER + np.uint64(start)) * _MIXER + np.uint64(bundle)
+        at = np.int64(mixed * _MIXER >> np.uint64(64 - bits))
+        while table[at] >= 0:
+            n = table[at]
+            if keys[n, 0] == slope and keys[n, 1] == start and keys[n, 2] == bundle:
+                break
+            at = (at + 1) % len(table)
+        if table[at] < 0:
+            table[at], firsts[count] = count, r
+            keys[count, 0], keys[count, 1], keys[count, 2] = slope, start, bundle
+            count += 1
+        numbers[r] = table[at]
+    return numbers, firsts[:count], keys[:count]
 
 
 def merge_rays(rays: Array, groups: Array | None = None) -> tuple[Array, Array, Array]:
@@ -58,14 +98,9 @@ def merge_rays(rays: Array, groups: Array | None = None) -> tuple[Array, Array, 
 
     Returns them, the place of each given ray among them, and one given ray for each of them.
     """
-    start = np.round(rays[:, 0] / TOLERANCE)
-    slope = np.round(rays[:, 1] / TOLERANCE * 100) - (rays[:, 2] == 1) * (rays[:, 1] == 0)
-    bundle = np.floor(slope * (TOLERANCE / 100 * 16)) + (0 if groups is None else 32.0 * groups)
-    order = np.lexsort((slope, start, bundle))
-    new = np.zeros(len(order), bool)
-    new[0] = True
-    for key in (slope, start, bundle):
-        new[1:] |= np.diff(key[order]) != 0
-    places = np.empty(len(order), np.int64)
-    places[order] = np.cumsum(new) - 1
-    return rays[order[new]], places, order[new]
+    groups = np.zeros(len(rays), np.int64) if groups is None else groups.astype(np.int64)
+    numbers, firsts, keys = _number(rays, groups)
+    order = np.lexsort(keys.T)
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return rays[firsts[order]], places[numbers], firsts[order]

@@ -4,14 +4,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from odl_nid._base.jit import borrowed, kernel
+from odl_nid._base.simd import INT32, Emitter, emit
 from odl_nid._base.threads import get_num_threads, parallel, spans
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.beam import Beam
 from odl_nid.operators.ray.halves import TOLERANCE
 
 _PAD = 2
+_RUN = 8  # Layers that are traced as one vector.
 
 
 @kernel
@@ -40,30 +44,75 @@ def _walk(point: float, rate: float, count: int, stride: int) -> tuple[Any, ...]
     return point + _PAD, rate, inverse, base, stride, enter, leave
 
 
+@intrinsic
+def _trace(_: Any, places: Any, shares: Any, at: Any, layer: Any, line: Any, walks: Any) -> Any:
+    """Store the path through _RUN layers from ``layer``, as two items per layer.
+
+    ``places`` gets the first and the middle cell, and ``shares`` how far through the layer the ray
+    leaves each of them. ``line`` is (address at layer 0, step per layer).
+    """
+
+    def body(
+        e: Emitter, places: Any, shares: Any, at: Any, layer: Any, line: Any, walks: Any
+    ) -> None:
+        reals, longs = (ir.VectorType(kind, _RUN) for kind in (ir.DoubleType(), layer.type))
+        integers, one = ir.VectorType(INT32, _RUN), reals([1.0] * _RUN)
+
+        def narrow(number: Any) -> Any:
+            return e.splat(e.trunc(number, INT32), _RUN)
+
+        def product(first: Any, second: Any) -> Any:
+            return e.mul(e.sext(first, longs), e.sext(second, longs))
+
+        layers = e.add(narrow(layer), integers(list(range(_RUN))))
+        base, pitch = e.extract_value(line, 0), e.extract_value(line, 1)
+        address, stays, steps = e.add(e.splat(base, _RUN), product(layers, narrow(pitch))), [], []
+        for side in range(2):
+            *numbers, step = (e.extract_value(walks, [side, k]) for k in range(4))
+            start, rate, inverse = (e.splat(number, _RUN) for number in numbers)
+            position = e.muladd(rate, e.sitofp(layers, reals), start)
+            cell = e.fptosi(position, integers)
+            stay = e.fmul(e.fsub(e.fadd(e.sitofp(cell, reals), one), position), inverse)
+            stays.append(e.select(e.fcmp_ordered("<", stay, one), stay, one))
+            steps.append(e.splat(step, _RUN))
+            address = e.add(address, product(cell, narrow(step)))
+        sooner, kind = e.fcmp_ordered("<", *stays), ir.VectorType(shares.type.pointee, _RUN)
+        middle = e.add(address, e.select(sooner, *steps))
+        early, late = (e.fptrunc(e.select(sooner, *pair), kind) for pair in (stays, stays[::-1]))
+        in_turn = [k // 2 + k % 2 * _RUN for k in range(2 * _RUN)]
+        e.write(e.shuffle(address, middle, in_turn), places, at)
+        e.write(e.shuffle(early, late, in_turn), shares, at)
+
+    return emit(body, places, shares, at, layer, line, walks)
+
+
 @kernel
 def _visit(cells: Array, path: tuple[Any, ...], value: float, back: bool) -> float:
-    """Return the sum along a path, or with ``back`` spread ``value`` along it."""
-    address, stay_a, stay_b, count, step_a, step_b = path
-    one, total = cells.dtype.type(1), 0.0
-    for k in range(count):
-        early, late = min(stay_a[k], stay_b[k]), max(stay_a[k], stay_b[k])
-        start, end = np.uint64(address[k]), np.uint64(address[k] + step_a + step_b)
-        middle = np.uint64(address[k] + (step_a if stay_a[k] < stay_b[k] else step_b))
+    """Return the sum along a path, or with ``back`` spread ``value`` along it.
+
+    A negative place ends the path. A loop of known length would be compiled to gather
+    instructions, which on many processors are several times slower than plain loads.
+    """
+    places, shares, diagonal = path
+    total, k, one = 0.0, np.uint64(0), np.uint64(1)
+    while places[k] >= 0:
+        start, middle = np.uint64(places[k]), np.uint64(places[k + one])
+        end, early, late = np.uint64(places[k] + diagonal), shares[k], shares[k + one]
+        k += one + one
         if back:
             cells[start] += value * early
             cells[middle] += value * (late - early)
-            cells[end] += value * (one - late)
+            cells[end] += value - value * late
         else:
-            total += (
-                cells[start] * early + cells[middle] * (late - early) + cells[end] * (one - late)
-            )
+            first, second, third = cells[start], cells[middle], cells[end]
+            total += third + early * (first - second) + late * (second - third)
     return total
 
 
 @kernel
 def _cross_layers(
     padded: Array, axis: int, layers: tuple[int, int], frames: Array, u: Array, v: Array,
-    sides: Array, data: Array, back: bool,
+    sides: Array, room: tuple[Array, Array], data: Array, back: bool,
 ) -> None:  # fmt: skip
     """Trace, through some layers across ``axis``, the rays that run mostly along that axis.
 
@@ -74,9 +123,7 @@ def _cross_layers(
     real = padded.dtype.type
     strides = (padded.shape[1] * padded.shape[2], padded.shape[2], 1)
     a, b = (axis + 1) % 3, (axis + 2) % 3
-    longest = layers[1] - layers[0]
-    address = np.empty(longest, np.int64)
-    stay_a, stay_b = np.empty(longest, padded.dtype), np.empty(longest, padded.dtype)
+    places, shares = borrowed(room[0]), borrowed(room[1])
     for view in range(len(frames)):
         p, d = frames[view, 0], frames[view, 1]
         for i in range(len(u)):
@@ -104,21 +151,18 @@ def _cross_layers(
                     continue
                 first = int(enter)
                 count = int(np.ceil(leave)) - first
-                pitch = strides[axis]
-                base = base_a + base_b + (first + _PAD) * pitch
+                line = base_a + base_b + _PAD * strides[axis], strides[axis]
                 length = np.sqrt(sides[axis] ** 2 + (ra * sides[a]) ** 2 + (rb * sides[b]) ** 2)
                 # A ray on an edge of four cells is two rays, each on a face between two of them.
                 twins = 2 if ra == 0 and rb == 0 and ia == 1 and ib == 1 else 1
                 if twins == 2:
                     ia, length = 1e30, length / 2
                 for twin in range(twins):
-                    for k in range(count):
-                        qa, qb = pa + twin + ra * (first + k), pb + rb * (first + k)
-                        fa, fb = np.floor(qa), np.floor(qb)
-                        address[k] = base + k * pitch + np.int64(fa * sa + fb * sb)
-                        ta, tb = (fa + 1 - qa) * ia, (fb + 1 - qb) * ib
-                        stay_a[k], stay_b[k] = ta if ta < 1 else 1.0, tb if tb < 1 else 1.0
-                    path = address, stay_a, stay_b, count, sa, sb
+                    walks = (pa + twin, ra, ia, sa), (pb, rb, ib, sb)
+                    for k in range(0, count, _RUN):
+                        _trace(places, shares, 2 * k, first + k, line, walks)
+                    places[2 * count] = -1
+                    path = places, shares, sa + sb
                     if back:
                         _visit(cells, path, real(length * data[view, i, j]), True)
                     else:
@@ -138,9 +182,11 @@ class SpatialProjector:
         self, padded: Array, axis: int, layers: Any, views: slice, data: Array, back: bool
     ) -> None:
         sides = self.sides / len(self.subrays)
+        size = 2 * (self.shape[axis] + _RUN)
+        room = np.empty(size, np.int64), np.empty(size, padded.dtype)
         for u, v in self.subrays:
             _cross_layers(
-                padded, axis, layers, self.beam.frames[views], u, v, sides, data[views], back
+                padded, axis, layers, self.beam.frames[views], u, v, sides, room, data[views], back
             )
 
     def forward(self, volume: Array) -> Array:
