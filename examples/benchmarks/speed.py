@@ -1,14 +1,17 @@
 """Our speed beside the peers', in one process, interleaved, as medians with warm caches."""
 
 import argparse
-import cProfile
 import os
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 import odl
@@ -257,36 +260,42 @@ def time_to_quality():
     with tempfile.TemporaryDirectory() as cache:
         side = space.cell_sides[0]
 
-        def mbir(sharpness, most=100):
-            image = svmbir.recon(
+        def mbir(sigma_x, grids, most):
+            return svmbir.recon(
                 data.data[:, None] / side,
-                -operator.geometry.angles - np.pi / 2,
+                -operator.geometry.angles,
                 num_rows=256,
                 num_cols=256,
+                delta_pixel=1.0,
                 delta_channel=BINS.cell_sides[0] / side,
                 roi_radius=182,
                 p=1,
                 T=0.1,
                 sigma_y=0.0098 / side,
-                sigma_x=sharpness,
+                sigma_x=sigma_x,
+                max_resolutions=grids,
                 max_iterations=most,
                 verbose=0,
                 svmbir_lib_path=cache,
-            )
-            return max(
-                psnr(np.rot90(each, k), truth) for each in (image[0], image[0].T) for k in range(4)
-            )
+            )[0]
 
-        score, best = max((mbir(sigma), sigma) for sigma in (0.03, 0.05, 0.08, 0.12))
-        most = next(
-            (n for n in (5, 10, 15, 20, 30, 50) if mbir(best, n) >= min(33, score - 0.02)), 100
-        )
+        def reaches(*settings):
+            return psnr(mbir(*settings), truth) >= 33
+
+        # Its quickest way to the target, over its weight, its coarse grids and its iterations.
+        quickest = []
+        for settings in product((0.03, 0.04, 0.05), (2, 3)):
+            most = next((n for n in (5, 8, 11, 14, 17, 20, 30) if reaches(*settings, n)), None)
+            if most:
+                quickest.append(
+                    (interleaved(partial(mbir, *settings, most), rounds=1), *settings, most)
+                )
+        best = min(quickest)[1:]
         count = iterations_to(33, truth, ours)
-        times = interleaved(lambda: ours(count), lambda: mbir(best, most), rounds=3)
         report(
             "to 33 dB, against svmbir",
-            *times,
-            f"{count} and {most} iterations; svmbir's best is {score:.2f} dB at {best}",
+            *interleaved(lambda: ours(count), partial(mbir, *best), rounds=3),
+            f"{count} iterations; svmbir's sigma_x, coarse grids and iterations: {best}",
         )
 
 
@@ -304,27 +313,32 @@ def automatic():
 
 
 def kernel_share():
-    """Profile one thread. The profiler slows only Python, so this understates the share."""
+    """Put a stopwatch on every kernel, and run 100 iterations on one thread."""
     operator, data, _ = nid.phantoms.paper_problem(1)
     fit = 0.5 * odl.functionals.L2NormSquared(operator.range).translated(data) * operator
-    solver = nid.LBFGSSolver(fit + nid.TotalVariation(operator.domain, 2.4e-5), (0, None))
-    threads, profile = nid.get_num_threads(), cProfile.Profile()
+    tv = nid.TotalVariation(operator.domain, 2.4e-5)
+    solver = nid.LBFGSSolver(fit + tv, (0, None))
+    threads, inside, marks = nid.get_num_threads(), [], []
     nid.set_num_threads(1)
-    solver.solve(max_iter=3)
-    profile.runcall(solver.solve, max_iter=100)
+    solver.solve(max_iter=10)
+
+    def timed(kernel, *arguments):
+        began = time.perf_counter()
+        outcome = kernel(*arguments)
+        inside.append(time.perf_counter() - began)
+        return outcome
+
+    with ExitStack() as patches:
+        for module in [each for name, each in sys.modules.items() if name.startswith("odl_nid.")]:
+            for name, each in list(vars(module).items()):
+                if hasattr(each, "py_func"):
+                    patches.enter_context(patch.object(module, name, partial(timed, each)))
+        solver.solve(
+            max_iter=101, callback=lambda _: marks.append((time.perf_counter(), len(inside)))
+        )
     nid.set_num_threads(threads)
-    modules = [module for name, module in sys.modules.items() if name.startswith("odl_nid.")]
-    kernels = {
-        each.py_func.__code__
-        for module in modules
-        for each in vars(module).values()
-        if hasattr(each, "py_func")
-    }
-    times = [(entry.code in kernels, entry.inlinetime) for entry in profile.getstats()]
-    print(
-        "share of an iteration in kernels: "
-        f"{sum(t for inside, t in times if inside) / sum(t for _, t in times):.0%}"
-    )
+    (began, first), (ended, last) = marks[0], marks[-1]
+    print(f"share of an iteration in kernels: {sum(inside[first:last]) / (ended - began):.0%}")
 
 
 def limit():
