@@ -156,7 +156,7 @@ def calibrate(
     problem: Problem, plan: Plan, runner: Runner, materials: int | None, hardening: bool
 ) -> Plan:
     """Return ``plan`` with ``materials`` levels and, if asked for, the hardening correction."""
-    runner.bar.set_description("fitting the materials")
+    runner.bar.set_description_str("fitting the materials")
     calibration = _Calibration(problem, plan, runner, hardening, materials or 2)
     if problem.has_missing_wedge:
         calibration.search()

@@ -101,7 +101,7 @@ def make_plan(
 def carry_out(problem: Problem, plan: Plan, bar: tqdm) -> Reconstruction:
     """Reconstruct from all the data, as planned."""
     problem = _as_planned(problem, plan)
-    bar.set_description("reconstructing")
+    bar.set_description_str("reconstructing")
     if plan.method == "fbp":
         image = np.clip(problem.domain.flat(problem.filtered()), problem.low, problem.high)
         state, average = State(problem, image), None

@@ -119,7 +119,7 @@ class Search:
 
     def tv(self, sign_is_open: bool) -> Trial:
         """Choose TV's weight, and whether negative values are allowed."""
-        self.runner.bar.set_description("choosing the TV weight")
+        self.runner.bar.set_description_str("choosing the TV weight")
         latest = self._try(self.runner.tv, self.start, self.start.plan)
         if sign_is_open:
             free = [
@@ -148,7 +148,7 @@ class Search:
 
     def edges(self, tv: Trial, method: str, may_refine: bool) -> Trial:
         """Choose the edge term and its grid. ``auto`` may also keep TV."""
-        self.runner.bar.set_description("choosing the edge term")
+        self.runner.bar.set_description_str("choosing the edge term")
 
         @cache
         def start(fine: bool, rays: int) -> Trial:
@@ -196,7 +196,7 @@ class Search:
 
     def levels(self, before: Trial) -> Trial:
         """Choose the weight of the levels term."""
-        self.runner.bar.set_description("choosing the levels' weight")
+        self.runner.bar.set_description_str("choosing the levels' weight")
 
         def attempt(plan: Plan) -> Trial:
             return self._try(self.runner.levels, before, plan)
