@@ -1,4 +1,4 @@
-"""Volumes: 3-D against slice by slice, slabs against a whole solve, and growth with the slices."""
+"""Volumes: 3-D against slices, slabs against a whole solve, growth, and the cost of a slab."""
 
 import argparse
 import json
@@ -11,16 +11,18 @@ import numpy as np
 import odl
 from odl.applications import tomo
 from timing import peak_memory
+from tqdm import tqdm
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
 from odl_nid.phantoms import Ellipse, add_noise, line_integrals, rasterize
+from odl_nid.recipes.reconstruct import Request
+from odl_nid.volumes import tasks
+from odl_nid.volumes.slabs import Slab
 
 
-def save_scan(
-    path: Path, size: int, slices: int, views: int, noise_db: float
-) -> tuple[dict, np.ndarray]:
-    """Save exact projections of random ellipsoids. Return loading options and the truth."""
+def save_scan(path: Path, size: int, slices: int, views: int, noise_db: float) -> tuple[dict, list]:
+    """Save exact projections of random ellipsoids. Return loading options and the ellipsoids."""
     rng, height = np.random.default_rng(5), slices / size
     stretch = np.array([1, 1, height])
     shapes = [Ellipse(0.4, (0, 0, 0), stretch * (0.8, 0.7, 0.95))] + [
@@ -40,13 +42,12 @@ def save_scan(
         path,
         add_noise(line_integrals(shapes, geometry), noise_db, 0).swapaxes(1, 2).astype("float32"),
     )
-    truth = rasterize(shapes, odl.uniform_discr(-stretch, stretch, [size, size, slices]), 3)
-    options = {"angles": "0:180", "pixel_size": 2 / size, "center": (size - 1) / 2}
-    return options, nid.to_image(truth)
+    return {"angles": "0:180", "pixel_size": 2 / size, "center": (size - 1) / 2}, shapes
 
 
 def quality(folder: Path) -> None:
-    options, truth = save_scan(path := folder / "quality.npy", 64, 64, 40, 35)
+    options, shapes = save_scan(path := folder / "quality.npy", 64, 64, 40, 35)
+    truth = nid.to_image(rasterize(shapes, odl.uniform_discr([-1] * 3, [1] * 3, [64] * 3), 3))
     volumes = {}
     for name, memory in (("whole", None), ("slabs", "400M")):
         began = time.perf_counter()
@@ -99,9 +100,24 @@ def growth(folder: Path) -> None:
         )
 
 
+def slab(folder: Path) -> None:
+    """Time the two kinds of task that a run consists of."""
+    options, _ = save_scan(path := folder / "slab.npy", 512, 32, 450, 35)
+    scan, began = nid.load_scan(path, **options), time.perf_counter()
+    sample = scan._part(tasks.sample_slices(scan))
+    plan = tasks.plan_for(sample, Request(), False, tqdm(disable=True))
+    chosen = time.perf_counter()
+    tasks.solve_slab(scan, plan, Slab(0, 0, 32, 32))
+    print(
+        f"512², 450 views: choosing {plan.method} took {chosen - began:.0f} s, "
+        f"and a slab of 32 slices {time.perf_counter() - chosen:.0f} s"
+    )
+
+
 if __name__ == "__main__":
+    parts = {each.__name__: each for each in (quality, growth, slab)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["quality", "growth"])
+    parser.add_argument("parts", nargs="*", default=list(parts))
     with tempfile.TemporaryDirectory() as scratch:
         for part in parser.parse_args().parts:
-            {"quality": quality, "growth": growth}[part](Path(scratch))
+            parts[part](Path(scratch))
