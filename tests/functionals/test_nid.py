@@ -114,13 +114,9 @@ def test_odls_own_solvers_accept_our_functionals():
     operator, data, _ = ct_problem(12, 10, dtype="float64")
     objective = least_squares(operator, data) + 2 * nid.TotalVariation(operator.domain, 1e-3, 1.0)
     x = operator.domain.zero()
-    odl.solvers.bfgs_method(
-        objective,
-        x,
-        line_search=odl.solvers.BacktrackingLineSearch(objective),
-        maxiter=200,
-        tol=1e-10,
-    )
+    search = odl.solvers.BacktrackingLineSearch(objective)
+    # Few iterations, because ODL's search raises once the decrease is lost in rounding.
+    odl.solvers.bfgs_method(objective, x, line_search=search, maxiter=24)
     assert relative(x, nid.LBFGSSolver(objective).solve().x) < 1e-3
 
 
