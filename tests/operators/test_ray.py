@@ -206,6 +206,19 @@ def test_results_repeat_across_thread_counts_and_concurrent_callers():
         nid.set_num_threads(before)
 
 
+def test_stacks_of_different_sizes_share_working_memory_safely(rng):
+    jobs = []
+    for size, slices, dtype in ((40, 24, "float32"), (64, 8, "float64"), (20, 16, "float32")):
+        space = odl.uniform_discr([-1] * 3, [1] * 3, (size, size, slices), dtype=dtype)
+        detector = uniform_partition([-1, -1], [1, 1], [size, slices])
+        geometry = tomo.Parallel3dAxisGeometry(uniform_partition(0, np.pi, 30), detector)
+        operator, x = nid.ray_transform(space, geometry), space.element(rng.random(space.shape))
+        normal = operator.adjoint * operator
+        jobs.append((normal, x, normal(x).copy()))
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(lambda job: job[0](job[1]) == job[2], jobs * 8))
+
+
 def test_a_used_objective_gives_the_same_value_in_a_spawned_worker():
     operator, data, truth = ct_problem(size=64)
     space = operator.domain

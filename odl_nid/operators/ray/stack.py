@@ -1,5 +1,6 @@
 """Projection of slices that share one 2-D geometry, with eight slices riding the SIMD lanes."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from numba.extending import intrinsic
 from scipy import sparse
 
 from odl_nid._base.jit import kernel
+from odl_nid._base.scratch import scratch_zeros
 from odl_nid._base.simd import LANES, Emitter, emit
 from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
@@ -127,25 +129,28 @@ class StackProjector:
         for k in range(slices - spare, slices):
             out[..., k] = single(np.ascontiguousarray(source[..., k]))
 
+        # Two threads share a block, so a back projection gives each an image of its own.
+        ends = np.cumsum([len(self.places), len(self.rays), (1 + back) * math.prod(self.plane)])
+
         def block(first: int) -> None:
             count = min(LANES, slices - first)
-            cells = np.zeros((*self.plane, LANES), source.dtype)
-            data = np.zeros((len(self.places), LANES), source.dtype)
-            sums = np.zeros((len(self.rays), LANES), source.dtype)
-            given, wanted = (data, cells) if back else (cells, data)
-            _copy_columns(source.reshape(-1, slices), first, given.reshape(-1, LANES), 0, count)
-            if back:
-                _exchange(data, self.places, self.planar.lengths, sums, True)
-            # Two threads can share a block, if they do not add to the same cells.
-            targets = cells, np.zeros_like(cells) if back else cells
-            parallel(
-                lambda k: _cross_block(targets[k], k, self.rays, self.firsts, sums, back), (0, 1)
-            )
-            if back:
-                cells += targets[1]
-            else:
-                _exchange(data, self.places, self.planar.lengths, sums, False)
-            _copy_columns(wanted.reshape(-1, LANES), 0, out.reshape(-1, slices), first, count)
+            with scratch_zeros((ends[-1], LANES), source.dtype) as room:
+                data, sums, images = np.split(room, ends[:2])
+                images = images.reshape(-1, *self.plane, LANES)
+                given, wanted = (data, images[0]) if back else (images[0], data)
+                _copy_columns(source.reshape(-1, slices), first, given.reshape(-1, LANES), 0, count)
+                self._project_block(images, data, sums, back)
+                _copy_columns(wanted.reshape(-1, LANES), 0, out.reshape(-1, slices), first, count)
 
         parallel(block, range(0, slices - spare, LANES))
         return out
+
+    def _project_block(self, images: Array, data: Array, sums: Array, back: bool) -> None:
+        """Add the first image's projection to ``data``, or with ``back`` the transpose."""
+        if back:
+            _exchange(data, self.places, self.planar.lengths, sums, True)
+        parallel(lambda k: _cross_block(images[-k], k, self.rays, self.firsts, sums, back), (0, 1))
+        if back:
+            images[0] += images[1]
+        else:
+            _exchange(data, self.places, self.planar.lengths, sums, False)
