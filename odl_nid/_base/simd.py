@@ -39,7 +39,8 @@ class Emitter:
         self.builder.store(vector, target, align=4)
 
     def add_to(self, vector: Any, pointer: Any, index: Any = 0) -> None:
-        self.write(self.builder.fadd(self.read(pointer, index), vector), pointer, index)
+        total = self.builder.fadd(self.read(pointer, index, vector.type.count), vector)
+        self.write(total, pointer, index)
 
     def shuffle(self, first: Any, second: Any, order: Iterable[int]) -> Any:
         mask = list(order)
@@ -53,26 +54,25 @@ class Emitter:
         product = self.builder.fmul(first, second, flags=["contract"])
         return self.builder.fadd(product, third, flags=["contract"])
 
+    def join(self, parts: Sequence[Any]) -> Any:
+        """Return 2, 4 or 8 vectors of one length, end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        low, high = self.join(parts[: len(parts) // 2]), self.join(parts[len(parts) // 2 :])
+        return self.shuffle(low, high, range(2 * low.type.count))
+
     def transpose(self, rows: Sequence[Any]) -> list[Any]:
-        """Transpose each 8×8 block of eight vectors, in three rounds of two-vector shuffles."""
+        """Transpose each square block of 4 or 8 vectors, in rounds of two-vector shuffles."""
         rows, width = list(rows), rows[0].type.count
-        for gap, low, high in (
-            (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
-            (2, (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)),
-            (1, (0, 8, 2, 10, 4, 12, 6, 14), (1, 9, 3, 11, 5, 13, 7, 15)),
-        ):
-            orders = [
-                [
-                    at + n % LANES + n // LANES * width
-                    for at in range(0, width, LANES)
-                    for n in order
-                ]
-                for order in (low, high)
-            ]
-            for k in range(LANES):
+        gap = len(rows) // 2
+        while gap:
+            low = [n - gap + width if n & gap else n for n in range(width)]
+            high = [n + width if n & gap else n + gap for n in range(width)]
+            for k in range(len(rows)):
                 if not k & gap:
                     pair = rows[k], rows[k + gap]
-                    rows[k], rows[k + gap] = (self.shuffle(*pair, order) for order in orders)
+                    rows[k], rows[k + gap] = self.shuffle(*pair, low), self.shuffle(*pair, high)
+            gap //= 2
         return rows
 
 

@@ -4,21 +4,24 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 
+#: Where the axes of a 1-D, 2-D or 3-D grid stand among the kernels' three.
+AXES = {1: [2], 2: [0, 2], 3: [0, 1, 2]}
+
 
 class Arrangement:
     """Missing dimensions become axes of length 1, and a thin last axis trades places.
 
     Kernels vectorise along the last axis, which in a slab of a few slices would be too short.
+    ``thin`` is the greatest length for which that costs a kernel more than the swap does.
     """
 
-    def __init__(self, shape: tuple[int, ...], sides: Array) -> None:
+    def __init__(self, shape: tuple[int, ...], sides: Array, thin: int) -> None:
         self._given = shape
-        self._swapped = len(shape) > 1 and shape[-1] <= 40 and 2 * shape[-1] <= shape[-2]
+        self._swapped = len(shape) > 1 and shape[-1] <= thin and 2 * shape[-1] <= shape[-2]
         order = [*range(len(shape) - 2), -1, -2] if self._swapped else list(range(len(shape)))
         #: The grid's shape and cell sides, in the new order.
         self.grid_shape, self.sides = tuple(shape[k] for k in order), sides[order]
-        #: Where the grid's axes stand among the kernels' three.
-        self.axes = {1: [2], 2: [0, 2], 3: [0, 1, 2]}[len(shape)]
+        self.axes = AXES[len(shape)]
         self.shape = tuple(dict(zip(self.axes, self.grid_shape)).get(k, 1) for k in range(3))
 
     def enter(self, flat: Array) -> Array:

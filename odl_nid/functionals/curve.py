@@ -15,13 +15,14 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from odl_nid._base.jit import kernel
-from odl_nid._base.simd import INT32, LANES, Emitter, emit
+from odl_nid._base.simd import INT32, Emitter, emit
 from odl_nid._base.validate import Array
 from odl_nid.penalties.base import Penalty
 
 _SHIFT = 19  # Keeps the exponent and 4 of the 23 mantissa bits: 16 bins per octave.
 _BINS = 1 << (31 - _SHIFT)
-_WIDTH = 2 * LANES
+_WIDTH = 16
+_ALL: Any = slice(None)
 _TOLERANCE = 1e-6
 _NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
 _PROBES = np.array([0, 0.5, 1 - 2.0**-_SHIFT])
@@ -35,13 +36,13 @@ class Sampled:
 
     @cached_property
     def table(self) -> Array:
-        """Per bin, four coefficients of p and four of φ, in the position within the bin."""
+        """For p and for φ, each bin's four coefficients in the position within the bin."""
         places = np.append(_NODES, _PROBES)
         with np.errstate(all="ignore"):
             edges = (np.arange(_BINS + 1, dtype=np.uint32) << _SHIFT).view(np.float32).astype(float)
             usable = np.isfinite(edges[1:])
             s2 = (edges[:-1] + places[:, None] * np.diff(edges))[:, usable]
-            table = np.full((_BINS, 2, 4), np.nan, np.float32)
+            table = np.full((2, _BINS, 4), np.nan, np.float32)
             # φ matters through the flux s·φ, and an error counts against the largest flux so far.
             for k, (curve, scale) in enumerate(
                 [(self.penalty.value, np.ones(1)), (self.penalty.diffusivity, np.sqrt(s2[-1]))]
@@ -51,67 +52,70 @@ class Sampled:
                 error = np.abs(np.einsum("pc,cb->pb", np.vander(_PROBES, 4), cubics) - values[4:])
                 size = np.fmax.accumulate(np.abs(values).max(axis=0) * scale)
                 cubics[:, ~(error.max(axis=0) * scale <= _TOLERANCE * size)] = np.nan
-                table[usable, k] = cubics.T
-        return table.reshape(_BINS, 8)
+                table[k, usable] = cubics.T
+        return table
 
 
 @intrinsic
 def _find_rows(_: Any, s2: Any, rows: Any, at: Any) -> Any:
     def body(e: Emitter, s2: Any, rows: Any, at: Any) -> None:
         bits = e.read(e.bitcast(s2, INT32.as_pointer()), at, _WIDTH)
-        shifted = e.lshr(bits, bits.type([_SHIFT - 3] * _WIDTH))
-        e.write(e.and_(shifted, bits.type([(_BINS - 1) * 8] * _WIDTH)), rows, at)
+        shifted = e.lshr(bits, bits.type([_SHIFT - 2] * _WIDTH))
+        e.write(e.and_(shifted, bits.type([(_BINS - 1) * 4] * _WIDTH)), rows, at)
 
     return emit(body, s2, rows, at)
 
 
 @intrinsic
-def _cubics(_: Any, table: Any, rows: Any, s2: Any, values: Any, slopes: Any, at: Any) -> Any:
-    def body(e: Emitter, table: Any, rows: Any, s2: Any, values: Any, slopes: Any, at: Any) -> None:
+def _cubics(_: Any, table: Any, rows: Any, s2: Any, out: Any, at: Any) -> Any:
+    def body(e: Emitter, table: Any, rows: Any, s2: Any, out: Any, at: Any) -> None:
         reals = ir.VectorType(ir.FloatType(), _WIDTH)
         bits = e.read(e.bitcast(s2, INT32.as_pointer()), at, _WIDTH)
         place = e.sitofp(e.and_(bits, bits.type([(1 << _SHIFT) - 1] * _WIDTH)), reals)
         place = e.fmul(place, reals([2.0**-_SHIFT] * _WIDTH))
-        found = [e.read(table, e.item(e.at(rows, at), lane)) for lane in range(_WIDTH)]
-        pairs = zip(found[:LANES], found[LANES:])
-        columns = e.transpose([e.shuffle(low, high, range(_WIDTH)) for low, high in pairs])
-        for cubic, target in ((columns[:4], values), (columns[4:], slopes)):
-            total = cubic[0]
-            for coefficient in cubic[1:]:
-                total = e.muladd(total, place, coefficient)
-            e.write(total, target, at)
+        found = [e.read(table, e.item(e.at(rows, at), lane), 4) for lane in range(_WIDTH)]
+        total, *lower = e.transpose([e.join(found[k::4]) for k in range(4)])
+        for coefficient in lower:
+            total = e.muladd(total, place, coefficient)
+        e.write(total, out, at)
 
-    return emit(body, table, rows, s2, values, slopes, at)
+    return emit(body, table, rows, s2, out, at)
 
 
 @kernel
-def _look_up(table: Array, s2: Array, slopes: Array) -> tuple[float, Array]:
-    """Fill ``slopes`` with φ. Return the sum of p, and the cells that the table does not cover."""
-    values, rows = np.empty(1024, np.float32), np.empty(1024, np.int32)
-    missed = np.empty(s2.size, np.int64)
+def look_up(table: Array, s2: Array, replace: bool) -> tuple[float, Array]:
+    """Return the table's sum over ``s2``, and the cells that it does not cover.
+
+    With ``replace``, the cells that it covers are overwritten by their results.
+    """
+    found, rows = np.empty(1024, np.float32), np.empty(1024, np.int32)
+    missed = np.empty(0, np.int64)
     total: Any = 0.0
     count = 0
-    for first in range(0, s2.size, len(values)):
-        given, out = s2[first : first + len(values)], slopes[first : first + len(values)]
+    for first in range(0, s2.size, len(found)):
+        given = s2[first : first + len(found)]
         whole = len(given) - len(given) % _WIDTH
         for at in range(0, whole, _WIDTH):
             _find_rows(given, rows, at)
         for at in range(0, whole, _WIDTH):
-            _cubics(table, rows, given, values, out, at)
-        values[whole:] = np.nan
-        subtotal, check = 0.0, np.float32(0)
+            _cubics(table, rows, given, found, at)
+        found[whole:] = np.nan
+        subtotal = 0.0
         for k in range(len(given)):
-            subtotal += values[k]
-            check += out[k]
-        if abs(subtotal + check) < np.inf:
+            subtotal += found[k]
+        if abs(subtotal) < np.inf:
             total += subtotal
-            continue
-        for k in range(len(given)):
-            if abs(values[k] + out[k]) < np.inf:
-                total += values[k]
-            else:
-                missed[count] = first + k
-                count += 1
+        else:
+            if not missed.size:
+                missed = np.empty(s2.size - first, np.int64)
+            for k in range(len(given)):
+                if abs(found[k]) < np.inf:
+                    total += found[k]
+                else:
+                    found[k], missed[count] = given[k], first + k
+                    count += 1
+        for k in range(len(given) if replace else 0):
+            given[k] = found[k]
     return total, missed[:count]
 
 
@@ -120,25 +124,32 @@ class Curve:
 
     def __init__(self, terms: Sequence[tuple[Sampled, float]], tabulate: bool) -> None:
         self.terms = terms
-        self.table = None
+        self.table: Any = None
         if tabulate:
             with np.errstate(all="ignore"):
                 self.table = sum(np.float32(weight) * term.table for term, weight in terms)
 
-    def __call__(self, s2: Array, slopes: Array, cell_weights: Any = None) -> float:
-        """Return the sum over ``s2``, and fill ``slopes`` with each cell's derivative."""
-        total: float = 0.0
-        cells: Any = slice(None)
+    def total(self, s2: Array, cell_weights: Any = 1.0) -> float:
+        """Return the sum over ``s2``."""
+        total, cells = 0.0, _ALL
         if self.table is not None:
-            total, cells = _look_up(self.table, s2, slopes)
+            total, cells = look_up(self.table[0], s2, False)
             if not cells.size:
                 return total
+        return total + float(np.sum(self._formula("value", s2[cells]) * cell_weights))
+
+    def differentiate(self, s2: Array, cell_weights: Any = 1.0) -> Array:
+        """Overwrite each cell of ``s2`` with the derivative there, and return it."""
+        cells = _ALL
+        if self.table is not None:
+            cells = look_up(self.table[1], s2, True)[1]
+            if not cells.size:
+                return s2
+        s2[cells] = self._formula("diffusivity", s2[cells]) * cell_weights
+        return s2
+
+    def _formula(self, name: str, s2: Array) -> Any:
         # Formulas get float64, as they do for the table, so that none loses digits or overflows.
-        given = s2[cells].astype(float, copy=False)
+        given = s2.astype(float, copy=False)
         given.flags.writeable = False
-        value = sum(weight * term.penalty.value(given) for term, weight in self.terms)
-        slope = sum(weight * term.penalty.diffusivity(given) for term, weight in self.terms)
-        if cell_weights is not None:
-            value, slope = value * cell_weights, slope * cell_weights
-        slopes[cells] = slope
-        return total + float(np.sum(value))
+        return sum(weight * getattr(term.penalty, name)(given) for term, weight in self.terms)

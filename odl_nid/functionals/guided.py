@@ -94,7 +94,7 @@ class GuidedTV(ArrayFunctional):
         if grid.size < 2:
             raise ValueError("the grid must have more than one cell")
         shape = tuple(count for count in grid.shape if count > 1)
-        self._view = Arrangement(shape, cell_sides(space)[np.array(grid.shape) > 1])
+        self._view = Arrangement(shape, cell_sides(space)[np.array(grid.shape) > 1], thin=40)
         sides, axes = self._view.sides, self._view.axes
         self._reach = 3 * float(sides.min()) if reach is None else positive("reach", reach)
         values = self._view.enter(layout.read("guide", guide)).reshape(-1, *self._view.grid_shape)

@@ -129,7 +129,7 @@ class NID(ArrayFunctional):
         return self._diffusion.value(x)
 
     def _gradient(self, x: Array) -> Array:
-        return self._diffusion(x, with_stiffness=False).gradient
+        return self._diffusion(x, gradient_only=True).gradient
 
     def __repr__(self) -> str:
         return (
