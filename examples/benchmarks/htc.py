@@ -48,8 +48,7 @@ ROWS = {
     "8-views": (EIGHT, FULL),
     "90": (arcs(90), FULL),
     "60": (arcs(60), FULL),
-    **{f"entry-{degrees}": (arcs(degrees)[1:2], htc2022.segment) for degrees in (90, 60)},
-    "entry-30": (arcs(30), htc2022.segment),
+    **{f"entry-{degrees}": (arcs(degrees), htc2022.segment) for degrees in (90, 60, 30)},
     **{
         f"ablation-{step}": (EIGHT, automatic(**options))
         for step, options in {
