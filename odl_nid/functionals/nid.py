@@ -9,8 +9,8 @@ import numpy as np
 from odl_nid._base.layout import Layout, Space, cell_sides
 from odl_nid._base.validate import Array, nonnegative, one_of
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
-from odl_nid.functionals.curve import Sampled
 from odl_nid.functionals.diffusion import STENCILS, Diffusion, Part
+from odl_nid.functionals.table import Sampled
 from odl_nid.penalties.base import Penalty
 from odl_nid.penalties.classic import AcarVogel
 from odl_nid.penalties.materials import edge_strengths, penalties_for_edges

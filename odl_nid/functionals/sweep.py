@@ -10,8 +10,9 @@ from odl_nid._base.jit import borrowed, kernel
 from odl_nid._base.threads import get_num_threads, parallel, spans
 from odl_nid._base.validate import Array
 from odl_nid.functionals.arrangement import Arrangement
-from odl_nid.functionals.curve import Curve, look_up
+from odl_nid.functionals.curve import Curve
 from odl_nid.functionals.stencil import Stencils, outflow, squared_magnitudes
+from odl_nid.functionals.table import look_up
 
 _BLOCK = 1 << 15  # Magnitudes per block.
 _LEAD = 1 << 16  # Magnitudes that the calling thread does in the time that others take to wake.

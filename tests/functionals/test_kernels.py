@@ -54,7 +54,9 @@ def test_kernels_agree_with_numpy(shape, channels, penalty, dtype, tolerance, st
     assert relative(together.stiffness, stiffness) < tolerance
 
 
-@pytest.mark.parametrize("penalty", [nid.PeronaMalik(1.0), nid.Huber(0.7)], ids=["smooth", "kink"])
+@pytest.mark.parametrize(
+    "penalty", [nid.PeronaMalik(1.0), nid.ShiftedPeronaMalik(1.0, 0.7, 0)], ids=["smooth", "jump"]
+)
 def test_the_thread_count_changes_no_bit(penalty, rng):
     space = odl.uniform_discr([0, 0], [400, 300], [400, 300], dtype="float32")
     functional = nid.NID(space, penalty, stencil="symmetric")
