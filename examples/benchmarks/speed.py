@@ -183,10 +183,16 @@ def functionals():
         assert abs(functional(x) / from_odl()[0] - 1) < 1e-4
         return lambda: (functional(x), functional.gradient(x))
 
-    built_in, users, peer = interleaved(
-        ours(nid.PeronaMalik), ours(UsersPenalty), from_odl, rounds=9
+    shared = nid.NID(space, [nid.PeronaMalik(each) for each in thresholds])
+    built_in, users, one_pass, peer = interleaved(
+        ours(nid.PeronaMalik),
+        ours(UsersPenalty),
+        lambda: shared._evaluate(x.data.ravel()),
+        from_odl,
+        rounds=9,
     )
     report("NID value and gradient", built_in, peer)
+    report("in one pass, as in our solvers", one_pass, peer)
     report("a user's penalty, against ours", users, built_in)
 
 
