@@ -178,16 +178,18 @@ def functionals():
             gradient.range.element([diffusivity * part for part in field])
         )
 
-    def ours(kind):
-        functional = nid.NID(space, [kind(each) for each in thresholds])
+    def two_calls(functional):
         assert abs(functional(x) / from_odl()[0] - 1) < 1e-4
         return lambda: (functional(x), functional.gradient(x))
 
-    shared = nid.NID(space, [nid.PeronaMalik(each) for each in thresholds])
+    ours, theirs = (
+        nid.NID(space, [kind(each) for each in thresholds])
+        for kind in (nid.PeronaMalik, UsersPenalty)
+    )
     built_in, users, one_pass, peer = interleaved(
-        ours(nid.PeronaMalik),
-        ours(UsersPenalty),
-        lambda: shared._evaluate(x.data.ravel()),
+        two_calls(ours),
+        two_calls(theirs),
+        lambda: ours._evaluate(x.data.ravel()),
         from_odl,
         rounds=9,
     )

@@ -22,7 +22,8 @@ def dot(first: Array, second: Array) -> float:
 
 
 @kernel
-def _sum(values: Array) -> float:
+def add_up(values: Array) -> float:
+    """Sum in float64."""
     total = 0.0
     for k in range(values.size):
         total += values[k]
@@ -130,7 +131,7 @@ class Layout:
 
     def integral(self, values: Array) -> float:
         """Return the inner product of a flat array with one."""
-        return self.weights * _sum(values) if self.uniform else dot(self.weights, values)
+        return self.weights * add_up(values) if self.uniform else dot(self.weights, values)
 
     def norm(self, values: Array) -> float:
         """Return the space's norm of a flat array."""

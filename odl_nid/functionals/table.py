@@ -8,13 +8,14 @@ other row that is off is all NaN.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
 from odl_nid._base.jit import borrowed, kernel
+from odl_nid._base.layout import add_up
 from odl_nid._base.simd import INT32, Emitter, emit
 from odl_nid._base.validate import Array
 from odl_nid.penalties.base import Penalty
@@ -30,6 +31,14 @@ _TOLERANCE = 1e-6
 _NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
 
 
+class _Coarse(NamedTuple):
+    """The rows of all bins, the error allowed in each, and the bins worth splitting."""
+
+    rows: Array
+    allowed: Array
+    rough: Array
+
+
 class Sampled:
     """A penalty, and its table once that is needed."""
 
@@ -38,13 +47,14 @@ class Sampled:
         self._split = b"", np.empty((2, 0, 4), np.float32)
 
     @cached_property
-    def coarse(self) -> tuple[Array, Array, Array]:
-        """The rows of all bins, the error allowed in each, and the bins worth splitting."""
+    def coarse(self) -> _Coarse:
+        """The table before any bin is split."""
         cubics, error, size = self._fit(np.arange(_FINITE_BINS), _SHIFT)
         allowed = _TOLERANCE * np.fmax.accumulate(size, axis=1)
         rows = np.full((2, _BINS, 4), np.nan, np.float32)
         rows[:, :_FINITE_BINS] = np.where((error <= allowed)[..., None], cubics, np.nan)
-        return rows, allowed, np.flatnonzero(((allowed < error) & (error < np.inf)).any(axis=0))
+        rough = np.flatnonzero(((allowed < error) & (error < np.inf)).any(axis=0))
+        return _Coarse(rows, allowed, rough)
 
     def fine(self, bins: Array) -> Array:
         """Return the finer rows of ``bins``. A schedule asks for the same ones at every step."""
@@ -52,7 +62,7 @@ class Sampled:
         if key != bins.tobytes():
             pieces = (bins[:, None] * _PIECES + np.arange(_PIECES)).ravel()
             cubics, error, _ = self._fit(pieces, _FINE_SHIFT)
-            good = error <= self.coarse[1][:, pieces // _PIECES]
+            good = error <= self.coarse.allowed[:, pieces // _PIECES]
             rows = np.where(good[..., None], cubics, np.nan)
             self._split = bins.tobytes(), rows
         return rows
@@ -77,8 +87,8 @@ class Sampled:
 @np.errstate(all="ignore")
 def tabulate(terms: Sequence[tuple[Sampled, float]]) -> Array:
     """Return the table of Σ weight·penalty."""
-    table: Any = sum(np.float32(weight) * term.coarse[0] for term, weight in terms)
-    bins = np.unique(np.concatenate([term.coarse[2] for term, _ in terms]))
+    table: Any = sum(np.float32(weight) * term.coarse.rows for term, weight in terms)
+    bins = np.unique(np.concatenate([term.coarse.rough for term, _ in terms]))
     if not 0 < len(bins) <= _MOST_SPLIT:
         return table
     halves, which = np.nonzero(np.isnan(table[:, bins, 0]))
@@ -125,14 +135,6 @@ def _look_up_one(table: Array, s2: Any) -> Any:
 
 
 @kernel
-def _sum(values: Array, count: int) -> float:
-    total = 0.0
-    for k in range(count):
-        total += values[k]
-    return total
-
-
-@kernel
 def look_up(table: Array, s2: Array, replace: bool) -> tuple[float, Array]:
     """Return the sum over ``s2`` of one half of a table, and the cells that it does not cover.
 
@@ -149,12 +151,12 @@ def look_up(table: Array, s2: Array, replace: bool) -> tuple[float, Array]:
         for at in range(0, whole, _WIDTH):
             _cubics(table, rows, given, found, at)
         found[whole:] = np.nan
-        subtotal = _sum(found, len(given))
+        subtotal = add_up(found[: len(given)])
         if np.isnan(subtotal):
             for k in range(len(given)):
                 if np.isnan(found[k]):
                     found[k] = _look_up_one(table, given[k])
-            subtotal = _sum(found, len(given))
+            subtotal = add_up(found[: len(given)])
         if abs(subtotal) < np.inf:
             total += subtotal
         else:
