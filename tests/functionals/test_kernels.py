@@ -55,7 +55,9 @@ def test_kernels_agree_with_numpy(shape, channels, penalty, dtype, tolerance, st
 
 
 @pytest.mark.parametrize(
-    "penalty", [nid.PeronaMalik(1.0), nid.ShiftedPeronaMalik(1.0, 0.7, 0)], ids=["smooth", "jump"]
+    "penalty",
+    [nid.PeronaMalik(1.0), nid.Huber(0.7), nid.ShiftedPeronaMalik(1.0, 0.7, 0)],
+    ids=["smooth", "kink", "jump"],
 )
 def test_the_thread_count_changes_no_bit(penalty, rng):
     space = odl.uniform_discr([0, 0], [400, 300], [400, 300], dtype="float32")
