@@ -175,7 +175,7 @@ def plot_sinogram(data: Element, ax: Axes | None = None, **style: Any) -> Axes:
     return ax
 
 
-def _report(
+def report_figure(
     image: Array, fbp: Array, residual: Array, gradient_norms: Array, method: str
 ) -> Figure:
     """Draw what ``--report`` shows. The images have row 0 on top."""

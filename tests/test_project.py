@@ -16,7 +16,7 @@ from helpers import projections, write_exchange
 import odl_nid as nid
 from odl_nid.cli.arguments import METHODS, SCAN_OPTIONS
 from odl_nid.functionals import nid as nid_module
-from odl_nid.recipes import reconstruct
+from odl_nid.recipes import request
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -65,7 +65,7 @@ def test_public_names_are_documented_and_typed():
 
 
 def test_the_command_line_matches_the_library_and_the_manual():
-    assert METHODS == reconstruct.METHODS
+    assert METHODS == request.METHODS
     assert set(SCAN_OPTIONS) == set(nid.load_scan.__kwdefaults__)
     manual = (ROOT / "docs/scans.md").read_text()
     assert all(name.replace("_", "-") in manual for name in SCAN_OPTIONS)

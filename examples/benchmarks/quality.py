@@ -39,23 +39,20 @@ def ablation(seeds):
     """Add one part at a time. The recipe's internals are used to hold the grid fixed."""
     from dataclasses import replace
 
-    from tqdm import tqdm
-
+    from odl_nid._base.progress import Progress
+    from odl_nid.recipes.planning import make_plan
     from odl_nid.recipes.problem import Problem
-    from odl_nid.recipes.reconstruct import Request, carry_out, make_plan
+    from odl_nid.recipes.request import Request
 
     for analytic in (False, True):
         operator, data, truth = nid.phantoms.paper_problem(seeds[0], analytic=analytic)
-        problem, bar = Problem.read(operator, data, None, None), tqdm(disable=True)
+        problem = Problem.read(operator, data, None, None)
         for method in ("tv", "anid", "guided"):
-            plan = make_plan(problem, Request(method), bar, True, may_refine=False)
-            finer = replace(plan, fine=True, edge_jump=plan.edge_jump / 2)
-            scores = [psnr(carry_out(problem, each, bar).x, truth) for each in (plan, finer)]
-            print(
-                f"analytic={analytic}, {method}: {scores[0]:.2f} dB, on the "
-                f"fine grid {scores[1]:.2f}",
-                flush=True,
-            )
+            plan = make_plan(problem, Request(method), Progress(), True, may_refine=False)
+            finer = plan.family.begin(replace(plan, fine=True))
+            results = [nid.reconstruct(operator, data, choices=p.choices()) for p in (plan, finer)]
+            coarse, fine = (psnr(each.x, truth) for each in results)
+            print(f"analytic={analytic}, {method}: {coarse:.2f} dB, on the fine grid {fine:.2f}")
     print(
         "analytic=True, levels: "
         f"{psnr(nid.reconstruct(operator, data, levels=LEVELS).x, truth):.2f} dB"

@@ -1,4 +1,4 @@
-"""Volumes: 3-D against slices, slabs against a whole solve, growth, and the cost of a slab."""
+"""Volumes: 3-D against slices, slabs against a whole solve, and growth."""
 
 import argparse
 import json
@@ -11,14 +11,10 @@ import numpy as np
 import odl
 from odl.applications import tomo
 from timing import peak_memory
-from tqdm import tqdm
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
 from odl_nid.phantoms import Ellipse, add_noise, line_integrals, rasterize
-from odl_nid.recipes.reconstruct import Request
-from odl_nid.volumes import tasks
-from odl_nid.volumes.slabs import Slab
 
 
 def save_scan(path: Path, size: int, slices: int, views: int, noise_db: float) -> tuple[dict, list]:
@@ -100,22 +96,8 @@ def growth(folder: Path) -> None:
         )
 
 
-def slab(folder: Path) -> None:
-    """Time the two kinds of task that a run consists of."""
-    options, _ = save_scan(path := folder / "slab.npy", 512, 32, 450, 35)
-    scan, began = nid.load_scan(path, **options), time.perf_counter()
-    sample = scan._part(tasks.sample_slices(scan))
-    plan = tasks.plan_for(sample, Request(), False, tqdm(disable=True))
-    chosen = time.perf_counter()
-    tasks.solve_slab(scan, plan, Slab(0, 0, 32, 32))
-    print(
-        f"512², 450 views: choosing {plan.method} took {chosen - began:.0f} s, "
-        f"and a slab of 32 slices {time.perf_counter() - chosen:.0f} s"
-    )
-
-
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (quality, growth, slab)}
+    parts = {each.__name__: each for each in (quality, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     with tempfile.TemporaryDirectory() as scratch:

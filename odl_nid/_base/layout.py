@@ -5,29 +5,11 @@ from typing import Any
 import numpy as np
 import odl
 
-from odl_nid._base.jit import kernel
 from odl_nid._base.validate import Array
+from odl_nid._base.vectors import add_up, dot
 
 Space = Any
 Element = Any
-
-
-@kernel
-def dot(first: Array, second: Array) -> float:
-    """Sum of products in float64. BLAS would start threads of its own and sum in float32."""
-    total = 0.0
-    for k in range(first.size):
-        total += np.float64(first[k]) * np.float64(second[k])
-    return total
-
-
-@kernel
-def add_up(values: Array) -> float:
-    """Sum in float64."""
-    total = 0.0
-    for k in range(values.size):
-        total += values[k]
-    return total
 
 
 def _constant_or_array(weighting: Any) -> Any:
@@ -113,15 +95,15 @@ class Layout:
             return space.element_type(space, space.tspace.element_type(space.tspace, array))
         return space.element(array)
 
-    def read(self, name: str, given: Any) -> Array:
-        """Return a flat copy of a user's element or array, after checking its shape."""
+    def read(self, name: str, given: Any, copy: bool = True) -> Array:
+        """Return a user's element or array as a flat one, after checking its shape."""
         values = to_numpy(given)
         if values.dtype.kind not in "biuf":
             raise ValueError(f"{name} must hold real numbers, got {values.dtype}")
         if values.shape != self.shape:
             raise ValueError(f"{name} has shape {values.shape}, but {self.shape} is needed")
         with np.errstate(over="ignore"):
-            return values.astype(self.dtype, order="C").reshape(-1)
+            return values.astype(self.dtype, order="C", copy=copy).reshape(-1)
 
     def inner(self, first: Array, second: Array) -> float:
         """Return the space's inner product of two flat arrays."""

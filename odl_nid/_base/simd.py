@@ -54,6 +54,12 @@ class Emitter:
         product = self.builder.fmul(first, second, flags=["contract"])
         return self.builder.fadd(product, third, flags=["contract"])
 
+    def sqrt(self, vector: Any) -> Any:
+        bits = 32 if isinstance(vector.type.element, ir.FloatType) else 64
+        kind, name = ir.FunctionType(vector.type, [vector.type]), f"v{vector.type.count}f{bits}"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.sqrt.{name}")
+        return self.builder.call(function, [vector])
+
     def join(self, parts: Sequence[Any]) -> Any:
         """Return 2, 4 or 8 vectors of one length, end to end."""
         if len(parts) == 1:

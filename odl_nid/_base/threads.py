@@ -15,6 +15,7 @@ from odl_nid._base.validate import whole
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
+_WORTH_A_THREAD = 1 << 18
 _chosen: int | None = None
 _jobs: SimpleQueue["_Job"] = SimpleQueue()
 _workers: list[threading.Thread] = []
@@ -50,6 +51,11 @@ def set_num_threads(count: int) -> None:
     """
     global _chosen
     _chosen = whole("the thread count", count, 1)
+
+
+def threads_for(size: int) -> int:
+    """Return the threads that are worth waking for one pass over ``size`` values."""
+    return max(min(get_num_threads(), size // _WORTH_A_THREAD), 1)
 
 
 class _Job:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from odl_nid import __version__
 
-METHODS = ("auto", "fbp", "tv", "nid", "anid", "guided")
+METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -146,9 +146,31 @@ def _add_common(parser: argparse.ArgumentParser, formats: str, methods: tuple[st
         metavar="X",
         help="above 1 smooths more, below 1 less",
     )
+    parser.add_argument(
+        "--choices",
+        type=Path,
+        metavar="RECORD.json",
+        help="reuse the parameters of an earlier run on like data, instead of choosing",
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_materials(parser: argparse.ArgumentParser) -> None:
+    materials = parser.add_mutually_exclusive_group()
+    materials.add_argument(
+        "--materials", type=int, metavar="K", help="the number of materials, air included"
+    )
+    materials.add_argument(
+        "--levels", type=_numbers, metavar="A,B,...", help="their attenuation, if known"
+    )
+    parser.add_argument(
+        "--beam-hardening",
+        type=_hardening,
+        metavar="auto|AIR,LINEAR,QUADRATIC",
+        help="correct the air offset and hardening",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -173,19 +195,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     scan = commands.add_parser("reconstruct", help="reconstruct an image or a volume from a scan")
     _add_common(scan, ".tif, .npy, .h5 or .png", METHODS)
-    materials = scan.add_mutually_exclusive_group()
-    materials.add_argument(
-        "--materials", type=int, metavar="K", help="the number of materials, air included"
-    )
-    materials.add_argument(
-        "--levels", type=_numbers, metavar="A,B,...", help="their attenuation, if known"
-    )
-    scan.add_argument(
-        "--beam-hardening",
-        type=_hardening,
-        metavar="auto|AIR,LINEAR,QUADRATIC",
-        help="correct the air offset and hardening",
-    )
+    _add_materials(scan)
     scan.add_argument("--segment", type=Path, metavar="FILE", help="also write the label image")
     scan.add_argument(
         "--report", type=Path, metavar="FILE.png", help="also draw a figure for judging the result"
@@ -197,6 +207,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     scan.add_argument("--scheduler", metavar="ADDRESS", help="solve slabs on this Dask cluster")
     _add_scan(scan)
+
+    preview = commands.add_parser("preview", help="show a part of one slice at several strengths")
+    _add_common(preview, ".png", tuple(each for each in METHODS if each != "fbp"))
+    _add_materials(preview)
+    _add_scan(preview)
 
     for name, summary in (
         ("deblur", "undo a known blur"),

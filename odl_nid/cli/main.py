@@ -12,6 +12,7 @@ _HOMES = {
     "demo": "demo",
     "info": "scans",
     "reconstruct": "scans",
+    "preview": "preview",
     "deblur": "pictures",
     "denoise": "pictures",
 }

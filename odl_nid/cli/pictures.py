@@ -12,6 +12,7 @@ from odl_nid.scans.record import record_path, recorded
 
 
 def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path]) -> None:
+    inputs = inputs + [args.choices] * bool(args.choices)
     check_outputs({args.output: PICTURE_ENDINGS}, inputs, args.overwrite)
     check_outputs({record_path(args.output): (".json",)}, inputs, True)
     check_fits(args.output, picture)
@@ -26,6 +27,7 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
             psf,
             method=args.method,
             strength=args.strength,
+            choices=args.choices,
             progress=not args.quiet,
         )
         record.update(choices=result.choices, solver_status={result.status: 1})

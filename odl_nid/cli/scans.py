@@ -7,9 +7,10 @@ from typing import Any
 
 import odl_nid as nid
 from odl_nid.cli.arguments import SCAN_OPTIONS
+from odl_nid.volumes.cost import describe_cost
 
 
-def _load(args: Namespace) -> Any:
+def load(args: Namespace) -> Any:
     scan = nid.load_scan(args.scan, **{name: getattr(args, name) for name in SCAN_OPTIONS})
     if not getattr(args, "quiet", False):
         print(*scan.notes, sep="\n", flush=True)
@@ -53,31 +54,30 @@ def _cluster(address: str | None) -> Iterator[Any]:
             ) from error
 
 
+def recipe_options(args: Namespace) -> dict[str, Any]:
+    """Return the keywords that say how to reconstruct."""
+    options = {
+        n: getattr(args, n) for n in ("method", "strength", "levels", "materials", "choices")
+    }
+    given = args.beam_hardening
+    return options | {
+        "beam_hardening": nid.BeamHardening(*given) if isinstance(given, list) else given
+    }
+
+
 def info(args: Namespace) -> None:
-    _load(args)
+    print(describe_cost(load(args)))
 
 
 def reconstruct(args: Namespace) -> None:
-    scan, hardening = _load(args), args.beam_hardening
-    passed_on = (
-        "method",
-        "strength",
-        "levels",
-        "materials",
-        "segment",
-        "report",
-        "memory",
-        "overwrite",
-    )
+    scan, passed_on = load(args), ("segment", "report", "memory", "overwrite")
     with _cluster(args.scheduler) as client:
         record = nid.reconstruct_volume(
             scan,
             args.output,
-            beam_hardening=nid.BeamHardening(*hardening)
-            if isinstance(hardening, list)
-            else hardening,
             client=client,
             progress=not args.quiet,
+            **recipe_options(args),
             **{name: getattr(args, name) for name in passed_on},
         )
     if not args.quiet:

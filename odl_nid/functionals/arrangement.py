@@ -1,7 +1,6 @@
 """How the kernels see an image: as (channels, n0, n1, n2), with a long last axis."""
 
-import numpy as np
-
+from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
 
 #: Where the axes of a 1-D, 2-D or 3-D grid stand among the kernels' three.
@@ -27,15 +26,11 @@ class Arrangement:
     def enter(self, flat: Array) -> Array:
         """Return a flat image as (channels, n0, n1, n2)."""
         if self._swapped:
-            flat = np.ascontiguousarray(flat.reshape(-1, *self._given).swapaxes(-1, -2))
+            flat = transposed(flat.reshape(-1, *self._given))
         return flat.reshape(-1, *self.shape)
 
     def leave(self, image: Array) -> Array:
         """Undo `enter`."""
-        if not self._swapped:
-            return image.reshape(-1)
-        image, out = image.reshape(-1, *self.grid_shape), np.empty(image.size, image.dtype)
-        target = out.reshape(-1, *self._given)
-        for k in range(self._given[-1]):  # Long copies are faster than NumPy's many short ones.
-            target[..., k] = image[..., k, :]
-        return out
+        if self._swapped:
+            image = transposed(image.reshape(-1, *self.grid_shape))
+        return image.reshape(-1)

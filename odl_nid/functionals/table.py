@@ -15,9 +15,9 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from odl_nid._base.jit import borrowed, kernel
-from odl_nid._base.layout import add_up
 from odl_nid._base.simd import INT32, Emitter, emit
 from odl_nid._base.validate import Array
+from odl_nid._base.vectors import add_up
 from odl_nid.penalties.base import Penalty
 
 _SHIFT = 19  # Keeps the exponent and 4 of the 23 mantissa bits: 16 bins per octave.

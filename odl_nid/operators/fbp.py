@@ -8,7 +8,9 @@ from scipy import fft
 
 from odl_nid._base.layout import Element, Layout, cell_sides
 from odl_nid._base.validate import Array, nonnegative
-from odl_nid.operators.ray.transform import ray_transform_onto
+from odl_nid.operators.ray.beam import read_beam
+from odl_nid.operators.ray.models import fast_pays, projection_matrix
+from odl_nid.operators.ray.transform import sampling_of
 
 
 def fill_gaps(data: Array, known: Array) -> Array:
@@ -104,5 +106,8 @@ def fbp(operator: Any, data: Element, *, blur: float = 0.0) -> Element:
     rays = np.clip(np.ceil(bins_in_cells(operator) * [2, 1][: len(widths)] - 0.01), 1, 8).astype(
         int
     )
-    wide = ray_transform_onto(operator.domain, geometry, operator.range, rays)
-    return domain.element(wide.get_impl()._matrix.transpose(np.ascontiguousarray(filtered)))
+    beam, (_, model) = read_beam(geometry, operator.domain, rays), sampling_of(operator)
+    matrix = projection_matrix(
+        beam, operator.domain, "fast" if fast_pays(beam, operator.domain) else model
+    )
+    return domain.element(matrix.transpose(np.ascontiguousarray(filtered)))

@@ -2,8 +2,8 @@
 
 import numpy as np
 import odl
-from scipy.ndimage import gaussian_filter
 
+from odl_nid._base.gaussian import gaussian
 from odl_nid._base.layout import Layout, Space, cell_sides
 from odl_nid._base.validate import Array, nonnegative
 from odl_nid.operators.base import ArrayOperator
@@ -11,11 +11,7 @@ from odl_nid.operators.base import ArrayOperator
 
 def smooth(x: Array, sigma: float, sides: Array) -> Array:
     """Convolve the trailing axes with a Gaussian. Mirrored borders make this its own transpose."""
-    if sigma == 0:
-        return x
-    return gaussian_filter(
-        x, sigma / sides, mode="reflect", axes=range(x.ndim - len(sides), x.ndim)
-    )
+    return gaussian(x, sigma / sides) if sigma else x
 
 
 class SmoothedGradient(ArrayOperator):

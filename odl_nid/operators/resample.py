@@ -30,6 +30,24 @@ def resized(space: Space, before: Sequence[int], after: Sequence[int]) -> Space:
     return on_each_channel(space, change)
 
 
+def cropped(space: Space, cells: Sequence[slice]) -> Space:
+    """Return the part of ``space`` that a range of cells along each axis picks."""
+    ends = [cut.stop - count for cut, count in zip(cells, grid_of(space).shape)]
+    return resized(space, [-cut.start for cut in cells], ends)
+
+
+def resampled(image: Array, shape: tuple[int, ...]) -> Array:
+    """Interpolate linearly onto another grid of the same extent."""
+    for axis, (old, new) in enumerate(zip(image.shape, shape)):
+        if old != new:
+            places = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
+            below = places.astype(int)
+            share = (places - below).astype(image.dtype).reshape(-1, *[1] * (len(shape) - axis - 1))
+            low, high = image.take(below, axis), image.take(np.minimum(below + 1, old - 1), axis)
+            image = low + share * (high - low)
+    return image
+
+
 class Crop(ArrayOperator):
     """From ``space`` with extra cells ``before`` and ``after`` each axis, to ``space``."""
 

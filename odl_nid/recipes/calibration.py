@@ -7,7 +7,9 @@ from scipy.optimize import minimize
 from skimage.filters import threshold_multiotsu
 
 from odl_nid._base.validate import Array
-from odl_nid.recipes.grids import resampled, thinned
+from odl_nid.operators.resample import resampled
+from odl_nid.recipes.families import GUIDED
+from odl_nid.recipes.fitted import LEVEL_SHARES
 from odl_nid.recipes.hardening import (
     BeamHardening,
     air_level,
@@ -15,11 +17,12 @@ from odl_nid.recipes.hardening import (
     keeping_sum,
     robust_fit,
 )
+from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.search import contrast_of, with_edges
+from odl_nid.recipes.search import contrast_of
 from odl_nid.recipes.selection import lowest_octave
-from odl_nid.recipes.stages import LEVEL_SHARES, Runner, State
+from odl_nid.recipes.stages import Runner, State
 
 
 def corrected(problem: Problem, correction: BeamHardening) -> Problem:
@@ -37,7 +40,7 @@ def _cluster(state: State, count: int) -> Array:
     """Return the typical values of an image's flat regions."""
     image = state.x.reshape(state.problem.domain.shape)
     steepness = sum(np.abs(np.gradient(image, axis=k)) for k, n in enumerate(image.shape) if n > 1)
-    free = (state.problem.low < state.problem.high).reshape(image.shape)
+    free = np.less(*state.problem.bounds())
     # Cells on edges hold mixtures, which would pass for materials of their own.
     flat = image[steepness <= np.percentile(np.broadcast_to(steepness, image.shape)[free], 85)]
     values = flat if len(np.unique(flat)) > count else image.ravel()
@@ -65,12 +68,11 @@ class _Calibration:
     def __init__(
         self, problem: Problem, plan: Plan, runner: Runner, hardening: bool, count: int
     ) -> None:
-        self.raw, self.runner, self.hardening = problem, runner, hardening
-        # In CT the lowest material is air, and is zero by definition.
-        self.air_is_zero = problem.is_ct
-        self.problem = thinned(problem, 256)
-        bounded = replace(plan, levels=None).bounded(self.problem)
-        self.state = runner.tv(State(bounded, bounded.rough_image()), plan, 150)
+        self.runner, self.hardening = runner, hardening
+        self.kind = kind_of(problem)
+        self.air_is_zero, self.problem = self.kind.air_is_zero, self.kind.thinned(256)
+        self.state = State.at(replace(plan, levels=None).bounded(self.problem))
+        runner.tv(self.state, plan, 150)
         self.levels = np.array(plan.levels) if plan.levels else _cluster(self.state, count)
         if self.air_is_zero and not plan.levels and self.levels[1] > 0:
             self.levels[0] = 0
@@ -84,19 +86,19 @@ class _Calibration:
 
     def _posed(self, problem: Problem, x: Array, plan: Plan) -> tuple[State, Plan]:
         plan = replace(plan, levels=tuple(self.levels.tolist()))
-        return State(plan.bounded(corrected(problem, self.correction)), x), plan
+        return State.at(plan.bounded(corrected(problem, self.correction)), x), plan
 
     def search(self) -> None:
         """Find the levels' scale and the bend whose solution has the lowest objective.
 
         With a missing wedge a first segmentation is too poor for `refine`, which then runs away.
         """
-        small, levels, air = thinned(self.raw, 128), self.levels.copy(), self.correction.air
+        small, levels, air = self.kind.thinned(128), self.levels.copy(), self.correction.air
         peak = float(np.percentile(small.data, 99)) - air
         start = resampled(
             self.state.x.reshape(self.problem.domain.shape), small.domain.shape
         ).ravel()
-        guided = replace(with_edges(self.plan, "guided"), unseen_normal=self.raw.unseen_normal)
+        guided = replace(GUIDED.begin(self.plan), unseen_normal=self.kind.unseen_normal())
         best = np.inf, levels, self.correction
 
         def objective(point: Array) -> float:
@@ -105,10 +107,10 @@ class _Calibration:
             if self.hardening:
                 self.correction = keeping_sum(small, air, abs(point[1]) / peak)
             state, plan = self._posed(small, start, guided)
-            state = self.runner.tv(state, plan, 70)
+            self.runner.tv(state, plan, 70)
             start = state.x
             for share in (0.15, 0.3, 0.6, 1.0, 1.0):
-                state = self.runner.round(state, plan, share, 60)
+                self.runner.round(state, plan, share, 60)
             value = float((state.problem.fit() + state.regulariser)(small.domain.element(state.x)))
             if value < best[0]:
                 best = value, self.levels, self.correction
@@ -123,16 +125,16 @@ class _Calibration:
 
     def refine(self) -> None:
         """Take turns: fit the values to the segmentation, and reconstruct with those values."""
-        guided = with_edges(self.plan, "guided")
+        guided = GUIDED.begin(self.plan)
         for share in (*LEVEL_SHARES, 1.0, 1.0):
             self._fit_values()
-            state, plan = self._posed(self.problem, self.state.x, guided)
-            self.state = self.runner.round(state, plan, share, 40)
+            self.state, plan = self._posed(self.problem, self.state.x, guided)
+            self.runner.round(self.state, plan, share, 40)
         self._fit_values()
 
     def _fit_values(self) -> None:
         labels = labels_of(self.state.x, self.levels)
-        inside = self.problem.low < self.problem.high
+        inside = np.less(*self.problem.limits())
         free = [
             k
             for k in range(len(self.levels))
@@ -156,9 +158,8 @@ def calibrate(
     problem: Problem, plan: Plan, runner: Runner, materials: int | None, hardening: bool
 ) -> Plan:
     """Return ``plan`` with ``materials`` levels and, if asked for, the hardening correction."""
-    runner.bar.set_description_str("fitting the materials")
     calibration = _Calibration(problem, plan, runner, hardening, materials or 2)
-    if problem.has_missing_wedge:
+    if calibration.kind.unseen_normal():
         calibration.search()
     else:
         calibration.refine()

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import odl
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import dct
 from scipy.special import chdtri
 
 from odl_nid._base.layout import Element, Layout, to_numpy
 from odl_nid._base.validate import Array
-from odl_nid.recipes.problem import read_data, read_weights
+from odl_nid.operators.fbp import fill_gaps
+from odl_nid.recipes.problem import Problem, read_data, read_weights
 
 _MOST_PATCHES = 30_000
+_MOST_LINES = 200
 
 
 def estimate_noise(data: Element, weights: Any = None) -> float:
@@ -79,3 +82,35 @@ def _smallest_level(patches: Array) -> float:
     while len(spectrum) > 2 and spectrum.mean() > np.median(spectrum):
         spectrum = spectrum[:-1]
     return float(np.sqrt(max(spectrum.mean(), 0)))
+
+
+def noise_of(problem: Problem) -> float:
+    """Return the estimated noise, or for noise-free data a small level to start a search at."""
+    shape = problem.samples.shape
+    floor = 1e-4 * float(np.sqrt(np.mean(problem.weights * problem.data**2, dtype=float)))
+    return (
+        max(estimate_noise(problem.data.reshape(shape), problem.weights.reshape(shape)), floor)
+        or 1.0
+    )
+
+
+def best_blur(data: Array, weights: Array) -> float:
+    """Return the Gaussian window, in bins, that gives a sinogram's FBP the least error.
+
+    The views' mean spectrum falls to the level of the noise, which parts the one from the other.
+    """
+    lines, known = (np.moveaxis(each, 1, -1) for each in (data, weights > 0))
+    usable = np.argwhere(known.mean(axis=-1) > 0.9)
+    if not len(usable) or lines.shape[-1] < 16:
+        return 0.0
+    picks = tuple(usable[:: len(usable) // _MOST_LINES + 1].T)
+    lines = fill_gaps(lines[picks], known[picks]).astype(float)
+    power = np.mean(np.abs(dct(lines)) ** 2, axis=0)
+    frequencies = np.arange(len(power)) / (2 * len(power))
+    noise = np.median(power[-len(power) // 4 :])
+    blurs = np.geomspace(0.3, 12, 40)
+    windows = np.exp(-2 * (np.pi * np.outer(blurs, frequencies)) ** 2)
+    errors = np.sum(
+        frequencies * ((1 - windows) ** 2 * (power - noise) + windows**2 * noise), axis=1
+    )
+    return float(blurs[np.argmin(errors)])

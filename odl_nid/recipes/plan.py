@@ -1,34 +1,31 @@
 """What a reconstruction consists of, once everything is chosen."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from odl.functionals import Functional
-
-from odl_nid._base.validate import Array
-from odl_nid.functionals.guided import GuidedTV
-from odl_nid.functionals.levels import MaterialLevels
-from odl_nid.functionals.nid import NID, TotalVariation
-from odl_nid.penalties.classic import PeronaMalik
+from odl_nid.recipes import fitted
 from odl_nid.recipes.problem import Problem
 
-TV_LEFT = 0.25  # The floor of ω.
+if TYPE_CHECKING:
+    from odl_nid.recipes.families.base import Family
+
+# Programs may read these from the choices of any method.
+_ALWAYS_LISTED = {"edge_weight": 0.0, "edge_jump": 0.0, "reach": 3.0, "rounds": 0}
 
 
 @dataclass(frozen=True)
 class Plan:
     """Every choice. docs/choosing.md explains each; a result lists them as ``choices``."""
 
-    method: str
+    family: "Family"
     noise: float = 0.0
     contrast: float = 1.0
     tv_weight: float = 0.0
-    edge_weight: float = 0.0
-    edge_jump: float = 0.0
-    rounding: float = 1.2e-3
-    reach: float = 3.0
-    rounds: int = 0
+    rounding: float = fitted.ROUNDING
+    #: The family's own choices. Those whose names end in "_weight" follow the strength.
+    knobs: Mapping[str, float] = field(default_factory=dict)
     fine: bool = False
     rays_per_bin: int = 1
     unseen_normal: tuple[float, ...] | None = None
@@ -37,13 +34,22 @@ class Plan:
     levels_weight: float = 0.0
     beam_hardening: tuple[float, float, float] | None = None
 
+    def choices(self) -> dict[str, Any]:
+        """Return the plan as plain values."""
+        choices: dict[str, Any] = {"method": self.family.name}
+        for each in fields(self)[1:]:
+            value = getattr(self, each.name)
+            choices |= {**_ALWAYS_LISTED, **value} if each.name == "knobs" else {each.name: value}
+        return choices | {"rounds": round(choices["rounds"])}
+
+    def changed(self, **values: Any) -> "Plan":
+        """Return the plan with other values for some of its fields or knobs."""
+        knobs = {name: values.pop(name, value) for name, value in self.knobs.items()}
+        return replace(self, knobs=knobs, **values)
+
     def stronger(self, factor: float) -> "Plan":
-        return replace(
-            self,
-            tv_weight=self.tv_weight * factor,
-            edge_weight=self.edge_weight * factor,
-            levels_weight=self.levels_weight * factor,
-        )
+        values = {**vars(self), **self.knobs}
+        return self.changed(**{k: factor * v for k, v in values.items() if k.endswith("_weight")})
 
     def bounded(self, problem: Problem) -> Problem:
         """Return ``problem`` with the bounds that this plan implies."""
@@ -51,49 +57,6 @@ class Plan:
             return problem.within(self.levels[0], self.levels[-1])
         return problem.within(0, math.inf) if self.nonnegative else problem
 
-    def _epsilon(self, problem: Problem) -> float:
-        return (self.rounding * self.contrast / (problem.side * (1 + self.fine))) ** 2 * (
-            1 + self.fine
-        )
-
-    def tv(self, problem: Problem) -> Functional:
-        if self.method == "guided" and self.unseen_normal:
-            flat = np.zeros(problem.domain.size)
-            return replace(self, edge_weight=self.tv_weight).guided(problem, flat)
-        stencil = "symmetric" if self.fine else "forward"
-        return TotalVariation(
-            problem.operator.domain, self.tv_weight, self._epsilon(problem), stencil=stencil
-        )
-
-    def edges(self, problem: Problem) -> Functional:
-        """Return the NID term, whose largest flux is ``edge_weight``."""
-        space = problem.operator.domain
-        if self.levels:
-            return NID.from_levels(space, self.levels, self.edge_weight, stencil="symmetric")
-        threshold = self.edge_jump / problem.side
-        return NID(
-            space, PeronaMalik(threshold), 2 * self.edge_weight / threshold, stencil="symmetric"
-        )
-
-    def guided(self, problem: Problem, guide: Array) -> Functional:
-        guide = guide.reshape(problem.domain.shape)
-        if self.unseen_normal:
-            # A gentle slope in the guide halves the cost of the edges that no view sees.
-            places = problem.operator.domain.meshgrid
-            guide = guide + self.edge_jump / problem.side * sum(
-                map(np.multiply, self.unseen_normal, places)
-            )
-        return GuidedTV(
-            problem.operator.domain,
-            guide,
-            self.edge_weight,
-            self._epsilon(problem),
-            threshold=self.edge_jump / problem.side,
-            reach=self.reach * problem.side * (1 + self.fine),
-        )
-
-    def materials(self, problem: Problem) -> Functional:
-        """Return the levels term. ``levels_weight`` is per cell side, to compare with TV's."""
-        return MaterialLevels(
-            problem.operator.domain, self.levels or (), self.levels_weight / problem.side
-        )
+    def epsilon(self, problem: Problem) -> float:
+        """Return TV's ε on the grid of ``problem``."""
+        return (self.rounding * self.contrast / problem.side) ** 2 / (1 + self.fine)

@@ -1,253 +1,196 @@
 """Choosing a plan by how well it predicts measurements that it has not seen."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
-from typing import NamedTuple
+from functools import cache, partial
 
 import numpy as np
-import odl
 
 from odl_nid._base.validate import Array
-from odl_nid.operators.blur import Blur
-from odl_nid.operators.ray.thinned import ThinnedTransform
-from odl_nid.recipes.grids import rays_to_cover
-from odl_nid.recipes.holdout import held_out_folds, split_noise_folds
+from odl_nid.recipes import fitted
+from odl_nid.recipes.families.base import Family, Knob
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.noise import noise_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.selection import lowest_octave, noise_of
+from odl_nid.recipes.selection import lowest_octave
 from odl_nid.recipes.stages import Runner, State
+from odl_nid.recipes.trials import Trial
+from odl_nid.recipes.windows import window_shape
 
-# Where the searches start: the edge term's weight relative to TV's, and its jump as a fraction of
-# the contrast.
-_STARTS = {"guided": (2.1, 0.02), "nid": (3.5, 0.02), "anid": (3.5, 0.02)}
-_ROUNDS = 3
-_RUN = 8
-_MOST_CELLS_TO_POLISH = 600_000
+Attempt = Callable[[Plan], Trial]
+_HOPELESS = 3  # standard errors
+_HURRIED = 3  # iterations on the whole image, for a preview
+_TV_TRIAL = 40  # iterations
+_NOISE_DOUBT = 0.9  # The true variance is taken to be at least this share of its estimate.
 
 
 def contrast_of(image: Array) -> float:
     """Return the range of an image's values, less a few outliers."""
-    low, high = np.percentile(image, [0.5, 99.5])
+    low, high = np.percentile(image[:: image.size >> 18 | 1], [0.5, 99.5])
     return float(max(high - low, np.ptp(image) / 4, 1e-3 * np.abs(image).max())) or 1.0
 
 
-def first_guess(problem: Problem, rough: Array) -> Plan:
-    """Return TV with the weight at which it pulls on a cell as hard as the noise does."""
-    noise = noise_of(problem)
-    contrast = contrast_of(rough)
-    # Square cells misplace each edge that a ray crosses, which acts as noise too.
-    rays = problem.is_ct or isinstance(problem.operator, ThinnedTransform)
-    misfit = 0.3 * contrast * problem.side * float(problem.weights.mean()) ** 0.5 * rays
-    return Plan("tv", noise, contrast, problem.noise_pull(math.hypot(noise, misfit)) * problem.side)
+def first_guess(problem: Problem, family: Family, rough: Array) -> Plan:
+    """Return TV's weight at which it pulls on a cell as hard as the noise does."""
+    noise, contrast = noise_of(problem), contrast_of(rough)
+    errors = math.hypot(noise, kind_of(problem).model_error(contrast))
+    return Plan(family, noise, contrast, problem.noise_pull(errors) * problem.side)
 
 
-def with_edges(plan: Plan, method: str, fine: bool = False, rays_per_bin: int = 1) -> Plan:
-    """Return a TV plan with an edge term of the usual proportions added."""
-    weight, jump = _STARTS[method]
-    return replace(
-        plan,
-        method=method,
-        edge_weight=weight * plan.tv_weight,
-        edge_jump=jump * plan.contrast / (1 + fine),
-        rounds=_ROUNDS * (method == "guided"),
-        fine=fine,
-        rays_per_bin=rays_per_bin,
-    )
-
-
-class Trial(NamedTuple):
-    """A plan, its image on each fold, and its error at each held-out sample."""
-
-    plan: Plan
-    states: list[State]
-    errors: Array
-
-    @property
-    def error(self) -> float:
-        return float(self.errors.mean())
-
-    def clearly_beats(self, other: "Trial", margin: float = 1.0) -> bool:
-        """Tell whether the gain exceeds ``margin`` standard errors."""
-        # Neighbouring samples err together, so they are counted in runs.
-        gains = np.add.reduceat(other.errors - self.errors, np.arange(0, len(self.errors), _RUN))
-        return bool(gains.mean() > margin * gains.std() / math.sqrt(len(gains)))
-
-
-class Search:
-    """Fits plans to part of the data, and scores them on the rest."""
-
-    def __init__(self, problem: Problem, plan: Plan, runner: Runner) -> None:
-        self.problem, self.runner = problem, runner
-        denoising = isinstance(problem.operator, odl.ScalingOperator) and problem.weights.all()
-        self.folds = (
-            split_noise_folds(problem, plan.noise) if denoising else held_out_folds(problem)
-        )
-        trainings = [plan.bounded(fold.training) for fold in self.folds]
-        self.start = self._score(plan, [State(each, each.rough_image()) for each in trainings])
-
-    def _score(self, plan: Plan, states: list[State]) -> Trial:
-        errors = [
-            fold.errors(state.problem.project(state.x)) for fold, state in zip(self.folds, states)
-        ]
-        return Trial(plan, states, np.concatenate(errors))
-
-    def _try(self, stage: Callable[[State, Plan], State], start: Trial, plan: Plan) -> Trial:
-        return self._score(plan, [stage(state, plan) for state in start.states])
-
-    def _tune(
-        self,
-        attempt: Callable[[Plan], Trial],
-        best: Trial,
-        name: str,
-        factor: float,
-        reach: int,
-        ways: tuple[int, ...] = (1, -1),
-    ) -> Trial:
-        """Vary one choice by powers of ``factor`` while that clearly lowers the error."""
+def _tune(attempt: Attempt, best: Trial, knobs: Sequence[Knob]) -> Trial:
+    """Vary each knob in turn, while that clearly lowers the error."""
+    moved = True
+    for knob in knobs:
         start = best
-        for step in (factor**way for way in ways):
-            for _ in range(reach):
-                trial = attempt(replace(best.plan, **{name: getattr(best.plan, name) * step}))
-                if not trial.clearly_beats(best):
+        for way, margin in zip((1, -1), knob.margins):
+            if margin is None or knob.follows and not moved:
+                continue
+            for _ in range(knob.reach):
+                now = best.plan.choices()
+                values = {name: now[name] * knob.factor**way for name in knob.names}
+                trial = attempt(best.plan.changed(**values))
+                if not trial.clearly_beats(best, margin):
                     break
                 best = trial
             if best is not start:
                 break
-        return best
+        moved = best is not start
+    return best
 
-    def tv(self, sign_is_open: bool) -> Trial:
-        """Choose TV's weight, and whether negative values are allowed."""
-        self.runner.bar.set_description_str("choosing the TV weight")
-        latest = self._try(self.runner.tv, self.start, self.start.plan)
-        if sign_is_open:
-            free = [
-                state._replace(problem=fold.training)
-                for fold, state in zip(self.folds, latest.states)
-            ]
-            signed = self._try(
-                self.runner.tv,
-                latest._replace(states=free),
-                replace(latest.plan, nonnegative=False),
-            )
-            # Offsets in measured air favour negative values slightly; real ones do so by far.
-            needed = 0.9 if self.problem.is_ct else 1.0
-            if signed.error < needed * latest.error and signed.clearly_beats(latest, 2):
-                latest = signed
-        plan = replace(latest.plan, contrast=contrast_of(latest.states[0].x))
+
+class Search:
+    """Chooses TV's weight, then among the families, and then the weight of the levels."""
+
+    def __init__(self, problem: Problem, runner: Runner, hurried: bool) -> None:
+        self.problem, self.kind, self.runner = problem, kind_of(problem), runner
+        self.window = window_shape(problem)
+        self.hurried = hurried and self.window is not None
+
+    def _tv(self, state: State, plan: Plan) -> None:
+        self.runner.tv(state, plan, _TV_TRIAL)
+
+    def _frees_enough(self, signed: Trial, bounded: Trial) -> bool:
+        enough = signed.error < self.kind.signed_error * bounded.error
+        return enough and signed.clearly_beats(bounded, 2)
+
+    def first(self, guess: Plan, sign_is_open: bool, only_sign: bool = False) -> Trial:
+        """Solve with the first guess, and decide whether negative values are allowed."""
+        if sign_is_open and (coarse := self.kind.coarser()):
+            rough = Search(coarse, self.runner, self.hurried)
+            signed = rough.first(replace(guess, noise=noise_of(coarse)), True, only_sign=True)
+            guess, sign_is_open = replace(guess, nonnegative=signed.plan.nonnegative), False
+            if only_sign:
+                return signed
+        folds = self.kind.folds(guess.noise)[: 1 if self.window else None]
+        limit = [_HURRIED] * self.hurried
+        states = [self.runner.first_tv(guess.bounded(f.training), guess, *limit) for f in folds]
+        best = Trial.scored(guess, folds, states)
+        # No image predicts better than the noise allows.
+        could_gain = self.kind.signed_error * best.error > _NOISE_DOUBT * guess.noise**2
+        if sign_is_open and could_gain and not self.hurried:
+            freed = [replace(s, problem=fold.training) for fold, s in zip(folds, states)]
+            signed = best._replace(states=freed).then(self._tv, replace(guess, nonnegative=False))
+            if self._frees_enough(signed, best):
+                best = best.then(self._tv, guess)  # The gain may have come from iterating alone.
+                best = signed if self._frees_enough(signed, best) else best
+        return best._replace(plan=replace(best.plan, contrast=contrast_of(best.states[0].x)))
+
+    def total_variation(self, first: Trial) -> Trial:
+        """Choose TV's weight. The images are those of the nearest weight that was tried."""
+        first = first.in_windows(self.window) if self.window else first
         trials: dict[int, Trial] = {}
 
         def error(octave: int) -> float:
-            nearest = trials[min(trials, key=lambda k: abs(k - octave))] if trials else latest
-            trials[octave] = self._try(self.runner.tv, nearest, plan.stronger(2.0**octave))
+            # The three first weights start alike, so that none gains by having iterated longer.
+            start = trials[octave - np.sign(octave)] if abs(octave) > 1 else first
+            trials[octave] = start.then(self._tv, first.plan.stronger(2.0**octave))
             return trials[octave].error
 
         octave = lowest_octave(error, 8)
-        return self._try(self.runner.tv, trials[round(octave)], plan.stronger(2.0**octave))
+        return trials[round(octave)]._replace(plan=first.plan.stronger(2.0**octave))
 
-    def edges(self, tv: Trial, method: str, may_refine: bool) -> Trial:
-        """Choose the edge term and its grid. ``auto`` may also keep TV."""
-        self.runner.bar.set_description_str("choosing the edge term")
+    def family(self, tv: Trial, families: Sequence[Family], may_refine: bool) -> Trial:
+        """Choose among ``families``, with their grids and knobs."""
 
         @cache
         def start(fine: bool, rays: int) -> Trial:
-            plan = replace(tv.plan, fine=fine, rays_per_bin=rays)
-            return self._try(lambda state, plan: self.runner.remodel(state, plan)[0], tv, plan)
+            return tv.then(self.runner.remodel, replace(tv.plan, fine=fine, rays_per_bin=rays))
 
         def attempt(plan: Plan) -> Trial:
-            return self._try(self.runner.edges, start(plan.fine, plan.rays_per_bin), plan)
+            return start(plan.fine, plan.rays_per_bin).then(self.runner.reach, plan)
 
-        def best_of(method: str) -> Trial:
-            grids = [False, True] if may_refine else [False]
-            if method != "guided" and len(kinds) > 1:
-                grids = [False]  # On a fine grid, guided TV does what NID would, and better.
-            trials = [attempt(with_edges(tv.plan, method, fine)) for fine in grids]
-            best = trials[0] if trials[0].clearly_beats(trials[-1], 0.5) else trials[-1]
-            if (rays := rays_to_cover(self.problem, best.plan.fine)) > 1:
+        def remodel(best: Trial) -> Trial:
+            family = best.plan.family
+            if may_refine and (family.gains_from_fine_grid or len(families) == 1):
+                fine = attempt(family.begin(replace(tv.plan, fine=True)))
+                best = best if best.clearly_beats(fine, 0.5) else fine
+            if (rays := self.kind.rays_to_cover(best.plan.fine)) > 1:
                 wide = attempt(replace(best.plan, rays_per_bin=rays))
                 best = wide if wide.clearly_beats(best, 0.5) else best
             return best
 
-        kinds = ["guided", "anid"] if method == "auto" else [method]
-        firsts = [best_of(kind) for kind in kinds]
-        best, *others = (
-            self._tune(attempt, first, "edge_weight", 1.45, 4)
-            for first in firsts
-            if not any(other.clearly_beats(first, 3) for other in firsts)
-        )
+        def weigh(best: Trial) -> Trial:
+            return _tune(attempt, best, best.plan.family.knobs(best.plan)[:1])
+
+        field = [attempt(family.begin(tv.plan)) for family in families]
+        for heat in (remodel, weigh):
+            field = [
+                heat(trial)
+                for trial in field
+                if not any(other.clearly_beats(trial, _HOPELESS) for other in field)
+            ]
+        best, *others = field
         for other in others:
             best = other if other.clearly_beats(best) else best
-        if best.states[0].x.size <= _MOST_CELLS_TO_POLISH:
-            best = self._polish(attempt, best)
-        return tv if method == "auto" and tv.clearly_beats(best) else best
-
-    def _polish(self, attempt: Callable[[Plan], Trial], best: Trial) -> Trial:
-        """Choose the edge term's shape, which matters less than its weight."""
-        if best.plan.method == "guided" or not best.plan.levels:
-            tuned = self._tune(attempt, best, "edge_jump", 2.5, 3)
-            if tuned is not best:
-                best = self._tune(attempt, tuned, "edge_weight", 1.25, 4)
-        if best.plan.method == "guided":
-            best = self._tune(attempt, best, "rounding", 4, 2, ways=(1,))
-            once = attempt(replace(best.plan, rounds=1))
-            best = once if once.clearly_beats(best) else best
-        return best
+        return _tune(attempt, best, best.plan.family.knobs(best.plan)[1:])
 
     def levels(self, before: Trial) -> Trial:
         """Choose the weight of the levels term."""
-        self.runner.bar.set_description_str("choosing the levels' weight")
-
-        def attempt(plan: Plan) -> Trial:
-            return self._try(self.runner.levels, before, plan)
-
+        attempt = partial(before.then, self.runner.levels)
         usual = attempt(replace(before.plan, levels_weight=before.plan.tv_weight))
-        return self._tune(attempt, usual, "levels_weight", 2.5, 3)
-
-
-def _for_inexact_psf(problem: Problem, tv: Trial, method: str) -> Plan | None:
-    """Return a plan for a blur whose PSF does not fit the picture, or None if it does.
-
-    A wrong PSF is nearly invisible to held-out data, because an image with ringing explains them
-    well. What shows is a prediction error above the noise. That excess is then treated as noise,
-    up to the error that a measured PSF typically has. The constants were chosen on
-    photographs with measured camera shake.
-    """
-    if not isinstance(problem.operator, Blur):
-        return None
-    excess = math.sqrt(max(tv.error - tv.plan.noise**2, 0))
-    typical = 4.2e-4 * tv.plan.contrast * float(problem.weights.mean())
-    weight = min(0.7 * problem.noise_pull(excess), typical) * problem.side
-    if weight < 2 * tv.plan.tv_weight:
-        return None
-    plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(tv.plan.levels))
-    if method not in ("auto", "guided"):
-        return plan if method == "tv" else with_edges(plan, method)
-    plan = replace(plan, method="guided", edge_weight=3.3 * weight, edge_jump=7e-3 * plan.contrast)
-    return replace(plan, rounding=8e-3, reach=1.5, rounds=2)
+        return _tune(attempt, usual, [Knob(("levels_weight",), 2.5, 3)])
 
 
 def choose_plan(
-    problem: Problem, guess: Plan, method: str, runner: Runner, sign_is_open: bool, may_refine: bool
+    problem: Problem,
+    guess: Plan,
+    families: Sequence[Family],
+    runner: Runner,
+    sign_is_open: bool,
+    may_refine: bool,
+    hurried: bool,
 ) -> Plan:
-    """Return the plan for ``method`` that predicts best, starting from the TV plan ``guess``."""
-    if guess.levels and problem.has_missing_wedge:
+    """Return the plan that predicts best, from the TV plan ``guess``.
+
+    Of several ``families``, the first is taken where held-out data cannot decide, and TV itself if
+    it clearly beats them all.
+    """
+    search = Search(problem, runner, hurried)
+    if guess.levels and (normal := search.kind.unseen_normal()):
         # No measurement tests what the levels put into the wedge, so the noise sets the weights.
+        contrast = guess.levels[-1] - guess.levels[0]
         plan = replace(
-            guess,
-            unseen_normal=problem.unseen_normal,
-            levels_weight=guess.tv_weight,
-            contrast=guess.levels[-1] - guess.levels[0],
+            guess, unseen_normal=normal, levels_weight=guess.tv_weight, contrast=contrast
         )
-        return (
-            plan if method == "tv" else with_edges(plan, "guided" if method == "auto" else method)
-        )
-    search = Search(problem, guess, runner)
-    best = search.tv(sign_is_open)
-    if (cautious := _for_inexact_psf(problem, best, method)) is not None:
-        return cautious
-    if method != "tv":
-        best = search.edges(best, method, may_refine)
+        return families[0].begin(plan)
+    best = tv = search.total_variation(search.first(guess, sign_is_open))
+    unexplained = math.sqrt(max(tv.error - guess.noise**2, 0))
+    if (
+        weight := search.kind.cautious_weight(unexplained, tv.plan.contrast)
+    ) >= 2 * tv.plan.tv_weight:
+        plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
+        return families[0].begin_cautiously(plan)
+    if families[0] != guess.family:
+        best = search.family(tv, families, may_refine)
+        best = tv if len(families) > 1 and tv.clearly_beats(best) else best
     if guess.levels:
         best = search.levels(best)
-    return best.plan.stronger(search.folds[0].gain)
+    return best.plan.stronger(best.folds[0].gain)
+
+
+def usual_trial_iterations(problem: Problem, families: Sequence[Family]) -> int:
+    """Return about how many iterations a search takes."""
+    each = [family.iterations for family in families]
+    return (120 + 5 * max(each) + sum(each)) * (fitted.WINDOWS if window_shape(problem) else 1)

@@ -13,7 +13,8 @@ from scipy.optimize import brentq
 from odl_nid._base.layout import Element
 from odl_nid._base.validate import Array, one_of, positive
 from odl_nid.recipes.holdout import held_out_folds, split_noise_folds
-from odl_nid.recipes.noise import estimate_noise
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.noise import noise_of
 from odl_nid.recipes.problem import Problem
 from odl_nid.solvers.solvers import LBFGSSolver
 
@@ -68,27 +69,25 @@ def choose_weight(
     if noise is None:
         noise = noise_of(problem)
     noise = positive("noise", noise)
-    rough = problem.rough_image()
+    rough = kind_of(problem).start()
     # Start where the regulariser pulls as hard as the noise does.
     pull = problem.domain.flat(regulariser.gradient(problem.domain.element(rough))).astype(float)
     guess = problem.noise_pull(noise) / (float(np.sqrt(np.mean(pull**2))) or 1.0)
     latest: dict[Problem, Array] = {}
 
-    def predict(training: Problem, octave: float) -> Array:
+    def residual(training: Problem, octave: float) -> Array:
         solver = LBFGSSolver(training.fit() + guess * 2.0**octave * regulariser, training.bounds())
-        start = latest[training] if training in latest else training.rough_image()
+        start = latest[training] if training in latest else kind_of(training).start()
         latest[training] = training.domain.flat(
             solver.solve(training.domain.element(start), max_iter).x
         )
-        return training.project(latest[training])
+        return training.project(latest[training]) - training.data
 
     if rule == "discrepancy":
 
         @cache
         def excess(octave: float) -> float:
-            misfit = np.sum(
-                problem.weights * (predict(problem, octave) - problem.data) ** 2, dtype=float
-            )
+            misfit = np.sum(problem.weights * residual(problem, octave) ** 2, dtype=float)
             return math.log(max(misfit / (noise**2 * np.count_nonzero(problem.weights)), 1e-12))
 
         way = 1 if excess(0) < 0 else -1
@@ -98,18 +97,12 @@ def choose_weight(
         raise ValueError(
             f"no weight leaves a residual of the noise's size, {noise:g}; try rule='held-out'"
         )
-    folds = held_out_folds(problem) if rule == "held-out" else split_noise_folds(problem, noise)
+    folds = (
+        held_out_folds(problem, kind_of(problem).parts())
+        if rule == "held-out"
+        else split_noise_folds(problem, noise)
+    )
     best = lowest_octave(
-        lambda k: sum(fold.errors(predict(fold.training, k)).sum() for fold in folds)
+        lambda k: sum(fold.errors(residual(fold.training, k)).sum() for fold in folds)
     )
     return guess * 2.0**best * folds[0].gain
-
-
-def noise_of(problem: Problem) -> float:
-    """Return the estimated noise, or for noise-free data a small level to start a search at."""
-    shape = problem.samples.shape
-    floor = 1e-4 * float(np.sqrt(np.mean(problem.weights * problem.data.astype(float) ** 2)))
-    return (
-        max(estimate_noise(problem.data.reshape(shape), problem.weights.reshape(shape)), floor)
-        or 1.0
-    )

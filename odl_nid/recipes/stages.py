@@ -1,140 +1,208 @@
-"""Carrying out a plan: TV, then the edge term, then the material levels."""
+"""Carrying out a plan: TV, then the family's regulariser, then the material levels."""
 
+from collections.abc import Callable
+from functools import partial
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
+import numpy as np
 from odl.functionals import Functional
-from tqdm import tqdm
 
-from odl_nid._base.layout import Element, dot
+from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
-from odl_nid.functionals.adaptive import AdaptiveNID
-from odl_nid.functionals.scheduled import ScheduledFunctional
-from odl_nid.functionals.schedules import Sigmoid
-from odl_nid.operators.resample import Average
-from odl_nid.recipes.grids import remodelled, resampled, thinned
-from odl_nid.recipes.plan import TV_LEFT, Plan
+from odl_nid._base.vectors import dot
+from odl_nid.functionals.levels import MaterialLevels
+from odl_nid.operators.resample import resampled
+from odl_nid.recipes import fitted
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.problem import Problem
-from odl_nid.solvers.result import Result, Status
-from odl_nid.solvers.solvers import LBFGSSolver
+from odl_nid.solvers.fitting import Fitting
+from odl_nid.solvers.result import Status, Step
 
-_MEMORY = 3  # More saves fewer iterations than its memory traffic costs.
-_CHECK_EVERY = 10
-_SETTLED = 2e-4  # of the contrast, as the root mean square change between two checks
-_ROUND = 30  # iterations
-_OMEGA = Sigmoid(1.0, TV_LEFT, midpoint=10, width=3)
-_OMEGA_SETTLED = 46
-LEVEL_SHARES = (0.1, 0.2, 0.4, 0.7, 1.0)
+ROUND = 30  # iterations
+_CHECK_EVERY = 5
+_WATCHED_CELLS = 1 << 16
 
 
-class State(NamedTuple):
-    """An image on the grid of ``problem``, and the solve that it came from."""
+def _watched(x: Array) -> Array:
+    """Return enough cells to tell how far an image has moved."""
+    return x[:: len(x) // _WATCHED_CELLS * 2 + 1].copy() if len(x) > 4 * _WATCHED_CELLS else x
 
-    problem: Problem
-    x: Array
-    regulariser: Functional | None = None
-    result: Result | None = None
+
+def _distance(first: Array, second: Array) -> float:
+    change = first - second
+    return (dot(change, change) / len(change)) ** 0.5
 
 
 @dataclass
+class State:
+    """An image on the grid of ``problem``, and the solves that led to it. Stages update it."""
+
+    problem: Problem
+    x: Array
+    #: Some cells of the start image.
+    origin: Array
+    #: The iterations that the first solve took.
+    pace: int = 0
+    known_residual: Array | None = None
+    regulariser: Functional | None = None
+    status: Status = Status.CONVERGED
+    history: tuple[Step, ...] = ()
+
+    @staticmethod
+    def at(problem: Problem, x: Array | None = None) -> "State":
+        """Begin at ``x``, or at the usual start image."""
+        x = kind_of(problem).start() if x is None else np.clip(x, *problem.limits())
+        return State(problem, x, _watched(x))
+
+    @property
+    def residual(self) -> Array:
+        if self.known_residual is None:
+            self.known_residual = self.problem.project(self.x) - self.problem.data
+        return self.known_residual
+
+    def copy(self) -> "State":
+        return replace(self, known_residual=self.residual.copy(), regulariser=None)
+
+    def part(self, problem: Problem, x: Array) -> "State":
+        """Return the state of a window."""
+        return State(problem, x, _watched(x), self.pace)
+
+    def move_to(self, problem: Problem) -> None:
+        """Carry on with another problem, whose grid has the same extent."""
+        if (shape := problem.domain.shape) != self.problem.domain.shape:
+            way = _distance(_watched(self.x), self.origin)
+            self.x = resampled(self.x.reshape(self.problem.domain.shape), shape).ravel()
+            self.origin = _watched(self.x) + way
+        self.problem, self.known_residual = problem, None
+        self.x = np.clip(self.x, *problem.limits())
+
+
+@dataclass(frozen=True)
 class Runner:
     """Runs stages. ``effort`` multiplies their iteration limits."""
 
-    bar: tqdm
+    progress: Progress
+    #: The share of its way from the start that an image may still move by, and count as settled.
+    tolerance: float
     effort: float = 1.0
+    #: Whether a state's later solves have set lengths, so that their results can be compared.
+    in_step: bool = False
+    #: Whether states come from a coarser grid, on which the plan has been carried out.
+    warm: bool = False
 
     def solve(
         self, state: State, regulariser: Functional, plan: Plan, limit: float, least: int = 0
-    ) -> State:
-        """Minimise until the image has settled, but not before iteration ``least``."""
-        problem, before, count = state.problem, state.x, 0
-        allowed = (_SETTLED * plan.contrast / self.effort) ** 2 * len(before)
-
-        def watch(x: Element) -> None:
-            nonlocal before, count
-            count += 1
-            self.bar.update()
-            if count % _CHECK_EVERY == 0:
-                now = problem.domain.flat(x)
-                change, before = now - before, now
-                if count >= least and dot(change, change) <= allowed:
-                    raise StopIteration
-
-        solver = LBFGSSolver(problem.fit() + regulariser, problem.bounds(), memory=_MEMORY)
-        iterations = max(round(limit * self.effort), least)
-        result = solver.solve(problem.domain.element(state.x), iterations, tol=0, callback=watch)
-        if result.status is Status.STOPPED:
-            result = replace(result, status=Status.CONVERGED)
-        earlier = state.result.history if state.result else ()
-        if isinstance(regulariser, ScheduledFunctional):
-            regulariser = regulariser.at(result.iterations)
-        return State(
-            problem,
-            problem.domain.flat(result.x),
-            regulariser,
-            replace(result, history=earlier + result.history),
+    ) -> None:
+        """Minimise until the image has stopped changing, but not before iteration ``least``."""
+        problem, before, limit = state.problem, _watched(state.x), round(limit * self.effort)
+        # A fine grid's gain lies in the few cells on edges, which a mean change hardly shows.
+        pace = state.pace * fitted.FINE_PATIENCE**plan.fine
+        if self.in_step and pace:
+            least = least or round(limit * min(pace / fitted.SLOW_PACE, 1))
+        fitting = Fitting(
+            problem.operator, problem.weights, regulariser, problem.box(), state.x, state.residual
         )
+        state.regulariser, state.status = regulariser, Status.MAX_ITER
+        for count in range(1, (least or limit) + 1):
+            status, state.x = fitting.step(), fitting.x
+            self.progress.advance()
+            if status is None and count % _CHECK_EVERY == 0 and not least:
+                now = _watched(state.x)
+                if _distance(now, before) <= self._settled(state, plan, now, pace or count):
+                    status = Status.CONVERGED
+                before = now
+            if status is not None:
+                state.status = status
+                break
+        state.history += tuple(fitting.history)
+        state.pace = state.pace or max(count, fitted.QUICK_PACE)
 
-    def tv(self, state: State, plan: Plan, limit: float = 100) -> State:
-        return self.solve(state, plan.tv(state.problem), plan, limit)
+    def _settled(self, state: State, plan: Plan, now: Array, pace: float) -> float:
+        """The way from the start image stands for the size of the errors that are being removed.
 
-    def remodel(self, state: State, plan: Plan) -> tuple[State, Average | None]:
+        The slower a problem converges, the more is left when its steps have become small.
+        """
+        way = 0.0 if plan.unseen_normal else _distance(now, state.origin)
+        allowed = self.tolerance * way * min(fitted.QUICK_PACE / pace, 1)
+        return max(allowed, fitted.SETTLED_OF_CONTRAST * plan.contrast)
+
+    def tv(self, state: State, plan: Plan, limit: float = 100) -> None:
+        self.solve(state, plan.family.total_variation(plan, state.problem), plan, limit)
+
+    def remodel(self, state: State, plan: Plan) -> None:
         """Move a TV solution to the plan's grid and rays."""
-        if not plan.fine and plan.rays_per_bin == 1:
-            return state, None
-        problem, average = remodelled(state.problem, plan.fine, plan.rays_per_bin)
-        x = resampled(state.x.reshape(state.problem.domain.shape), problem.domain.shape).ravel()
-        return self.tv(state._replace(problem=problem, x=x), plan, _ROUND), average
+        problem = kind_of(state.problem).remodelled(plan.fine, plan.rays_per_bin)
+        if problem is not state.problem:
+            state.move_to(problem)
+            self.tv(state, plan, ROUND)
 
-    def round(self, state: State, plan: Plan, share: float = 0.0, limit: float = _ROUND) -> State:
+    def round(self, state: State, plan: Plan, share: float = 0.0, limit: float = ROUND) -> None:
         """Solve with the final regulariser, guided by the image, and a share of the levels."""
-        problem = state.problem
-        if plan.method == "guided":
-            regulariser = plan.guided(problem, state.x)
-        elif plan.method == "tv":
-            regulariser = plan.tv(problem)
-        else:
-            regulariser = TV_LEFT * plan.tv(problem) + plan.edges(problem)
+        problem, state.regulariser = state.problem, None
+        regulariser = plan.family.functional(plan, problem, state.x)
         if share:
-            regulariser = regulariser + share * plan.materials(problem)
-        return self.solve(state, regulariser, plan, limit)
+            weight = share * plan.levels_weight / problem.side
+            regulariser += MaterialLevels(problem.operator.domain, plan.levels or (), weight)
+        self.solve(state, regulariser, plan, limit)
 
-    def edges(self, state: State, plan: Plan) -> State:
-        if plan.method == "anid":
-            edges = 1 / (1 - TV_LEFT) * plan.edges(state.problem)
-            adaptive = AdaptiveNID(plan.tv(state.problem), edges, _OMEGA)
-            return self.solve(state, adaptive, plan, 3 * _ROUND, _OMEGA_SETTLED)
-        if plan.method == "nid":
-            return self.round(state, plan, limit=3 * _ROUND)
-        for _ in range(plan.rounds):
-            state = self.round(state, plan)
-        return state
+    def reach(self, state: State, plan: Plan) -> None:
+        plan.family.reach(self, state, plan)
 
-    def levels(self, state: State, plan: Plan) -> State:
+    def levels(self, state: State, plan: Plan) -> None:
         """Switch the levels term on by steps."""
-        for share in LEVEL_SHARES if plan.levels else ():
-            state = self.round(state, plan, share, 20)
-        return state
+        for share in fitted.LEVEL_SHARES if plan.levels else ():
+            self.round(state, plan, share, 20)
 
-    def run(self, problem: Problem, plan: Plan) -> tuple[State, Average | None]:
+    def run(self, problem: Problem, plan: Plan) -> State:
         """Carry out the whole plan, from nothing."""
         problem = plan.bounded(problem)
-        if plan.levels and problem.has_missing_wedge:
-            return self._coarse_to_fine(problem, plan), None
-        state, average = self.remodel(self.tv(State(problem, problem.rough_image()), plan), plan)
-        state = self.levels(self.edges(state, plan), plan)
-        if state.result and state.result.status is Status.MAX_ITER:
-            state = self.solve(state, state.regulariser, plan, 200 if plan.method == "tv" else 60)
-        return state, average
+        if plan.levels and kind_of(problem).unseen_normal():
+            return self._coarse_to_fine(problem, plan)
+        state, runner = self.begin(problem, plan, self.run)
+        if not runner.warm:
+            return self.carry_on(state, plan)
+        for stage in (runner.tv,) * (not plan.knobs) + (runner.remodel, runner.reach, runner.levels):
+            stage(state, plan)
+        return state
+
+    def begin(
+        self, problem: Problem, plan: Plan, solve: Callable[[Problem, Plan], State]
+    ) -> tuple[State, "Runner"]:
+        """Return a start, from a coarser grid where that pays, and the runner to go on with."""
+        if (coarse := kind_of(problem).coarser()) is None:
+            return State.at(problem), self
+        state = solve(coarse, replace(plan, fine=False, rays_per_bin=1))
+        state.move_to(problem)
+        return state, replace(self, effort=self.effort * fitted.EFFORT_AFTER_COARSER, warm=True)
+
+    def first_tv(self, problem: Problem, plan: Plan, limit: float = 100) -> State:
+        """Return the TV solution, from nothing."""
+        state, runner = self.begin(problem, plan, partial(self.first_tv, limit=limit))
+        runner.tv(state, plan, limit)
+        return state
+
+    def carry_on(self, state: State, plan: Plan) -> State:
+        """Carry out the whole plan, from a start image."""
+        for stage in (self.tv, self.remodel, self.reach, self.levels):
+            stage(state, plan)
+        if state.status is Status.MAX_ITER:
+            self.solve(state, state.regulariser, plan, 60 if plan.knobs else 200)
+        return state
 
     def _coarse_to_fine(self, problem: Problem, plan: Plan) -> State:
         """Fill a missing wedge. That takes many iterations, so most run on coarse grids."""
         sizes = [cells for cells in (128, 256) if 1.4 * cells < max(problem.domain.shape)]
-        ladder = [*(thinned(problem, cells) for cells in sizes), problem]
-        state = self.tv(State(ladder[0], ladder[0].rough_image()), plan, 150)
+        ladder = [*map(kind_of(problem).thinned, sizes), problem]
+        self.tv(state := State.at(ladder[0]), plan, 150)
         for each, limit in zip(ladder, (100, 60, 20)):
-            x = resampled(state.x.reshape(state.problem.domain.shape), each.domain.shape)
-            state = state._replace(problem=each, x=x.ravel())
-            for share in (*LEVEL_SHARES, 1.0):
-                state = self.round(state, plan, share, limit)
+            state.move_to(each)
+            for share in (*fitted.LEVEL_SHARES, 1.0):
+                self.round(state, plan, share, limit)
         return state
+
+
+def usual_iterations(plan: Plan) -> int:
+    """Return about how many iterations `Runner.run` takes."""
+    remodelled = plan.fine or plan.rays_per_bin > 1
+    return 25 + 15 * remodelled + plan.family.iterations + 60 * bool(plan.levels)

@@ -1,5 +1,6 @@
 """A loaded scan, and the ODL objects that describe it."""
 
+import hashlib
 import math
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ from odl.applications import tomo
 
 from odl_nid._base.layout import Element, Space, to_numpy
 from odl_nid._base.orientation import to_image
+from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.transform import ray_transform_onto
 from odl_nid.scans.axis import snapped, unwrapped
@@ -51,8 +53,33 @@ class Scan:
         """Leave out the samples: whoever receives the scan reads its own."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
-    def _part(self, slices: range) -> "Scan":
-        """Return the scan of some of its slices."""
+    @property
+    def setup(self) -> Setup:
+        """The dimensions of the scanner and the grid.
+
+        :meta private:
+        """
+        return self._setup
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the scan is read from."""
+        return self._files
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options and geometry in force, as the run record lists them."""
+        return {
+            **vars(self._setup),
+            "rows": [self._setup.rows.start, self._setup.rows.stop],
+            "views": len(self.angles),
+            "angles_hash": hashlib.sha256(self.angles.tobytes()).hexdigest()[:16],
+            "values": self._detector.values,
+            "photon_weights": self._detector.photon_weights,
+            "remove_stripes": self._remove_stripes,
+        }
+
+    def part(self, slices: range) -> "Scan":
+        """Return the scan of some of its slices, which has read nothing yet."""
         rows, step = self._setup.rows, self._setup.row_bin
         return replace(
             self, _setup=replace(self._setup, rows=rows[slices.start * step : slices.stop * step])
@@ -64,7 +91,8 @@ class Scan:
         return self._setup.center
 
     @cached_property
-    def _samples(self) -> tuple[Array, Array]:
+    def samples(self) -> tuple[Array, Array]:
+        """The attenuation and the weights as (views, rows, columns), in the file's order."""
         setup = self._setup
         data, weights = [], []
         # A few rows at a time, so that binning a large scan never holds all of it.
@@ -81,16 +109,21 @@ class Scan:
             weights.append(trust)
         return np.concatenate(data, axis=1), np.concatenate(weights, axis=1)
 
+    def forget(self) -> None:
+        """Free the samples. They are read again if they are needed."""
+        for name in ("samples", "_merged"):
+            vars(self).pop(name, None)
+
     @property
     def sinogram(self) -> Array:
         """Attenuation as (views, columns), or (views, rows, columns). Unusable samples are zero."""
-        data = self._samples[0]
+        data = self.samples[0]
         return data[:, 0] if data.shape[1] == 1 else data
 
     @property
     def left_out(self) -> int:
         """The number of samples that are dead, not finite, or at or below the dark field."""
-        return int(np.count_nonzero(self._samples[1] == 0))
+        return int(np.count_nonzero(self.samples[1] == 0))
 
     @cached_property
     def _views(self) -> tuple[Array, Array, Array]:
@@ -103,15 +136,15 @@ class Scan:
     @cached_property
     def _merged(self) -> tuple[Array, Array]:
         _, order, starts = self._views
-        data, weights = (each[order] for each in self._samples)
+        data, weights = self.samples
+        if np.any(np.diff(order) < 0):
+            data, weights = data[order], weights[order]
         if len(starts) < len(order):
             data, weights = (np.add.reduceat(each, starts) for each in (data * weights, weights))
             data /= np.where(weights > 0, weights, 1)
         if not self._setup.is_volume:
             return data[:, 0], weights[:, 0]
-        return np.ascontiguousarray(data.swapaxes(1, 2)), np.ascontiguousarray(
-            weights.swapaxes(1, 2)
-        )
+        return transposed(data), transposed(weights)
 
     @cached_property
     def geometry(self) -> Any:

@@ -1,7 +1,6 @@
 """Lower and upper bounds on the iterate."""
 
 import math
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numba.extending import overload
 from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Layout, to_numpy
 from odl_nid._base.validate import Array
+from odl_nid._base.vectors import in_parts
 
 _REACHES = (1.0, 4.0, 64.0, 1e5)
 
@@ -32,27 +32,42 @@ def _compile_at(bound: Any, k: int) -> Any:
 
 
 @kernel
-def _free_part(x: Array, low: Any, high: Any, gradient: Array, values: Array) -> Array:
-    out = np.empty_like(values)
-    for k in range(len(x)):
-        held = ((x[k] <= _at(low, k)) & (gradient[k] >= 0)) | (
-            (x[k] >= _at(high, k)) & (gradient[k] <= 0)
-        )
-        out[k] = values.dtype.type(0) if held else values[k]
-    return out
+def _is_held(value: float, low: float, high: float, slope: float) -> bool:
+    return ((value <= low) & (slope >= 0)) | ((value >= high) & (slope <= 0))
 
 
 @kernel
-def _confine(x: Array, low: Any, high: Any, way: Array, reach: float) -> bool:
-    """Cut ``way`` back to the bounds. Tell whether ``reach`` times the step would cross one."""
-    blocked = np.int32(0)
+def _descent(out: Array, x: Array, low: Any, high: Any, gradient: Array) -> None:
+    for k in range(len(x)):
+        held = _is_held(x[k], _at(low, k), _at(high, k), gradient[k])
+        out[k] = out.dtype.type(0) if held else -gradient[k]
+
+
+@kernel
+def _hold(values: Array, x: Array, low: Any, high: Any, gradient: Array) -> None:
+    for k in range(len(x)):
+        held = _is_held(x[k], _at(low, k), _at(high, k), gradient[k])
+        values[k] = values.dtype.type(0) if held else values[k]
+
+
+@kernel
+def _confine(x: Array, low: Any, high: Any, way: Array) -> Any:
+    """Cut ``way`` back to the bounds. Set bit k if ``_REACHES[k + 1]`` steps would cross one."""
+    real, blocked = x.dtype.type, np.int32(0)
     for k in range(len(x)):
         down, up, step = _at(low, k) - x[k], _at(high, k) - x[k], way[k]
         step = down if step < down else step
         step = up if step > up else step
         way[k] = step
-        blocked |= np.int32((reach * step < down) | (reach * step > up))
-    return blocked != 0
+        near, far, last = (
+            real(_REACHES[1]) * step,
+            real(_REACHES[2]) * step,
+            real(_REACHES[3]) * step,
+        )
+        blocked |= np.int32((near < down) | (near > up))
+        blocked |= np.int32(2) * np.int32((far < down) | (far > up))
+        blocked |= np.int32(4) * np.int32((last < down) | (last > up))
+    return blocked
 
 
 @kernel
@@ -62,16 +77,21 @@ def _clip(x: Array, low: Any, high: Any) -> None:
         x[k] = _at(high, k) if value > _at(high, k) else value
 
 
-def read_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array]:
-    """Return (lower, upper) as flat arrays, from a pair of numbers, images or None."""
+def compact(bound: Any) -> Any:
+    """Return a bound that is the same everywhere as one number."""
+    return bound.flat[0] if np.all(bound == bound.flat[0]) else bound
+
+
+def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+    """Return (lower, upper) from numbers, images or None. Each is a number or a flat array."""
     if bounds is None:
         bounds = None, None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), such as (0, None); got {bounds!r}")
     low, high = (
-        np.full(layout.size, default if given is None else given, layout.dtype)
+        layout.dtype.type(default if given is None else given)
         if given is None or to_numpy(given).ndim == 0
-        else layout.read("a bound", given)
+        else compact(layout.read("a bound", given))
         for given, default in zip(bounds, (-math.inf, math.inf))
     )
     if not np.all(low <= high):
@@ -80,28 +100,31 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array]:
 
 
 class Box:
-    """What a solver needs of its bounds. Without bounds, every method does nothing."""
+    """What a solver needs of its bounds, given as `read_bounds` returns them."""
 
-    def __init__(self, bounds: Any, layout: Layout) -> None:
-        low, high = read_bounds(bounds, layout)
-        self.limits: tuple[Any, Any] | None = None
-        if np.isfinite(low).any() or np.isfinite(high).any():
-            even = (low == low[0]).all() and (high == high[0]).all()
-            self.limits = (low[0], high[0]) if even else (low, high)
+    def __init__(self, low: Any, high: Any) -> None:
+        bounded = np.isfinite(low).any() or np.isfinite(high).any()
+        self.limits: tuple[Any, Any] | None = (low, high) if bounded else None
 
     def clip(self, x: Array) -> None:
         if self.limits:
-            _clip(x, *self.limits)
+            in_parts(_clip, x, *self.limits)
 
-    def free_part(self, x: Array, gradient: Array, values: Array) -> Array:
-        """Return ``values``, with zeros where the gradient presses ``x`` against a bound."""
-        return _free_part(x, *self.limits, gradient, values) if self.limits else values
+    def descent(self, x: Array, gradient: Array) -> Array:
+        """Return the negative gradient, with zeros where it presses ``x`` against a bound."""
+        if not self.limits:
+            return -gradient
+        in_parts(_descent, out := np.empty_like(gradient), x, *self.limits, gradient)
+        return out
+
+    def hold(self, x: Array, gradient: Array, values: Array) -> None:
+        """Set ``values`` to zero where the gradient presses ``x`` against a bound."""
+        if self.limits:
+            in_parts(_hold, values, x, *self.limits, gradient)
 
     def confine(self, x: Array, way: Array) -> float:
         """Cut ``way`` so that x + way is feasible. Return a multiple of it that still is."""
         if not self.limits:
             return math.inf
-        for reach, further in pairwise(_REACHES):
-            if _confine(x, *self.limits, way, x.dtype.type(further)):
-                return reach
-        return _REACHES[-1]
+        blocked = max(in_parts(_confine, x, *self.limits, way))
+        return _REACHES[len(_REACHES) - 1 - blocked.bit_count()]

@@ -21,7 +21,7 @@ _SCALARS = ("travelled", "scale", "size", "inexact_adjoint")
 def fingerprint(descent: Descent, solver: str) -> dict[str, Any]:
     """Describe a solve that has just begun, so that another one is never resumed in its place."""
     digest = hashlib.sha256(descent.point.x.tobytes())
-    for limit in descent.box.limits or ():
+    for limit in np.broadcast_arrays(*descent.box.limits or ()):
         digest.update(limit.tobytes())
     return {
         "solver": solver,

@@ -8,9 +8,10 @@ import numpy as np
 from odl.functionals import Functional
 
 from odl_nid._base.validate import Array
+from odl_nid._base.vectors import moved
 from odl_nid.solvers.bounds import Box
 from odl_nid.solvers.directions import QuasiNewton
-from odl_nid.solvers.objective import DIRECT, Key, Line, Objective, Point, moved
+from odl_nid.solvers.objective import DIRECT, Key, Line, Objective, Point
 from odl_nid.solvers.result import Status, Step
 from odl_nid.solvers.searches import Armijo, Found, Wolfe
 
@@ -19,6 +20,20 @@ from odl_nid.solvers.searches import Armijo, Found, Wolfe
 _LONGEST_WAY = 30.0
 _ADJOINT_TOLERANCE = 1e-3
 _DENSE_LOOK_AHEAD = 500
+
+
+def is_inexact(gap: float, size: float) -> bool:
+    """Tell whether ⟨A*r, d⟩ − ⟨r, Ad⟩ is too large for rounding, given ‖r‖·‖Ad‖."""
+    return abs(gap) > _ADJOINT_TOLERANCE * size
+
+
+def warn_of_adjoint() -> None:
+    warnings.warn(
+        "an operator's adjoint is inexact, so the solver may stop short of the minimum; "
+        "check_adjoint measures by how much",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 class Descent:
@@ -61,8 +76,7 @@ class Descent:
         self.shares = self.objective.gradient(point)
         shares = list(self.shares.values()) or [np.zeros_like(point.x)]
         self.gradient = sum(shares[1:], shares[0])
-        self.free = self.box.free_part(point.x, self.gradient, self.gradient)
-        self.norm = self.layout.norm(self.free)
+        self.norm = self.layout.norm(self.box.descent(point.x, self.gradient))
 
     def step(self, tol: float, max_iter: int) -> Status | None:
         """Take one iteration, or return the reason for which none is left to take."""
@@ -97,7 +111,8 @@ class Descent:
         self.rule.tau = self.fixed_step or self.rule.tau
         stiffness = self.objective.stiffness(self.point) if self.rule.pairs else None
         while True:
-            way = self.box.free_part(x, self.gradient, self.rule.propose(self.free, stiffness))
+            way = self.rule.propose(self.box.descent(x, self.gradient), stiffness)
+            self.box.hold(x, self.gradient, way)
             longest = self.box.confine(x, way)
             found: Found = None
             self.line = None
@@ -126,16 +141,10 @@ class Descent:
         for key, share in self.shares.items():
             target = self.objective.chains[key].target
             pull, way = self.point.pulls[key], line.ways[key]
-            gap = abs(self.layout.inner(share, line.ways[DIRECT]) - target.inner(pull, way))
-            allowed = _ADJOINT_TOLERANCE * target.norm(pull) * target.norm(way)
-            if gap > allowed and not self.inexact_adjoint:
+            gap = self.layout.inner(share, line.ways[DIRECT]) - target.inner(pull, way)
+            if is_inexact(gap, target.norm(pull) * target.norm(way)) and not self.inexact_adjoint:
                 self.inexact_adjoint = True
-                warnings.warn(
-                    "an operator's adjoint is inexact, so the solver may stop short of the "
-                    "minimum; check_adjoint measures by how much",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+                warn_of_adjoint()
 
     def _probe(self, line: Line) -> tuple[float, Point]:
         """Take the shortest step along a failed line that is safely beyond rounding."""
@@ -196,7 +205,7 @@ class Descent:
             if point is not reached and DIRECT in point.pulls and DIRECT in reached.pulls:
                 # Curvature is a matter of one functional, so the schedule's own move is taken out.
                 change += reached.pulls[DIRECT] - point.pulls[DIRECT]
-            change = self.box.free_part(point.x, self.gradient, change)
+            self.box.hold(point.x, self.gradient, change)
             self.rule.learn(moved(point.x, -1.0, before.x), change, length)
         evaluations = line.evaluations if line else 0
         step = length * tau if plain else length

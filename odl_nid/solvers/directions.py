@@ -7,22 +7,22 @@ import numpy as np
 from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Layout
 from odl_nid._base.validate import Array
+from odl_nid._base.vectors import add_multiple, in_parts
 
 
 @kernel
-def _add_multiple(out: Array, factor: float, values: Array) -> None:
-    scale = out.dtype.type(factor)
-    for k in range(len(out)):
-        out[k] += scale * values[k]
+def _softened_square(values: Array, stiffness: Array, inverse: float) -> float:
+    real, total = values.dtype.type, 0.0
+    for k in range(len(values)):
+        total += np.float64(values[k] / (real(1) + real(inverse) * stiffness[k])) * values[k]
+    return total
 
 
 @kernel
-def _soften(values: Array, stiffness: Array, inverse: float, factor: float) -> Array:
+def _soften(values: Array, stiffness: Array, inverse: float, factor: float) -> None:
     real = values.dtype.type
-    out = np.empty_like(values)
-    for k in range(len(out)):
-        out[k] = real(factor) * values[k] / (real(1) + real(inverse) * stiffness[k])
-    return out
+    for k in range(len(values)):
+        values[k] *= real(factor) / (real(1) + real(inverse) * stiffness[k])
 
 
 class QuasiNewton:
@@ -42,22 +42,27 @@ class QuasiNewton:
         self.tau = 0.0
         self.background = 0.0
 
-    def propose(self, gradient: Array, stiffness: Array | None) -> Array:
-        if not self.pairs:
-            return gradient * -self.tau
-        way, shares = -gradient, []
+    def propose(self, way: Array, stiffness: Array | None) -> Array:
+        """Turn ``way`` from the negative gradient into the proposed step, and return it."""
+        shares = []
         for step, change, curvature in reversed(self.pairs):
             shares.append(self.layout.inner(step, way) / curvature)
-            _add_multiple(way, -shares[-1], change)
-        if stiffness is None or self.background == 0:
+            add_multiple(way, -shares[-1], change)
+        if stiffness is None or self.background == 0 or not self.pairs:
             way *= self.tau
         else:
             _, change, curvature = self.pairs[-1]
-            size = self.layout.inner(change, _soften(change, stiffness, 1 / self.background, 1.0))
-            way = _soften(way, stiffness, 1 / self.background, curvature / size)
+            size = self._softened_size(change, stiffness)
+            in_parts(_soften, way, stiffness, 1 / self.background, curvature / size)
         for step, change, curvature in self.pairs:
-            _add_multiple(way, shares.pop() - self.layout.inner(change, way) / curvature, step)
+            add_multiple(way, shares.pop() - self.layout.inner(change, way) / curvature, step)
         return way
+
+    def _softened_size(self, change: Array, stiffness: Array) -> float:
+        weights, inverse = self.layout.weights, 1 / self.background
+        if not self.layout.uniform:
+            weights, change = 1.0, change * np.sqrt(weights)
+        return weights * sum(in_parts(_softened_square, change, stiffness, inverse))
 
     def learn_background(self, curvature: float) -> None:
         if 0 < curvature < np.inf:

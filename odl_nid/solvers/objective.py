@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from odl.functionals import Functional
 
-from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Layout
 from odl_nid._base.validate import Array
+from odl_nid._base.vectors import moved
 from odl_nid.functionals.base import Evaluation
 from odl_nid.functionals.scheduled import ScheduledFunctional, at_iteration
 from odl_nid.solvers.expression import Argument, Leaf, leaves
@@ -17,16 +17,6 @@ from odl_nid.solvers.terms import Squares, Term, build_terms
 
 Key = tuple[int, ...]
 DIRECT: Key = ()
-
-
-@kernel
-def moved(start: Array, step: float, way: Array) -> Array:
-    """Return start + step·way, in the type of ``start``."""
-    out = np.empty_like(start)
-    factor = start.dtype.type(step)
-    for k in range(len(out)):
-        out[k] = start[k] + factor * way[k]
-    return out
 
 
 class Chain:

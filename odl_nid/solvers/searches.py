@@ -2,12 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 from odl_nid._base.validate import positive
-from odl_nid.solvers.objective import Line, Point
 
 _TRIALS = 60
-Found = tuple[float, Point] | None
+Found = tuple[float, Any] | None
+
+
+class Line(Protocol):
+    """An objective along a ray. Its points, ``origin`` among them, have a ``value``."""
+
+    origin: Any
+
+    def at(self, step: float) -> Any: ...
+
+    def slope(self, point: Any) -> float: ...
 
 
 def _fraction(name: str, value: float) -> None:
@@ -15,7 +25,7 @@ def _fraction(name: str, value: float) -> None:
         raise ValueError(f"{name} must be below 1, got {value:g}")
 
 
-def _decreases(line: Line, point: Point, promised: float) -> bool:
+def _decreases(line: Line, point: Any, promised: float) -> bool:
     return math.isfinite(point.value) and point.value - line.origin.value <= promised
 
 
@@ -70,6 +80,7 @@ class Wolfe:
                 return step, point
             else:
                 low, low_value, low_slope = step, point.value, now
+            del point  # Its arrays go before the next trial's are made.
             width = high - low
             if width < shortest:
                 return None

@@ -1,19 +1,17 @@
 """The slabs of one run: resuming them, solving them, and putting them together."""
 
-import sys
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from odl_nid._base.files import whole_file
+from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
-from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.reconstruct import Request
+from odl_nid.recipes.request import Request, plan_of
+from odl_nid.recipes.stages import usual_iterations
 from odl_nid.scans.output import Stack
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes import tasks
@@ -32,26 +30,20 @@ class Job:
         settings: dict[str, Any],
         cutting: Cutting,
         overwrite: bool,
-        progress: bool,
+        progress: Progress,
     ) -> None:
         self.scan, self.store, self.progress = scan, store, progress
         self.finished: set[Slab] = set()
         self.stored = self._prepare(request, settings, cutting, overwrite)
         self.slabs = [Slab(*each) for each in self.stored["slabs"]]
-        choices: dict[str, Any] = {
-            name: tuple(value) if isinstance(value, list) else value
-            for name, value in self.stored["plan"].items()
-        }
-        self.plan = Plan(**choices)
+        self.plan = plan_of(self.stored["plan"])
         if self.finished:
-            self._say(f"resuming: {len(self.finished)} of {len(self.slabs)} slabs are finished")
-
-    def _say(self, text: str) -> None:
-        if self.progress:
-            tqdm.write(text, file=sys.stderr)
+            self.progress.say(
+                f"resuming: {len(self.finished)} of {len(self.slabs)} slabs are finished"
+            )
 
     def _digest(self, first: int, last: int) -> str:
-        return tasks.digest(self.scan._part(range(first, last)))
+        return tasks.digest(self.scan.part(range(first, last)))
 
     def _conflict(self, job: dict[str, Any], settings: dict[str, Any]) -> str | None:
         """Say how this run differs from the stored one, and note which slabs are finished."""
@@ -86,16 +78,14 @@ class Job:
             self.store.clear()
             self.finished = set()
             rows = tasks.sample_slices(self.scan)
-            sample = self.scan._part(rows)
-            with tqdm(
-                disable=not self.progress, unit=" iterations", leave=False, mininterval=0.5
-            ) as bar:
-                plan = tasks.plan_for(sample, request, cutting.may_refine, bar)
+            sample = self.scan.part(rows)
+            sample_input = tasks.digest(sample)
+            plan = tasks.plan_for(sample, request, cutting.may_refine, self.progress)
             job = {
                 "settings": settings,
                 "sample": [rows.start, rows.stop],
-                "sample_input": tasks.digest(sample),
-                "plan": asdict(plan),
+                "sample_input": sample_input,
+                "plan": plan.choices(),
             }
         if not self.finished:  # Until a slab is done, a new memory budget may cut them anew.
             job["slabs"] = cutting.slabs
@@ -106,17 +96,20 @@ class Job:
         left = [slab for slab in self.slabs if slab not in self.finished]
         # One slab gives no estimate of the time left, so its iterations are counted instead.
         single = len(self.slabs) == 1 and client is None
-        counting = (
-            {"unit": " iterations"}
+        counting: Any = (
+            (usual_iterations(self.plan),)
             if single
-            else {"unit": " slabs", "total": len(self.slabs), "initial": len(self.finished)}
+            else (len(self.slabs), "slabs", len(self.finished))
         )
-        with tqdm(
-            desc="reconstructing", disable=not self.progress, mininterval=0.5, **counting
-        ) as bar:
+        with self.progress.task("reconstructing", *counting):
             if client is None:
                 results: Iterator[Any] = (
-                    (slab, tasks.solve_slab(self.scan, self.plan, slab, bar if single else None))
+                    (
+                        slab,
+                        tasks.solve_slab(
+                            self.scan, self.plan, slab, self.progress if single else None
+                        ),
+                    )
                     for slab in left
                 )
             else:
@@ -125,11 +118,11 @@ class Job:
                     self.scan,
                     self.plan,
                     left,
-                    lambda: self._say("waiting for a Dask worker"),
+                    lambda: self.progress.say("waiting for a Dask worker"),
                 )
             for slab, solved in results:
                 self.store.save(slab, solved)
-                bar.update()
+                self.progress.advance()
 
     def summary(self) -> dict[str, Any]:
         each = [
@@ -137,8 +130,8 @@ class Job:
             for solved in map(self.store.load, self.slabs)
         ]
         return {
-            "shape": list(self.scan._setup.image_shape),
-            "cell_size": list(self.scan._setup.cell),
+            "shape": list(self.scan.setup.image_shape),
+            "cell_size": list(self.scan.setup.cell),
             "slabs": len(self.slabs),
             "resumed_slabs": len(self.finished),
             "solver_status": dict(Counter(status for status, _ in each)),
@@ -150,19 +143,23 @@ class Job:
             for slab in self.slabs:
                 yield from self.store.load(slab)[name]
 
-        setup = self.scan._setup
+        setup = self.scan.setup
         return Stack(slices, setup.image_shape, dtype, setup.cell, setup.unit)
 
     def write_report(self, path: Path) -> None:
-        from odl_nid.plots import _report
+        from odl_nid.plots import report_figure
 
-        middle = self.scan._setup.slices // 2
+        middle = self.scan.setup.slices // 2
         solved = self.store.load(
             next(slab for slab in self.slabs if slab.start <= middle < slab.stop)
         )
         blank = np.zeros_like(solved["image"][0])
         image, fbp, residual = (solved.get(name, blank) for name in ("shown", "fbp", "residual"))
         with whole_file(path) as draft:
-            _report(
-                image, fbp, residual, solved.get("gradient_norms", np.zeros(0)), self.plan.method
+            report_figure(
+                image,
+                fbp,
+                residual,
+                solved.get("gradient_norms", np.zeros(0)),
+                self.plan.family.name,
             ).savefig(draft, format="png")

@@ -1,9 +1,8 @@
 """A whole run, from a scan to files, that can be interrupted and carried on."""
 
-import hashlib
 import json
+import os
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +10,9 @@ import numpy as np
 
 from odl_nid._base.files import PathLike
 from odl_nid._base.memory import parse_bytes
+from odl_nid._base.progress import Progress
 from odl_nid.recipes.hardening import BeamHardening
-from odl_nid.recipes.reconstruct import Request
+from odl_nid.recipes.request import Choices, Request
 from odl_nid.scans.output import IMAGE_ENDINGS, check_outputs, write_stack
 from odl_nid.scans.record import record_path, recorded
 from odl_nid.scans.scan import Scan
@@ -30,6 +30,7 @@ def reconstruct_volume(
     levels: Sequence[float] | None = None,
     materials: int | None = None,
     beam_hardening: str | BeamHardening | None = None,
+    choices: Choices | None = None,
     segment: PathLike | None = None,
     report: PathLike | None = None,
     memory: int | str | None = None,
@@ -47,7 +48,7 @@ def reconstruct_volume(
     scan : Scan
     output : path
         Ends in ``.tif``, ``.npy``, ``.h5`` or, for a preview, ``.png``.
-    method, strength, levels, materials, beam_hardening
+    method, strength, levels, materials, beam_hardening, choices
         As for `reconstruct`.
     segment, report : path, optional
         Where to write the label image, and a PNG figure for judging the result.
@@ -65,7 +66,7 @@ def reconstruct_volume(
     dict
         The run record, which is also written to ``output`` with ``.json`` added.
     """
-    request = Request(method, strength, levels, materials, beam_hardening)
+    request = Request(method, strength, levels, materials, beam_hardening, choices)
     if segment is not None and levels is None and materials is None:
         raise ValueError("--segment needs --materials or --levels")
     target, labels, figure = (
@@ -80,19 +81,21 @@ def reconstruct_volume(
     ]
     if len({path.resolve() for path, _ in wanted}) < len(wanted):
         raise ValueError("the output, --segment and --report must be different files")
-    store = Store(target)
+    store, inputs = Store(target), list(scan.files)
+    if isinstance(choices, str | os.PathLike):
+        inputs.append(Path(choices).expanduser())
     for path, endings in wanted:
         # A run that stopped while writing its files may replace those that it wrote.
         ours = path != target and str(path) in (store.read_job() or {}).get("extras", ())
-        check_outputs({path: endings}, scan._files, overwrite or ours)
-    check_outputs({record_path(target): (".json",)}, scan._files, True)
-    cutting = cut_into_slabs(scan, method, None if memory is None else parse_bytes(memory))
-    settings = _plain({**asdict(request), **_description(scan)})
-    source = {"path": str(scan.path), "files": len(scan._files), "notes": list(scan.notes)}
+        check_outputs({path: endings}, inputs, overwrite or ours)
+    check_outputs({record_path(target): (".json",)}, inputs, True)
+    cutting = cut_into_slabs(scan, request, None if memory is None else parse_bytes(memory))
+    settings = _plain(request.settings() | scan.settings())
+    source = {"path": str(scan.path), "files": len(scan.files), "notes": list(scan.notes)}
     with store.locked(), recorded(target, source, settings) as record:
         stamps = _stamps(scan)
-        job = Job(scan, store, request, settings, cutting, overwrite, progress)
-        record["choices"] = _plain(asdict(job.plan))
+        job = Job(scan, store, request, settings, cutting, overwrite, Progress(progress))
+        record["choices"] = _plain(job.plan.choices())
         job.solve(client)
         if _stamps(scan) != stamps:
             raise ValueError(f"{scan.path} changed during the run; run the command again")
@@ -112,18 +115,5 @@ def _plain(content: Any) -> Any:
     return json.loads(json.dumps(content, default=lambda each: each.item()))
 
 
-def _description(scan: Scan) -> dict[str, Any]:
-    setup = scan._setup
-    return {
-        **vars(setup),
-        "rows": [setup.rows.start, setup.rows.stop],
-        "views": len(scan.angles),
-        "angles_hash": hashlib.sha256(scan.angles.tobytes()).hexdigest()[:16],
-        "values": scan._detector.values,
-        "photon_weights": scan._detector.photon_weights,
-        "remove_stripes": scan._remove_stripes,
-    }
-
-
 def _stamps(scan: Scan) -> list[tuple[int, int]]:
-    return [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, scan._files)]
+    return [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, scan.files)]

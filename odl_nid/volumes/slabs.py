@@ -6,12 +6,14 @@ from typing import NamedTuple
 import psutil
 
 from odl_nid._base.memory import available_memory, format_bytes
-from odl_nid.recipes.grids import SAMPLE_SLICES, can_refine
+from odl_nid.recipes.kinds.general import fine_is_affordable
+from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
+from odl_nid.recipes.request import Request
 from odl_nid.scans.scan import Scan
 
 OVERLAP = 4
 _THICKEST = 64  # Thicker slabs gain nothing, and an interruption would lose more.
-_LIBRARIES = 400 << 20
+LIBRARIES = 400 << 20
 # Measured peaks, rounded up: per cell of the grid solved on, and per sample.
 _BYTES = {"fbp": (50, 120), "tv": (130, 130)}
 _MOST_BYTES = (230, 130)
@@ -35,7 +37,7 @@ class Cutting(NamedTuple):
 
 def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> int:
     """Estimate the arrays that solving the first ``slices`` slices takes."""
-    setup = (scan if scan._setup.is_cone else scan._part(range(slices)))._setup
+    setup = (scan if scan.setup.is_cone else scan.part(range(slices))).setup
     shape, rays = setup.grid()[2], len(scan.angles) * (setup.columns // setup.bin)
     per_cell, per_sample = _BYTES.get(method, _MOST_BYTES)
     return per_cell * math.prod(shape) * 2 ** (len(shape) * fine) + rays * (
@@ -43,23 +45,25 @@ def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> i
     )
 
 
-def cut_into_slabs(scan: Scan, method: str, memory: int | None) -> Cutting:
+def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
     """Return the slabs for a memory budget, or refuse a job that cannot fit."""
-    budget = min(memory or psutil.virtual_memory().total // 2, available_memory() + _LIBRARIES)
-    room, count = max(budget - _LIBRARIES, budget // 2), scan._setup.slices
+    earlier = request.earlier_plan
+    method = earlier.family.name if earlier else request.method
+    budget = min(memory or psutil.virtual_memory().total // 2, available_memory() + LIBRARIES)
+    room, count = max(budget - LIBRARIES, budget // 2), scan.setup.slices
     overlap = 0 if method == "fbp" else OVERLAP
-    thinnest = count if scan._setup.is_cone else min(count, max(2 * overlap + 2, SAMPLE_SLICES))
+    thinnest = count if scan.setup.is_cone else min(count, max(2 * overlap + 2, SAMPLE_SLICES))
     if (least := working_bytes(scan, thinnest, method)) > room:
         what = (
             "a cone-beam volume is solved in one piece, and this one"
-            if scan._setup.is_cone
+            if scan.setup.is_cone
             else "even the thinnest slab"
             if count > 1
             else "this image"
         )
-        factor = math.ceil(scan._setup.bin * (least / room) ** (1 / (2 + scan._setup.is_cone)))
+        factor = math.ceil(scan.setup.bin * (least / room) ** (1 / (2 + scan.setup.is_cone)))
         raise MemoryError(
-            f"{what} needs about {format_bytes(least + min(least, _LIBRARIES))} "
+            f"{what} needs about {format_bytes(least + min(least, LIBRARIES))} "
             "of memory, but the budget is "
             f"{format_bytes(budget)}; use --bin {factor}, a smaller --size, fewer "
             "--rows or --views, or more --memory"
@@ -67,9 +71,11 @@ def cut_into_slabs(scan: Scan, method: str, memory: int | None) -> Cutting:
     # Slabs get the grid that a whole solve would, as long as the thinnest one fits.
     fine = (
         method not in ("fbp", "tv")
-        and can_refine(scan.space, scan.geometry)
+        and fine_is_affordable((1 + 3 * scan.setup.is_cone) * scan.space.size, scan.space.ndim)
+        and min(scan.space.shape) >= 4
         and working_bytes(scan, thinnest, method, True) <= room
     )
+    fine = earlier.fine if earlier else fine
     thickness = thinnest
     while (
         thickness < min(count, _THICKEST)

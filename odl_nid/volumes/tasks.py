@@ -2,18 +2,22 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
+from odl_nid._base.layout import to_numpy
+from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
-from odl_nid.recipes.grids import SAMPLE_SLICES, row_activity, sample_of
+from odl_nid.recipes.calibration import labels_of
+from odl_nid.recipes.families import FILTERED
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES, row_activity
 from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.planning import carry_out, make_plan, output_map
 from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.reconstruct import Request, carry_out, make_plan
+from odl_nid.recipes.request import Request
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.slabs import Slab
 
@@ -21,49 +25,55 @@ Solved = dict[str, Array]
 _PLACES_TRIED = 5
 
 
-def _problem(scan: Scan) -> Problem:
-    return Problem.read(scan.operator, scan.data, scan.weights, None, scan.support)
+def problem_of(scan: Scan) -> Problem:
+    """Return a scan's problem, and make the scan forget its own copy of the samples."""
+    problem = Problem.read(scan.operator, scan.data, scan.weights, None, scan.support)
+    scan.forget()
+    return kind_of(problem).faster()
 
 
 def digest(scan: Scan) -> str:
     """Return a hash of a scan's corrected samples."""
     return hashlib.sha256(
-        b"".join(hashlib.sha256(np.ascontiguousarray(each).data).digest() for each in scan._samples)
+        b"".join(hashlib.sha256(np.ascontiguousarray(each).data).digest() for each in scan.samples)
     ).hexdigest()
 
 
-def sample_slices(scan: Scan) -> range:
-    """Return the slices to choose parameters on: the busiest of a few places."""
-    count = scan._setup.slices
-    if count <= SAMPLE_SLICES or scan._setup.is_cone:
-        return range(count)
+def busiest_slice(scan: Scan) -> int:
+    """Return the slice, of a few, with the most detail."""
 
     def activity(k: int) -> float:
-        data, weights = (each.swapaxes(1, 2) for each in scan._part(range(k, k + 1))._samples)
+        data, weights = (each.swapaxes(1, 2) for each in scan.part(range(k, k + 1)).samples)
         return float(row_activity(data, weights)[0])
 
-    middle = max(
-        ((2 * k + 1) * count // (2 * _PLACES_TRIED) for k in range(_PLACES_TRIED)), key=activity
-    )
-    first = min(max(middle - SAMPLE_SLICES // 2, 0), count - SAMPLE_SLICES)
+    places = {(2 * k + 1) * scan.setup.slices // (2 * _PLACES_TRIED) for k in range(_PLACES_TRIED)}
+    return max(sorted(places), key=activity) if len(places) > 1 else places.pop()
+
+
+def sample_slices(scan: Scan) -> range:
+    """Return the slices to choose parameters on."""
+    count = scan.setup.slices
+    if count <= SAMPLE_SLICES or scan.setup.is_cone:
+        return range(count)
+    first = min(max(busiest_slice(scan) - SAMPLE_SLICES // 2, 0), count - SAMPLE_SLICES)
     return range(first, first + SAMPLE_SLICES)
 
 
-def plan_for(sample: Scan, request: Request, may_refine: bool, bar: tqdm) -> Plan:
-    return make_plan(sample_of(_problem(sample)), request, bar, True, may_refine)
+def plan_for(sample: Scan, request: Request, may_refine: bool, progress: Progress) -> Plan:
+    return make_plan(kind_of(problem_of(sample)).sample(), request, progress, True, may_refine)
 
 
-def solve_slab(scan: Scan, plan: Plan, slab: Slab, bar: tqdm | None = None) -> Solved:
+def solve_slab(scan: Scan, plan: Plan, slab: Slab, progress: Progress | None = None) -> Solved:
     """Return the kept slices and, for the volume's middle slice, what a report shows."""
-    part = scan._part(range(slab.first, slab.last))
+    part = scan.part(range(slab.first, slab.last))
     kept = slice(slab.start - slab.first, slab.stop - slab.first)
 
     def slices(x: Any) -> Array:
-        return part.image(x).reshape(-1, *scan._setup.image_shape[-2:])
+        return part.image(x).reshape(-1, *scan.setup.image_shape[-2:])
 
     solved = {
         "input": np.array(digest(part)),
-        "left_out": np.array(np.count_nonzero(part._samples[1][:, kept] == 0)),
+        "left_out": np.array(np.count_nonzero(part.samples[1][:, kept] == 0)),
     }
     if not part.weights.any():  # Rows outside the beam.
         empty = slices(np.zeros(part.space.shape, np.float32))[kept]
@@ -72,19 +82,23 @@ def solve_slab(scan: Scan, plan: Plan, slab: Slab, bar: tqdm | None = None) -> S
             "labels": empty.astype(np.uint8),
             "status": np.array("no_data"),
         }
-    problem, quiet = _problem(part), tqdm(disable=True)
-    result = carry_out(problem, plan, quiet if bar is None else bar)
-    solved |= {"image": slices(result.x)[kept], "status": np.array(str(result.status))}
-    if result.labels is not None:
-        solved["labels"] = slices(result.labels)[kept]
-    if slab.start <= (middle := scan._setup.slices // 2) < slab.stop:
-        here, residual = middle - slab.first, result.residual.data
-        filtered = carry_out(problem, replace(plan, method="fbp"), quiet).x
+    problem = problem_of(part)
+    state = carry_out(problem, plan, progress or Progress())
+    state.regulariser = None
+    x = to_numpy(output_map(problem, plan)(state.problem.domain.element(state.x)))
+    solved |= {"image": slices(x)[kept], "status": np.array(str(state.status))}
+    if plan.levels:
+        solved["labels"] = slices(labels_of(x, plan.levels))[kept]
+    if slab.start <= (middle := scan.setup.slices // 2) < slab.stop:
+        here = middle - slab.first
+        residual = (state.residual * (problem.weights > 0)).reshape(problem.samples.shape)
+        plain = Plan(FILTERED, beam_hardening=plan.beam_hardening)
+        filtered = x if plan.family == FILTERED else carry_out(problem, plain, Progress()).x
         solved |= {
-            "shown": slices(result.x)[here],
-            "fbp": slices(filtered)[here],
+            "shown": slices(x)[here],
+            "fbp": slices(filtered.reshape(x.shape))[here],
             "residual": residual[..., here] if residual.ndim == 3 else residual,
-            "gradient_norms": np.array([step.gradient_norm for step in result.history]),
+            "gradient_norms": np.array([step.gradient_norm for step in state.history]),
         }
     return solved
 

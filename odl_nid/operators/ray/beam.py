@@ -1,6 +1,8 @@
 """An ODL geometry read as plain lines, in the coordinates of a grid's cells."""
 
 import warnings
+from collections.abc import Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +29,75 @@ class Beam(NamedTuple):
 
     frames: Array
     coordinates: list[Array]
+    #: The width of each bin, for each detector axis.
+    widths: tuple[Array, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.frames), *map(len, self.coordinates)
+
+    def with_rays(self, counts: Sequence[int]) -> "Beam":
+        """Return the beam with this many rays, spread evenly over each bin."""
+        coordinates = [
+            places.mean(axis=1)[:, None] + width[:, None] * ((np.arange(rays) + 0.5) / rays - 0.5)
+            for places, width, rays in zip(self.coordinates, self.widths, counts)
+        ]
+        return self._replace(coordinates=coordinates)
+
+    def cropped(self, axis: int, bins: slice) -> "Beam":
+        """Return the beam with only some bins along one detector axis."""
+        coordinates, widths = list(self.coordinates), list(self.widths)
+        coordinates[axis], widths[axis] = coordinates[axis][bins], widths[axis][bins]
+        return Beam(self.frames, coordinates, tuple(widths))
+
+    def regridded(self, old: Space, new: Space) -> "Beam":
+        """Return the same rays in the cells of another grid."""
+        frames = self.frames * cell_sides(old)
+        frames[:, 0, 0] += _corner(old) - _corner(new)
+        return self._replace(frames=frames / cell_sides(new))
+
+    def landing(self, points: Array) -> Array:
+        """Return the detector coordinates (views, points, axes) on which some points land."""
+        offsets = points - self.frames[:, None, 0, 0]
+        ways = self.frames[:, None, 1, 0] + (0 if self.is_parallel else 1) * offsets
+        axes = self.frames[:, None, 0, 1:].repeat(len(points), axis=1)
+        system = np.concatenate([axes, ways[:, :, None]], axis=2).swapaxes(2, 3)
+        return np.linalg.solve(system, offsets[..., None])[:, :, :-1, 0]
+
+    def bins_in_cells(self, shape: tuple[int, ...]) -> Array:
+        """Return the width of a bin in the middle of a grid, in cells, for each detector axis."""
+        middle = np.divide(shape, 2)
+        landed = self._replace(frames=self.frames[:1]).landing(
+            middle + np.eye(len(shape) + 1, len(shape), -1) * 1e-3
+        )
+        rates = np.linalg.norm(landed[0, 1:] - landed[0, 0], axis=0) / 1e-3
+        return np.array([width.mean() for width in self.widths]) / rates
+
+    def following(self, low: Sequence[int], high: Sequence[int]) -> tuple["Beam", Array]:
+        """Return a narrower detector that follows a box's shadow, and each view's columns on it."""
+        (views, bins, *_), width = self.shape, self.bin_width()
+        if not np.isfinite(width):
+            return self, np.tile(np.arange(bins), (views, 1))
+        shadow = self.landing(np.array(list(product(*zip(low, high))), float))[..., 0]
+        shadow = (shadow - self.coordinates[0][0].mean()) / width
+        count = min(int(np.ptp(shadow, axis=1).max()) + 4, bins)
+        first = np.clip(np.floor(shadow.min(axis=1)).astype(int) - 1, 0, bins - count)
+        frames = self.frames.copy()
+        frames[:, :, 0] += (first * width)[:, None, None] * frames[:, :, 1]
+        narrow = self._replace(frames=frames).cropped(0, slice(count))
+        return narrow, first[:, None] + np.arange(count)
+
+    def height_range(self, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
+        """Return the lowest and highest z of each row's rays over a grid; None if one is upright."""
+        (u, v), (nx, ny, _) = self.coordinates, shape
+        places = np.stack(np.broadcast_arrays(1, u[[0, len(u) // 2, -1], :1], v.mean(axis=1)))
+        point, way = np.einsum("vkpd,pur->kdvur", self.frames, places)
+        if (level := np.hypot(way[0], way[1])).min() == 0:
+            return None
+        nearest = ((nx / 2 - point[0]) * way[0] + (ny / 2 - point[1]) * way[1]) / level**2
+        sides = np.array([-0.5, 0.5]).reshape(2, 1, 1, 1) * np.hypot(nx, ny) / level
+        heights = point[2] + way[2] * (nearest + sides)
+        return heights.min(axis=(0, 1, 2)), heights.max(axis=(0, 1, 2))
 
     def lines(self) -> tuple[Array, Array]:
         """Return the points and directions of all rays in the x-y plane, each (2, n)."""
@@ -34,6 +105,16 @@ class Beam(NamedTuple):
         maps = np.ascontiguousarray(self.frames[:, :, :2, :2].transpose(2, 1, 3, 0))[..., None]
         points, directions = (maps[0] + u * maps[1]).reshape(2, 2, -1)
         return points, directions
+
+    def bin_width(self) -> float:
+        """Return the distance between the detector's columns, or NaN if it is not even."""
+        gaps = np.diff(self.coordinates[0], axis=0)
+        even = gaps.size and np.ptp(gaps) <= 1e-6 * abs(gaps.mean())
+        return float(gaps.mean()) if even else np.nan
+
+    @property
+    def is_parallel(self) -> bool:
+        return not self.frames[:, 1, 1:].any()
 
     def heights(self) -> Array | None:
         """Return each detector row's z, if all rows are level and see their slices alike."""
@@ -48,6 +129,10 @@ class Beam(NamedTuple):
         if max(np.abs(tilt).max() for tilt in tilts) > 1e-12 * np.abs(self.frames).max():
             return None
         return point[0, 0, 2] + point[0, 2, 2] * self.coordinates[1]
+
+
+def _corner(space: Space) -> Array:
+    return np.array([nodes[0] for nodes in space.grid.coord_vectors]) - cell_sides(space) / 2
 
 
 def _refuse_unsupported(geometry: Any) -> None:
@@ -71,7 +156,18 @@ def _refuse_source_inside(sources: Array, space: Space) -> None:
         )
 
 
-def read_beam(geometry: Any, space: Space, rays_per_bin: tuple[int, ...]) -> Beam:
+def is_readable(geometry: Any, space: Space) -> bool:
+    """Tell whether `read_beam` takes this geometry. Other back ends take more."""
+    try:
+        _refuse_unsupported(geometry)
+        if isinstance(geometry, tomo.DivergentBeamGeometry):
+            _refuse_source_inside(geometry.src_position(geometry.angles), space)
+    except NotImplementedError:
+        return False
+    return True
+
+
+def read_beam(geometry: Any, space: Space, rays_per_bin: Any) -> Beam:
     """Read ``geometry``, with rays spread evenly over each bin."""
     _refuse_unsupported(geometry)
     angles = np.asarray(geometry.angles, dtype=float)
@@ -94,13 +190,8 @@ def read_beam(geometry: Any, space: Space, rays_per_bin: tuple[int, ...]) -> Bea
     else:
         normal = geometry.detector.surface_normal(geometry.det_params.mid_pt.squeeze())
         frames[:, 1, 0] = np.einsum("vij,j->vi", rotations, normal)
-    sides = cell_sides(space)
-    frames[:, 0, 0] -= np.array([nodes[0] for nodes in space.grid.coord_vectors]) - sides / 2
+    frames[:, 0, 0] -= _corner(space)
     partition = geometry.det_partition
-    coordinates = [
-        centres[:, None] + np.diff(edges)[:, None] * ((np.arange(rays) + 0.5) / rays - 0.5)
-        for centres, edges, rays in zip(
-            partition.coord_vectors, partition.cell_boundary_vecs, rays_per_bin
-        )
-    ]
-    return Beam(frames / sides, coordinates)
+    centres = [each[:, None] for each in partition.coord_vectors]
+    widths = tuple(np.diff(edges) for edges in partition.cell_boundary_vecs)
+    return Beam(frames / cell_sides(space), centres, widths).with_rays(rays_per_bin)

@@ -7,41 +7,14 @@ spaced angles has eight of each; a scan without symmetry fills one lane and runs
 from typing import Any
 
 import numpy as np
-from numba.extending import intrinsic
 
 from odl_nid._base.jit import borrowed, kernel
-from odl_nid._base.simd import LANES, Emitter, emit
+from odl_nid._base.simd import LANES
 from odl_nid._base.threads import get_num_threads, parallel, spans
+from odl_nid._base.transpose import transposed, turn_block
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.band import MARGIN, ROWS, cross_band, new_band
 from odl_nid.operators.ray.halves import Halves, merge_rays
-
-
-@intrinsic
-def _turn(_: Any, source: Any, at: Any, pitch: Any, target: Any, to: Any, step: Any) -> Any:
-    """Copy an 8×8 block, transposed. Its rows lie ``pitch`` apart, and then ``step`` apart."""
-
-    def body(e: Emitter, source: Any, at: Any, pitch: Any, target: Any, to: Any, step: Any) -> None:
-        rows = [e.read(source, e.add(at, e.mul(pitch, pitch.type(k)))) for k in range(LANES)]
-        for k, row in enumerate(e.transpose(rows)):
-            e.write(row, target, e.add(to, e.mul(step, step.type(k))))
-
-    return emit(body, source, at, pitch, target, to, step)
-
-
-@kernel
-def _transposed(image: Array) -> Array:
-    rows, columns = image.shape
-    out = np.empty((columns, rows), image.dtype)
-    whole_rows, whole_columns = rows - rows % LANES, columns - columns % LANES
-    for strip in range(0, whole_columns, 2 * LANES):
-        for i in range(0, whole_rows, LANES):
-            for j in range(strip, min(strip + 2 * LANES, whole_columns), LANES):
-                _turn(image, i * columns + j, columns, out, j * rows + i, rows)
-    for i in range(rows):
-        for j in range(whole_columns if i < whole_rows else 0, columns):
-            out[j, i] = image[i, j]
-    return out
 
 
 @kernel
@@ -72,7 +45,7 @@ def _project(planes: tuple[Array, Array], rays: Array, sums: Array) -> None:
                 for j in range(count):
                     mirrored[j] = source[np.uint64(count - 1 - j)]
             for j in range(0, columns, LANES):
-                _turn(
+                turn_block(
                     lines, j, lines.shape[1], band, (k * band.shape[1] + MARGIN + j) * LANES, LANES
                 )
         cross_band(band, top, columns, rays, sums, False)
@@ -87,7 +60,9 @@ def _back_project(planes: tuple[Array, Array], top: int, rays: Array, sums: Arra
     cross_band(band, top, columns, rays, sums, True)
     for k in range(ROWS):
         for j in range(0, columns, LANES):
-            _turn(band, (k * band.shape[1] + MARGIN + j) * LANES, LANES, lines, j, lines.shape[1])
+            turn_block(
+                band, (k * band.shape[1] + MARGIN + j) * LANES, LANES, lines, j, lines.shape[1]
+            )
         for view in range(0, LANES, 2):
             plane = views[view // 4]
             row, count = view_row(view, top + k, len(plane)), plane.shape[1]
@@ -129,7 +104,7 @@ class PlanarProjector:
         self.lengths = halves.lengths.astype(dtype).reshape(slots.shape)
 
     def forward(self, image: Array) -> Array:
-        planes = image, _transposed(image)
+        planes = image, transposed(image)
         sums = np.empty((len(self.rays), LANES), image.dtype)
         parts = [slice(*span) for span in spans(len(sums), get_num_threads())]
         parallel(lambda part: _project(planes, self.rays[part], sums[part]), parts)
@@ -143,4 +118,4 @@ class PlanarProjector:
         planes = np.empty(self.shape, data.dtype), np.empty(self.shape[::-1], data.dtype)
         tops = range(0, (max(self.shape) + 1) // 2, ROWS)[::-1]
         parallel(lambda top: _back_project(planes, top, self.rays, sums), tops)
-        return np.add(planes[0], _transposed(planes[1]), out=planes[0])
+        return np.add(planes[0], transposed(planes[1]), out=planes[0])

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numba.extending import intrinsic
-from scipy import sparse
 
 from odl_nid._base.jit import kernel
 from odl_nid._base.scratch import scratch_zeros
@@ -13,8 +12,9 @@ from odl_nid._base.simd import LANES, Emitter, emit
 from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.band import MARGIN, ROWS, cross_band, new_band
-from odl_nid.operators.ray.halves import TOLERANCE, Halves, merge_rays
+from odl_nid.operators.ray.halves import Halves, merge_rays
 from odl_nid.operators.ray.planar import PlanarProjector, view_row
+from odl_nid.operators.ray.rows import mix_last_axis, rows_from_slices
 
 
 @intrinsic
@@ -74,24 +74,6 @@ def _copy_columns(source: Array, first: int, target: Array, start: int, count: i
             target[k, np.uint64(start + lane)] = source[k, np.uint64(first + lane)]
 
 
-def _rows_from_slices(heights: Array, slices: int, dtype: Any) -> Any:
-    """Return the matrix that takes slices to detector rows, or None if it is the identity.
-
-    ``heights`` (rows, rays per row) is in cells. A ray between two slices sees half of each.
-    """
-    hit = np.floor(heights[..., None] + [-TOLERANCE, TOLERANCE]).reshape(len(heights), -1)
-    row, k = np.nonzero((hit >= 0) & (hit < slices))
-    if len(heights) == slices and (hit == np.arange(slices)[:, None]).all():
-        return None
-    shares = np.full(len(row), 1 / hit.shape[1], dtype)
-    return sparse.csr_array((shares, (row, hit[row, k].astype(int))), (len(heights), slices))
-
-
-def _mix_last_axis(matrix: Any, values: Array) -> Array:
-    mixed = (matrix @ values.reshape(-1, values.shape[-1]).T).T
-    return np.ascontiguousarray(mixed).reshape(*values.shape[:-1], -1)
-
-
 class StackProjector:
     """The matrix of intersection lengths for a volume (x, y, z) whose rays are level."""
 
@@ -104,7 +86,7 @@ class StackProjector:
         dtype: Any,
     ) -> None:
         self.plane, self.samples = shape[:2], samples[:2]
-        self.mix = _rows_from_slices(heights, shape[2], dtype)
+        self.mix = rows_from_slices(heights, shape[2], dtype)
         self.planar = PlanarProjector(halves, self.plane, self.samples, dtype)
         self.rays, places, origins = merge_rays(halves.rays, halves.views)
         self.places = places.reshape(self.planar.slots.shape)
@@ -112,10 +94,10 @@ class StackProjector:
 
     def forward(self, volume: Array) -> Array:
         data = self._each_slice(volume, self.samples, back=False)
-        return data if self.mix is None else _mix_last_axis(self.mix, data)
+        return data if self.mix is None else mix_last_axis(self.mix, data)
 
     def transpose(self, data: Array) -> Array:
-        data = data if self.mix is None else _mix_last_axis(self.mix.T, data)
+        data = data if self.mix is None else mix_last_axis(self.mix.T, data)
         return self._each_slice(data, self.plane, back=True)
 
     def _each_slice(self, source: Array, shape: tuple[int, ...], back: bool) -> Array:

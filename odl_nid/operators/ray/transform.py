@@ -2,29 +2,28 @@
 
 import copy
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import odl
 from odl.applications import tomo
 
-from odl_nid._base.layout import Element, Layout, Space, cell_sides
-from odl_nid._base.validate import whole
+from odl_nid._base.layout import Element, Layout, Space
+from odl_nid._base.validate import one_of, whole
 from odl_nid.operators.base import Adjoint, weighted_transpose
 from odl_nid.operators.ray.beam import read_beam
-from odl_nid.operators.ray.halves import cut_rays
-from odl_nid.operators.ray.planar import PlanarProjector
-from odl_nid.operators.ray.spatial import SpatialProjector
-from odl_nid.operators.ray.stack import StackProjector
+from odl_nid.operators.ray.models import MODELS, Matrix, projection_matrix
 
 
 class CpuProjector:
-    """A back end for ODL's ``RayTransform`` that uses exact intersection lengths.
+    """A back end for ODL's ``RayTransform`` that runs on the CPU, with an exact adjoint.
 
     Pass the class as ``impl``, or call `ray_transform`, which describes the geometries and
-    ``rays_per_bin``. Weights are computed on the fly and never stored.
+    the other arguments.
     """
+
+    _model = "lengths"  # For pickles that hold none.
 
     def __init__(
         self,
@@ -32,22 +31,18 @@ class CpuProjector:
         vol_space: Space,
         proj_space: Space,
         rays_per_bin: int | Sequence[int] = 1,
+        model: str = "lengths",
     ) -> None:
         self._domain, self._range = Layout(vol_space), Layout(proj_space)
         counts = np.broadcast_to(rays_per_bin, geometry.det_partition.ndim)
         self._rays_per_bin = tuple(whole("rays_per_bin", count, 1) for count in counts)
-        beam = read_beam(geometry, vol_space, self._rays_per_bin)
-        shape, samples, sides = self._domain.shape, self._range.shape, cell_sides(vol_space)
-        heights = beam.heights() if len(shape) == 3 else None
-        self._matrix: PlanarProjector | StackProjector | SpatialProjector
-        if len(shape) == 3 and heights is None:
-            self._matrix = SpatialProjector(beam, shape, sides)
-            return
-        halves = cut_rays(*beam.lines(), shape[:2], sides[:2] / self._rays_per_bin[0])
-        if heights is None:
-            self._matrix = PlanarProjector(halves, shape, samples, self._domain.dtype)
-        else:
-            self._matrix = StackProjector(halves, heights, shape, samples, self._domain.dtype)
+        one_of("model", model, MODELS)
+        self._model, self._beam = model, read_beam(geometry, vol_space, self._rays_per_bin)
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        """Set up on first use, since a recipe may never need more than the geometry."""
+        return projection_matrix(self._beam, self._domain.space, self._model)
 
     def call_forward(self, x: Element, out: Element | None = None) -> Element:
         """Return the line integrals of ``x``."""
@@ -96,7 +91,9 @@ class _BackProjection(Adjoint):
         return self.adjoint.geometry
 
 
-def ray_transform(space: Space, geometry: Any, *, rays_per_bin: int | Sequence[int] = 1) -> Any:
+def ray_transform(
+    space: Space, geometry: Any, *, rays_per_bin: int | Sequence[int] = 1, model: str = "lengths"
+) -> Any:
     """Return an ODL ``RayTransform`` that runs on `CpuProjector`.
 
     Parameters
@@ -108,13 +105,26 @@ def ray_transform(space: Space, geometry: Any, *, rays_per_bin: int | Sequence[i
         ``ConeBeamGeometry`` (circular or helical), with a flat detector.
     rays_per_bin : int, or one per detector axis
         Each sample is the mean of this many rays, spread evenly over its bin.
+    model : {"lengths", "fast"}
+        ``lengths`` is the paper's: each ray's exact path length in each cell. ``fast`` projects
+        parallel beams with even bins by the Fourier slice theorem. Other geometries keep
+        ``lengths``.
     """
     Layout(space)
     samples = tomo.RayTransform(space, geometry, impl=CpuProjector).range
-    return ray_transform_onto(space, geometry, samples, rays_per_bin)
+    return ray_transform_onto(space, geometry, samples, rays_per_bin, model)
 
 
-def ray_transform_onto(space: Space, geometry: Any, samples: Space, rays_per_bin: Any) -> Any:
+def ray_transform_onto(
+    space: Space, geometry: Any, samples: Space, rays_per_bin: Any, model: str = "lengths"
+) -> Any:
     """Like `ray_transform`, onto a given space of samples."""
-    projector = CpuProjector(geometry, space, samples, rays_per_bin)
+    projector = CpuProjector(geometry, space, samples, rays_per_bin, model)
     return _RayTransform(space, geometry, impl=projector, proj_space=samples)
+
+
+def sampling_of(operator: Any) -> tuple[tuple[int, ...], str]:
+    """Return a ``RayTransform``'s rays per bin and its model, or ours if its back end is not."""
+    if isinstance(operator, _RayTransform):
+        return operator.get_impl()._rays_per_bin, operator.get_impl()._model
+    return (1, 1), "lengths"

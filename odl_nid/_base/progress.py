@@ -1,0 +1,41 @@
+"""One progress bar for work whose size is known only roughly."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+_LAYOUT = (
+    "{desc}: {percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} {unit} [{elapsed}, {remaining} left]"
+)
+
+
+class Progress:
+    """Counts iterations. A total that proves too small grows, so the bar never runs over."""
+
+    def __init__(self, shown: bool = False) -> None:
+        self.shown = shown
+        self._bar: tqdm | None = None
+
+    @contextmanager
+    def task(
+        self, name: str, total: float, unit: str = "iterations", done: int = 0
+    ) -> Iterator[None]:
+        if not self.shown:
+            yield
+            return
+        options = {"bar_format": _LAYOUT, "mininterval": 0.5, "smoothing": 0.05, "leave": False}
+        with tqdm(desc=name, total=max(total, 1), initial=done, unit=unit, **options) as self._bar:
+            yield
+        self._bar = None
+
+    def advance(self) -> None:
+        if (bar := self._bar) is not None:
+            if bar.n + 1 > bar.total:
+                bar.total *= 1.2
+            bar.update()
+
+    def say(self, text: str) -> None:
+        if self.shown:
+            tqdm.write(text, file=sys.stderr)

@@ -1,0 +1,80 @@
+"""What a family of regularisers is."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from odl.functionals import Functional
+
+from odl_nid._base.validate import Array
+from odl_nid.functionals.nid import TotalVariation
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.problem import Problem
+from odl_nid.recipes.stages import ROUND, Runner, State
+
+
+class Knob(NamedTuple):
+    """The search multiplies or divides some choices by ``factor``, up to ``reach`` times."""
+
+    names: tuple[str, ...]
+    factor: float
+    reach: int
+    #: The gain, in standard errors, that a move up and a move down need. None rules one out.
+    margins: tuple[float | None, float | None] = (1, 1)
+    #: Tuned only if the knob before it moved.
+    follows: bool = False
+
+
+class Family:
+    """A regulariser, its knobs with their starts, and the way to it from a TV solution."""
+
+    name: str
+    #: Whether ``auto`` tries it, and if so, whether on the fine grid too.
+    automatic = False
+    gains_from_fine_grid = False
+    #: The iterations that `reach` usually takes.
+    iterations = 0
+    #: The knobs that stored choices may lack, with the values that were in force then.
+    implied: Mapping[str, float] = {}
+
+    def __eq__(self, other: object) -> bool:
+        """A plan that has been to a worker and back has a copy of its family."""
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def starts(self, plan: Plan) -> dict[str, float]:
+        """Return the knobs' first values, given a plan that suits TV."""
+        return {}
+
+    def knobs(self, plan: Plan) -> list[Knob]:
+        """Return what to tune, in order. The first also decides between families."""
+        return []
+
+    def functional(self, plan: Plan, problem: Problem, image: Array) -> Functional:
+        """Return the regulariser, given the best image so far."""
+        raise NotImplementedError
+
+    def reach(self, runner: Runner, state: State, plan: Plan) -> None:
+        """Take ``state`` from a TV solution to this family's."""
+        runner.round(state, plan, limit=3 * ROUND)
+
+    def total_variation(self, plan: Plan, problem: Problem) -> Functional:
+        """Return the convex regulariser that every solve begins with."""
+        space, stencil = problem.operator.domain, "symmetric" if plan.fine else "forward"
+        return TotalVariation(space, plan.tv_weight, plan.epsilon(problem), stencil=stencil)
+
+    def begin(self, plan: Plan) -> Plan:
+        """Return a plan that suits TV as one of this family, in the usual proportions."""
+        return replace(plan, family=self, knobs=self.starts(plan))
+
+    def begin_cautiously(self, plan: Plan) -> Plan:
+        """Like `begin`, for an operator whose own errors outweigh the noise."""
+        return self.begin(plan)
+
+
+def in_units(proportions: dict[str, float], plan: Plan) -> dict[str, float]:
+    """Return knobs from weights relative to TV's, and jumps relative to the contrast."""
+    units = {"weight": plan.tv_weight, "jump": plan.contrast / (1 + plan.fine)}
+    return {name: value * units.get(name.split("_")[-1], 1) for name, value in proportions.items()}

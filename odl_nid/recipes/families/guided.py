@@ -1,0 +1,56 @@
+"""Guided TV, with each solution as the next guide."""
+
+import numpy as np
+from odl.functionals import Functional
+
+from odl_nid._base.validate import Array
+from odl_nid.functionals.guided import GuidedTV
+from odl_nid.recipes import fitted
+from odl_nid.recipes.families.base import Family, Knob, in_units
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.problem import Problem
+from odl_nid.recipes.stages import Runner, State
+
+
+class Guided(Family):
+    name = "guided"
+    automatic = gains_from_fine_grid = True
+    iterations = 50
+
+    def starts(self, plan: Plan) -> dict[str, float]:
+        knobs = in_units(fitted.GUIDED_START, plan)
+        knobs["edge_weight"] *= fitted.GUIDED_ON_FINE_GRID**plan.fine
+        return knobs
+
+    def knobs(self, plan: Plan) -> list[Knob]:
+        return [
+            # A trial is cut short, which flatters a lower weight.
+            Knob(("edge_weight",), 1.45, 4, margins=(1, 2)),
+            Knob(("edge_jump",), 2.5, 3),
+            Knob(("edge_weight",), 1.25, 4, follows=True),
+            Knob(("rounding",), 4, 2, margins=(1, None)),
+            Knob(("rounds",), fitted.GUIDED_START["rounds"], 1, margins=(None, 1)),
+        ]
+
+    def begin_cautiously(self, plan: Plan) -> Plan:
+        return self.begin(plan).changed(**in_units(fitted.PSF_GUIDED, plan))
+
+    def functional(self, plan: Plan, problem: Problem, image: Array) -> Functional:
+        space, guide = problem.operator.domain, image.reshape(problem.domain.shape)
+        threshold = plan.knobs["edge_jump"] / problem.side
+        if plan.unseen_normal:
+            # A gentle slope in the guide halves the cost of the edges that no view sees.
+            guide = guide + threshold * sum(map(np.multiply, plan.unseen_normal, space.meshgrid))
+        reach = plan.knobs["reach"] * problem.side * (1 + plan.fine)
+        weight, epsilon = plan.knobs["edge_weight"], plan.epsilon(problem)
+        return GuidedTV(space, guide, weight, epsilon, threshold=threshold, reach=reach)
+
+    def total_variation(self, plan: Plan, problem: Problem) -> Functional:
+        if not plan.unseen_normal:
+            return super().total_variation(plan, problem)
+        flat = np.zeros(problem.domain.size)
+        return self.functional(plan.changed(edge_weight=plan.tv_weight), problem, flat)
+
+    def reach(self, runner: Runner, state: State, plan: Plan) -> None:
+        for _ in range(round(plan.knobs["rounds"])):
+            runner.round(state, plan)

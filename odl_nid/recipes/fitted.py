@@ -1,0 +1,51 @@
+"""Constants that were fitted to data, each group with the benchmark that fitted it.
+
+The benchmarks are in examples/benchmarks/. Their published figures use other seeds.
+"""
+
+import os
+
+
+def E(n, d):
+    return type(d)(os.environ.get(n, d))
+
+
+# quality.py: the first guesses. Weights are relative to TV's, and jumps to the image's contrast.
+CELL_MISFIT = 0.3  # The error of a ray that crosses an edge, in cell sides times the contrast.
+ROUNDING = 1.2e-3
+# One NID term flattens what the noise leaves, and gives way to the faintest edge. The other sharpens
+# strong edges, and pulls on weak ones less than TV does. "tv_left" is the floor of A-NID's ω.
+NID_START = {
+    "edge_weight": 3.0,
+    "edge_jump": 0.003,
+    "strong_weight": 1.4,
+    "strong_jump": 0.1,
+    "tv_left": 0.05,
+}
+NID_START_WITH_LEVELS = {"edge_weight": 3.5, "tv_left": 0.25}
+GUIDED_START = {"edge_weight": 2.1, "edge_jump": 0.02, "reach": 3.0, "rounds": 3}
+GUIDED_ON_FINE_GRID = 1.3  # times that weight
+
+# large.py: how long to iterate, and where to choose.
+START_BLUR = E("SB", 1.2)  # times the blur that is best for the filtered back projection itself
+# A solve has settled when the image moves less between two checks than these shares of its contrast,
+# or of its way from the start image.
+SETTLED_OF_CONTRAST = 5e-5
+SETTLED_OF_WAY = {"trial": E("SW", 0.04), "large": E("SL", 0.025), "small": E("SS", 0.008)}
+# The iterations of a first solve that converges quickly, and of one whose trials need them all.
+QUICK_PACE, SLOW_PACE = 25, E("SP", 80)
+EFFORT_AFTER_COARSER = E("EC",0.18)
+COARSEST = 200  # cells per side
+BLUR_FOR_COARSER = E("BC",1.0)  # cells
+FINE_PATIENCE = 2
+WINDOW_CELLS = {1: 128**2, 2: E("WS", 128) ** 2, 3: 64**2}  # per slice, for each of the windows
+WINDOWS = E("WN", 3)
+
+# htc.py: offsets in measured air favour negative values slightly, and real ones do so by far.
+SIGNED_ERROR_IN_CT = 0.9
+LEVEL_SHARES = (0.1, 0.2, 0.4, 0.7, 1.0)
+
+# pictures.py levin: a measured PSF that does not quite fit.
+PSF_ERROR = 4.2e-4  # the weight that one typically needs, over the contrast
+PSF_EXCESS = 0.7  # the share of the unexplained error that counts as noise
+PSF_GUIDED = {"edge_weight": 3.3, "edge_jump": 7e-3, "rounding": 8e-3, "reach": 1.5, "rounds": 2}

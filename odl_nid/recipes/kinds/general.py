@@ -1,0 +1,115 @@
+"""Any linear operator. The other kinds answer better where they know more."""
+
+from typing import Any
+
+import numpy as np
+import odl
+
+from odl_nid._base.layout import grid_of
+from odl_nid._base.validate import Array
+from odl_nid.operators.resample import Average
+from odl_nid.recipes.holdout import PARTS, Fold, held_out_folds
+from odl_nid.recipes.problem import Problem
+from odl_nid.solvers.solvers import LBFGSSolver
+
+#: A range of cells along each axis of a grid.
+Window = tuple[Any, ...]
+_MOST_FINE_CELLS = {1: 600_000, 2: 600_000, 3: 1 << 22}
+
+
+class General:
+    """What can be said of a problem without knowing its operator."""
+
+    #: Negative values are allowed if they cut the held-out error to this share.
+    signed_error = 1.0
+    #: Whether the lowest material is zero by definition.
+    air_is_zero = False
+    #: The cost of projecting one cell, relative to the usual.
+    cell_cost = 1
+    #: How many leading axes of the grid `window` can cut.
+    window_axes = 0
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @staticmethod
+    def covers(operator: odl.Operator) -> bool:
+        return True
+
+    def start(self) -> Array:
+        """Return a quick, feasible image to start from."""
+        problem = self.problem
+        return problem.domain.flat(LBFGSSolver(problem.fit(), problem.bounds()).solve(max_iter=8).x)
+
+    def filtered(self) -> Array:
+        """Return the filtered back projection."""
+        raise ValueError(
+            f"method 'fbp' needs a RayTransform, got {type(self.problem.operator).__name__}"
+        )
+
+    def parts(self) -> Array:
+        """Return for each sample the part of the data with which it is held out."""
+        known, parts = self.problem.weights > 0, np.zeros(self.problem.samples.size, np.int8)
+        parts[known] = np.random.default_rng(0).permutation(np.count_nonzero(known)) % PARTS
+        return parts
+
+    def folds(self, noise: float) -> list[Fold]:
+        return held_out_folds(self.problem, self.parts())
+
+    def model_error(self, contrast: float) -> float:
+        """Return the error with which the grid itself predicts a sample of weight 1."""
+        return 0.0
+
+    def cautious_weight(self, unexplained: float, contrast: float) -> float:
+        """Return a TV weight for faults of the operator that held-out data cannot show."""
+        return 0.0
+
+    def unseen_normal(self) -> tuple[float, ...] | None:
+        """Return the normal of the edges in the middle of a missing wedge, if there is one."""
+        return None
+
+    def faster(self) -> Problem:
+        """Return the same problem with a faster operator, if there is one that pays."""
+        return self.problem
+
+    def thinned(self, cells: int) -> Problem:
+        """Return a stand-in with about ``cells`` per side, or else the problem itself."""
+        return self.problem
+
+    def coarser(self) -> Problem | None:
+        """Return the problem on a coarser grid, if its solution is a good start."""
+        return None
+
+    def sample(self) -> Problem:
+        """Return a part that can be solved on its own, or else the problem itself."""
+        return self.problem
+
+    def window(self, cells: Window, x: Array, residual: Array) -> tuple[Problem, Array]:
+        """Return the problem of some cells, with the others held at ``x``, and its samples' places."""
+        raise NotImplementedError
+
+    def can_refine(self) -> bool:
+        """Tell whether a grid twice as fine exists, at a cost that is worth trying."""
+        grid, layout = grid_of(self.problem.operator.domain), self.problem.domain
+        return (
+            isinstance(grid, odl.DiscretizedSpace)
+            and layout.uniform
+            and bool(np.isclose(layout.weights, grid.cell_volume))
+            and fine_is_affordable(self.cell_cost * layout.size, grid.ndim)
+            and min(grid.shape) >= 4
+        )
+
+    def rays_to_cover(self, fine: bool) -> int:
+        """Return the rays per bin that leave no cell between two rays."""
+        return 1
+
+    def remodelled(self, fine: bool, rays_per_bin: int) -> Problem:
+        """Return the problem on the grid, and with the rays, that a plan asks for."""
+        if not fine:
+            return self.problem
+        average = Average(self.problem.operator.domain)
+        return self.problem.moved_to(self.problem.operator * average, average.spread)
+
+
+def fine_is_affordable(cells: float, ndim: int) -> bool:
+    return cells * 2**ndim <= _MOST_FINE_CELLS[ndim]

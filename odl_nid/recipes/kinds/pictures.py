@@ -1,0 +1,80 @@
+"""Denoising and deblurring."""
+
+from dataclasses import replace
+
+import numpy as np
+import odl
+
+from odl_nid._base.layout import Space, grid_of
+from odl_nid._base.validate import Array
+from odl_nid.operators.blur import Blur
+from odl_nid.operators.resample import cropped
+from odl_nid.recipes import fitted
+from odl_nid.recipes.holdout import Fold, split_noise_folds
+from odl_nid.recipes.kinds.general import General, Window
+from odl_nid.recipes.problem import Problem
+
+
+class _Local(General):
+    """An operator whose samples each see only a few neighbouring cells."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        grid = grid_of(problem.operator.domain)
+        plain = problem.domain.uniform and problem.samples.uniform
+        self.window_axes = grid.ndim if plain and isinstance(grid, odl.DiscretizedSpace) else 0
+
+    def _cut(self, space: Space, cells: Window) -> tuple[odl.Operator, Window]:
+        """Return the operator on ``space``, and the samples that see nothing else."""
+        raise NotImplementedError
+
+    def window(self, cells: Window, x: Array, residual: Array) -> tuple[Problem, Array]:
+        problem = self.problem
+        operator, seen = self._cut(cropped(problem.operator.domain, cells), cells)
+        places = np.arange(problem.samples.size).reshape(problem.samples.shape)[..., *seen].ravel()
+        part = problem.moved_to(operator, lambda image: image[..., *cells])
+        return replace(part, data=problem.data[places], weights=problem.weights[places]), places
+
+
+class Denoising(_Local):
+    @staticmethod
+    def covers(operator: odl.Operator) -> bool:
+        return isinstance(operator, odl.ScalingOperator)
+
+    def folds(self, noise: float) -> list[Fold]:
+        whole = self.problem.weights.all()
+        return split_noise_folds(self.problem, noise) if whole else super().folds(noise)
+
+    def _cut(self, space: Space, cells: Window) -> tuple[odl.Operator, Window]:
+        return odl.ScalingOperator(space, self.problem.operator.scalar), cells
+
+
+class Deblurring(_Local):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        if (
+            max(problem.operator.psf.shape) ** 2
+            > fitted.WINDOW_CELLS[problem.operator.psf.ndim] / 9
+        ):
+            self.window_axes = 0
+
+    @staticmethod
+    def covers(operator: odl.Operator) -> bool:
+        return isinstance(operator, Blur)
+
+    def _cut(self, space: Space, cells: Window) -> tuple[odl.Operator, Window]:
+        whole = self.problem.operator
+        blur = Blur(space, whole.psf)
+        skipped = [(n - 1) // 2 * (whole.range == whole.domain) for n in whole.psf.shape]
+        starts = [cut.start + skip for cut, skip in zip(cells, skipped)]
+        return blur, tuple(slice(a, a + n) for a, n in zip(starts, grid_of(blur.range).shape))
+
+    def cautious_weight(self, unexplained: float, contrast: float) -> float:
+        """A wrong PSF is nearly invisible to held-out data: an image with ringing explains them.
+
+        What shows is a prediction error above the noise. That excess is treated as noise, up to
+        the error that a measured PSF typically has.
+        """
+        problem = self.problem
+        typical = fitted.PSF_ERROR * contrast * float(problem.weights.mean())
+        return min(fitted.PSF_EXCESS * problem.noise_pull(unexplained), typical) * problem.side

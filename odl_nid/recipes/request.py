@@ -1,0 +1,151 @@
+"""What the user asked for, checked."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from odl_nid._base.files import PathLike
+from odl_nid._base.validate import distinct_levels, finite, nonnegative, one_of, positive, whole
+from odl_nid.recipes.families import FAMILIES, VARIATION
+from odl_nid.recipes.families.base import Family
+from odl_nid.recipes.hardening import BeamHardening
+from odl_nid.recipes.plan import Plan
+
+METHODS = ("auto", *FAMILIES)
+RECORD_VERSION = 1
+_MOST_MATERIALS = 8
+Choices = Mapping[str, Any] | PathLike
+
+
+@dataclass(frozen=True)
+class Request:
+    """See `reconstruct`."""
+
+    method: Any = "auto"
+    strength: float = 1.0
+    levels: Sequence[float] | None = None
+    materials: int | None = None
+    beam_hardening: Any = None
+    choices: Any = None
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, METHODS)
+        positive("strength", self.strength)
+        if self.levels is not None:
+            if self.materials is not None:
+                raise ValueError("give either levels or materials, not both")
+            object.__setattr__(self, "levels", tuple(distinct_levels(self.levels).tolist()))
+        if self.materials is not None and whole("materials", self.materials, 2) > _MOST_MATERIALS:
+            raise ValueError(
+                f"at most {_MOST_MATERIALS} materials can be estimated; give their levels"
+            )
+        hardening = self.beam_hardening
+        if not isinstance(hardening, BeamHardening) and hardening not in (None, "auto"):
+            raise ValueError(f"beam_hardening must be 'auto' or a BeamHardening, got {hardening!r}")
+        if self.choices is not None:
+            object.__setattr__(self, "choices", _choices_in(self.choices))
+            self._refuse_conflicts(plan_of(self.choices))
+
+    @property
+    def families(self) -> list[Family]:
+        """Return the families to choose among."""
+        if self.method == "auto":
+            return [each for each in FAMILIES.values() if each.automatic]
+        return [FAMILIES[self.method]]
+
+    @property
+    def given_hardening(self) -> tuple[float, float, float] | None:
+        given = self.beam_hardening
+        return (
+            (given.air, given.linear, given.quadratic) if isinstance(given, BeamHardening) else None
+        )
+
+    @property
+    def earlier_plan(self) -> Plan | None:
+        return None if self.choices is None else plan_of(self.choices).stronger(self.strength)
+
+    def settings(self) -> dict[str, Any]:
+        """Return the request as plain values."""
+        return asdict(self)
+
+    def _refuse_conflicts(self, plan: Plan) -> None:
+        """The same options may be given again, so that one command serves a whole series."""
+        agrees = {
+            "method": self.method == "auto" or self.families[0].name == plan.family.name,
+            "levels": self.levels in (None, plan.levels),
+            "materials": self.materials in (None, len(plan.levels or ())),
+            "beam_hardening": self.given_hardening in (None, plan.beam_hardening)
+            and (self.beam_hardening is None or plan.beam_hardening is not None),
+        }
+        if names := [name for name, same in agrees.items() if not same]:
+            raise ValueError(
+                f"the choices were made with other {' and '.join(names)}; leave out one or the other"
+            )
+
+
+def _choices_in(given: Any) -> dict[str, Any]:
+    """Return the choices themselves, from them, from a run record or from its file."""
+    name = "choices"
+    if isinstance(given, str | Path) or hasattr(given, "__fspath__"):
+        name, path = str(given), Path(given).expanduser()
+        try:
+            given = json.loads(path.read_bytes())
+        except (ValueError, RecursionError):
+            raise ValueError(f"{name} is not a run record, which is named OUTPUT.json") from None
+    elif not isinstance(given, Mapping):
+        raise TypeError(
+            f"choices must be a result's choices, a run record or its path; got {given!r}"
+        )
+    if isinstance(given, Mapping) and "status" in given:
+        if given.get("version", RECORD_VERSION) != RECORD_VERSION:
+            raise ValueError(
+                f"{name} has format version {given['version']}, which needs a newer odl_nid"
+            )
+        given = given.get("choices")
+    if not isinstance(given, Mapping) or "method" not in given:
+        raise ValueError(f"{name} holds no choices; use the record of a run that got that far")
+    return dict(given)
+
+
+def plan_of(choices: Mapping[str, Any]) -> Plan:
+    """Undo `Plan.choices`, for values that a user may have edited."""
+    one_of("the choices' method", choices["method"], list(FAMILIES))
+    family = FAMILIES[choices["method"]]
+    choices = {**family.implied, **choices}
+    knobs = list(family.starts(Plan(VARIATION)))
+    known = Plan(family, knobs=dict.fromkeys(knobs, 0.0)).choices()
+    if unknown := [name for name in choices if name not in known]:
+        raise ValueError(f"the choices hold {unknown[0]!r}, which is none of {', '.join(known)}")
+    needed = ["tv_weight", "contrast", *knobs] * (choices["method"] != "fbp")
+    if missing := [name for name in needed if name not in choices]:
+        raise ValueError(f"the choices lack {', '.join(missing)}")
+    try:
+        values = {name: _checked(name, value, name in needed) for name, value in choices.items()}
+    except TypeError as error:
+        raise ValueError(f"the choices cannot be used: {error}") from None
+    common = {each.name: values[each.name] for each in fields(Plan) if each.name in values}
+    return Plan(family, knobs={name: values[name] for name in knobs}, **common)
+
+
+def _checked(name: str, value: Any, needed: bool) -> Any:
+    if name == "method" or value is None and name in ("levels", "unseen_normal", "beam_hardening"):
+        return value
+    if name == "levels":
+        return tuple(distinct_levels(value).tolist())
+    if name in ("unseen_normal", "beam_hardening"):
+        if len(value) not in ((2, 3) if name == "unseen_normal" else (3,)):
+            raise TypeError(f"{name} has {len(value)} entries")
+        return tuple(finite(name, each) for each in value)
+    if name in ("fine", "nonnegative"):
+        one_of(name, value, (True, False))
+        return bool(value)
+    if name == "rays_per_bin":
+        return whole(name, value, 1)
+    number = (
+        positive(name, value)
+        if needed and not name.endswith("_weight")
+        else nonnegative(name, value)
+    )
+    return value if type(value) is int else number

@@ -1,0 +1,52 @@
+"""The parts of a large image on which its parameters are chosen."""
+
+import math
+from itertools import product
+
+import numpy as np
+
+from odl_nid._base.layout import grid_of
+from odl_nid._base.validate import Array
+from odl_nid.recipes import fitted
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.kinds.general import Window
+from odl_nid.recipes.problem import Problem
+
+_WORTH_CUTTING = 3  # An image is cut if it has this many times the cells of all its windows.
+
+
+def window_shape(problem: Problem) -> tuple[int, ...] | None:
+    """Return the shape of the windows to choose on, or None to choose on the whole image."""
+    shape, axes = grid_of(problem.operator.domain).shape, kind_of(problem).window_axes
+    if not axes:
+        return None
+    cells, window = fitted.WINDOW_CELLS[len(shape)] * 8 ** (axes == 3), list(shape)
+    for done, axis in enumerate(np.argsort(shape[:axes])):  # Short axes leave room for long ones.
+        window[axis] = min(shape[axis], round(cells ** (1 / (axes - done))))
+        cells //= window[axis]
+    small = _WORTH_CUTTING * fitted.WINDOWS * math.prod(window) < math.prod(shape)
+    return tuple(window) if small else None
+
+
+def tiles_by_activity(image: Array, window: tuple[int, ...]) -> tuple[list[Window], Array]:
+    """Cut the trailing axes into tiles. Return them, calmest first, with their total variation."""
+    starts = [
+        np.linspace(0, count - size, round(count / size)).astype(int).tolist()
+        for count, size in zip(image.shape[-len(window) :], window)
+    ]
+    tiles: list[Window] = [tuple(slice(a, a + n) for a, n in zip(at, window)) for at in product(*starts)]
+    axes = range(-len(window), 0)
+    activity: Array = np.array(
+        [sum(np.abs(np.diff(image[..., *tile], axis=k)).sum() for k in axes) for tile in tiles],
+        float,
+    )
+    order = np.argsort(activity, kind="stable")
+    return [tiles[k] for k in order], activity[order]
+
+
+def pick_windows(image: Array, window: tuple[int, ...]) -> list[Window]:
+    """Return tiles that stand for equal shares of the image's edges, from calm ones to busy ones."""
+    tiles, activity = tiles_by_activity(image, window)
+    shares = (np.arange(fitted.WINDOWS) + 0.5) / fitted.WINDOWS
+    picks = np.searchsorted(np.cumsum(activity), shares * activity.sum())
+    return [tiles[k] for k in np.unique(picks)]
