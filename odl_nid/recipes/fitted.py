@@ -34,7 +34,8 @@ SETTLED_OF_CONTRAST = 5e-5
 SETTLED_OF_WAY = {"trial": E("SW", 0.04), "large": E("SL", 0.025), "small": E("SS", 0.008)}
 # The iterations of a first solve that converges quickly, and of one whose trials need them all.
 QUICK_PACE, SLOW_PACE = 25, E("SP", 80)
-EFFORT_AFTER_COARSER = E("EC",0.18)
+EFFORT = {"large": E("EL", 0.5), "small": 1.5}
+EFFORT_AFTER_COARSER = E("EC", 0.27)
 COARSEST = 200  # cells per side
 BLUR_FOR_COARSER = E("BC",1.0)  # cells
 FINE_PATIENCE = 2

@@ -24,7 +24,6 @@ from odl_nid.recipes.search import choose_plan, first_guess, usual_trial_iterati
 from odl_nid.recipes.stages import Runner, State
 from odl_nid.recipes.windows import tiles_by_activity
 
-_FINAL_EFFORT = 1.5
 _SMALL = 150_000  # Cells up to which the last hundredths of a dB are cheap.
 _PREVIEW_CELLS = 256
 _CALIBRATION_ITERATIONS = 400
@@ -106,8 +105,8 @@ def carry_out(problem: Problem, plan: Plan, progress: Progress) -> State:
     problem = _as_planned(problem, plan)
     if plan.family == FILTERED:
         return State.at(problem, kind_of(problem).filtered())
-    tolerance = fitted.SETTLED_OF_WAY["large" if problem.domain.size > _SMALL else "small"]
-    return Runner(progress, tolerance, _FINAL_EFFORT).run(problem, plan)
+    size = "large" if problem.domain.size > _SMALL and not plan.levels else "small"
+    return Runner(progress, fitted.SETTLED_OF_WAY[size], fitted.EFFORT[size]).run(problem, plan)
 
 
 def previews(

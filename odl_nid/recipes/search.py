@@ -22,6 +22,7 @@ from odl_nid.recipes.windows import window_shape
 Attempt = Callable[[Plan], Trial]
 _HOPELESS = 3  # standard errors
 _HURRIED = 3  # iterations on the whole image, for a preview
+_FIRST_OF_WINDOWS = 25  # iterations on the whole image, before its windows are cut
 _TV_TRIAL = 40  # iterations
 _NOISE_DOUBT = 0.9  # The true variance is taken to be at least this share of its estimate.
 
@@ -84,8 +85,8 @@ class Search:
             if only_sign:
                 return signed
         folds = self.kind.folds(guess.noise)[: 1 if self.window else None]
-        limit = [_HURRIED] * self.hurried
-        states = [self.runner.first_tv(guess.bounded(f.training), guess, *limit) for f in folds]
+        limit = _HURRIED if self.hurried else _FIRST_OF_WINDOWS if self.window else 100
+        states = [self.runner.first_tv(guess.bounded(f.training), guess, limit) for f in folds]
         best = Trial.scored(guess, folds, states)
         # No image predicts better than the noise allows.
         could_gain = self.kind.signed_error * best.error > _NOISE_DOUBT * guess.noise**2

@@ -174,7 +174,7 @@ class Runner:
             return State.at(problem), self
         state = solve(coarse, replace(plan, fine=False, rays_per_bin=1))
         state.move_to(problem)
-        return state, replace(self, effort=self.effort * fitted.EFFORT_AFTER_COARSER, warm=True)
+        return state, replace(self, effort=fitted.EFFORT_AFTER_COARSER, warm=True)
 
     def first_tv(self, problem: Problem, plan: Plan, limit: float = 100) -> State:
         """Return the TV solution, from nothing."""
@@ -184,7 +184,8 @@ class Runner:
 
     def carry_on(self, state: State, plan: Plan) -> State:
         """Carry out the whole plan, from a start image."""
-        for stage in (self.tv, self.remodel, self.reach, self.levels):
+        self.tv(state, plan, 60 if plan.knobs and self.effort < 1 else 100)
+        for stage in (self.remodel, self.reach, self.levels):
             stage(state, plan)
         if state.status is Status.MAX_ITER:
             self.solve(state, state.regulariser, plan, 60 if plan.knobs else 200)
