@@ -57,7 +57,10 @@ def least_squares(operator, data):
 def random_element(space, rng):
     if isinstance(space, odl.ProductSpace):
         return space.element([random_element(part, rng) for part in space])
-    return space.element(rng.standard_normal(space.shape).astype(space.dtype))
+    values = rng.standard_normal(space.shape)
+    if space.is_complex:
+        values = values + 1j * rng.standard_normal(space.shape)
+    return space.element(values.astype(space.dtype))
 
 
 def relative(found, expected):

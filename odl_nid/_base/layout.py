@@ -36,17 +36,20 @@ def _cell_weights(space: Space) -> Any:
 class Layout:
     """How one space's elements map to flat arrays, and the space's inner product on those.
 
-    ``weights`` is a float, or a flat array where cells differ in weight.
+    ``weights`` is a float, or a flat array where cells differ in weight. A complex space has two
+    real channels: the real parts, and then the imaginary ones.
     """
 
     def __init__(self, space: Space) -> None:
         self.space = space
         self.parts: list[Layout] = []
+        self.is_complex = False
         self.shape: tuple[int, ...]
         self.dtype: np.dtype[Any]
         self.weights: Any
         if isinstance(space, odl.ProductSpace):
             self.parts = [Layout(part) for part in space]
+            self.is_complex = self.parts[0].is_complex
             self.size: int = sum(part.size for part in self.parts)
             self.dtype = np.result_type(*(part.dtype for part in self.parts))
             same = len({part.shape for part in self.parts}) == 1
@@ -65,6 +68,11 @@ class Layout:
         self.shape = tuple(int(count) for count in space.shape)
         self.size = int(space.size)
         self.dtype = np.dtype(space.dtype)
+        if self.dtype.kind == "c":
+            real, self.is_complex = Layout(space.real_space), True
+            self.shape, self.size, self.dtype = (2, *real.shape), 2 * real.size, real.dtype
+            self.weights = real.weights if real.uniform else np.tile(real.weights, 2)
+            return
         if self.dtype not in (np.float32, np.float64):
             raise ValueError(f"the space must hold float32 or float64, got {self.dtype}")
         self.weights = _cell_weights(space)
@@ -78,6 +86,8 @@ class Layout:
         """Return the element's values, without a copy where possible."""
         if self.parts:
             return np.concatenate([part.flat(x) for part, x in zip(self.parts, element.parts)])
+        if self.is_complex:
+            return np.stack([element.data.real, element.data.imag]).reshape(-1)
         return np.ascontiguousarray(element.data).reshape(-1)
 
     def array(self, element: Element) -> Array:
@@ -90,6 +100,8 @@ class Layout:
             pieces = np.split(values.reshape(-1), np.cumsum([p.size for p in self.parts[:-1]]))
             return self.space.element([p.element(piece) for p, piece in zip(self.parts, pieces)])
         array, space = np.ascontiguousarray(values, self.dtype).reshape(self.shape), self.space
+        if self.is_complex:
+            return space.element((array[0] + 1j * array[1]).astype(space.dtype))
         if type(space) is odl.DiscretizedSpace and space.impl == "numpy":
             # ODL's own checks would cost a tenth of a small problem's iteration.
             return space.element_type(space, space.tspace.element_type(space.tspace, array))
@@ -98,6 +110,8 @@ class Layout:
     def read(self, name: str, given: Any, copy: bool = True) -> Array:
         """Return a user's element or array as a flat one, after checking its shape."""
         values = to_numpy(given)
+        if self.is_complex and values.dtype.kind in "biufc" and values.shape != self.shape:
+            values = np.stack([values.real, values.imag], axis=min(len(self.parts), 1))
         if values.dtype.kind not in "biuf":
             raise ValueError(f"{name} must hold real numbers, got {values.dtype}")
         if values.shape != self.shape:
@@ -123,17 +137,19 @@ class Layout:
 def to_numpy(given: Any) -> Array:
     """Return an ODL element, or anything array-like, as a NumPy array."""
     if isinstance(getattr(given, "space", None), odl.ProductSpace):
-        return Layout(given.space).array(given)
+        if (layout := Layout(given.space)).is_complex:
+            return np.stack([to_numpy(part) for part in given.parts])
+        return layout.array(given)
     return given.data if hasattr(given, "space") else np.asarray(given)
 
 
 def grid_of(space: Space) -> Space:
-    """Return the grid that all channels of ``space`` share."""
+    """Return the real grid that all channels of ``space`` share."""
     if not isinstance(space, odl.ProductSpace):
-        return space
+        return space.real_space if getattr(space, "is_complex", False) else space
     if not space.is_power_space or isinstance(space[0], odl.ProductSpace):
         raise ValueError(f"all channels must lie on one grid, as in space ** 3; got {space!r}")
-    return space[0]
+    return grid_of(space[0])
 
 
 def cell_sides(space: Space) -> Array:

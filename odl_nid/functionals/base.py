@@ -1,5 +1,8 @@
 """Functionals that compute their value and gradient together, on flat arrays."""
 
+from collections.abc import Callable, Iterable
+from odl_nid.functionals.hessian import Form, Hessian
+from odl_nid.functionals.proximal import Proximal
 import math
 from typing import NamedTuple
 
@@ -41,14 +44,32 @@ class ArrayFunctional(Functional):
     def _call_gradient(self, x: Element) -> Element:
         return self._layout.element(self._gradient(self._layout.flat(x)))
 
+    def _forms(self) -> Iterable[Form]:
+        raise NotImplementedError(f"{type(self).__name__} has no Hessian")
+
+    def _hessian(self, x: Element) -> odl.Operator:
+        return Hessian(self._layout, self._forms(), self._layout.flat(x))
+
+    def _concavity(self) -> float:
+        """Return a bound on how far the Hessian's eigenvalues lie below zero."""
+        raise NotImplementedError(f"{type(self).__name__} has no proximal")
+
+    def _proximal(self, step: float, tol: float | None = None) -> odl.Operator:
+        return Proximal(self, self._concavity(), step, tol)
+
     @property
     def gradient(self) -> odl.Operator:
-        """The gradient in the space's inner product, as an operator."""
+        """The gradient in the space's inner product. Its ``derivative(x)`` is the Hessian."""
         return Gradient(self)
+
+    @property
+    def proximal(self) -> Callable[..., odl.Operator]:
+        """``proximal(step, tol=None)`` is the proximal operator, to within tol·‖x‖."""
+        return self._proximal
 
 
 class Gradient(odl.Operator):
-    """The gradient of a functional that has ``_call_gradient``."""
+    """The gradient of a functional that has ``_call_gradient`` and ``_hessian``."""
 
     def __init__(self, functional: Functional) -> None:
         super().__init__(functional.domain, functional.domain, linear=False)
@@ -56,6 +77,9 @@ class Gradient(odl.Operator):
 
     def _call(self, x: Element) -> Element:
         return self._functional._call_gradient(x)
+
+    def derivative(self, point: Element) -> odl.Operator:
+        return self._functional._hessian(self.domain.element(point))
 
     def __repr__(self) -> str:
         return f"{self._functional!r}.gradient"

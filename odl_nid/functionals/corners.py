@@ -5,6 +5,8 @@ and what is left (twist). Arrays are laid out as in stencil.py. Each real axis h
 index of a cell around the corner, and the last axis has the highest.
 """
 
+import numpy as np
+from scipy.linalg import hadamard
 import math
 from typing import Any
 
@@ -156,3 +158,33 @@ def guided_rows(
                     _add_both(gradient[c, row, column], after, before)
                     _add_both(stiffness[c, row, column], room[1, 1:], room[1])
     return total
+
+
+class CornerField:
+    """What the kernel squares, in plain NumPy, as (derivatives, channels, corners...)."""
+
+    def __init__(self, view: Arrangement, rates: Array, metric: Array) -> None:
+        self.view, self.mix = view, rates[:, None] * hadamard(len(rates))
+        self.across, self.along, *self.tilts = np.moveaxis(metric, 2, 0)
+        self.cells: list[Any] = []
+        for m in range(len(rates)):
+            starts = [m >> view.axes.index(k) & 1 if k in view.axes else 0 for k in range(3)]
+            self.cells.append((..., *(slice(a, a + n) for a, n in zip(starts, self.along.shape))))
+
+    def field(self, x: Array) -> Array:
+        image = self.view.enter(x)
+        return np.tensordot(self.mix, [image[cells] for cells in self.cells], 1)
+
+    def transpose(self, field: Array) -> Array:
+        image = np.zeros((field.shape[1], *self.view.shape))
+        for cells, share in zip(self.cells, np.tensordot(self.mix.T, field, 1)):
+            image[cells] += share
+        return self.view.leave(image)
+
+    def metric(self, field: Array) -> Array:
+        out = TWIST * self.across * field
+        out[0] = 0
+        normal = sum(tilt * field[1 << axis] for axis, tilt in enumerate(self.tilts))
+        for axis, tilt in enumerate(self.tilts):
+            out[1 << axis] = self.along * field[1 << axis] - tilt * normal
+        return out

@@ -5,6 +5,8 @@ one look-up, and a user's penalty costs what a built-in one does. Cells that the
 cover, as at a jump, go to the formula itself. So do small and float64 arrays.
 """
 
+import math
+from odl_nid._base.jit import kernel
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +16,15 @@ from odl_nid._base.validate import Array
 from odl_nid.functionals.table import Sampled, look_up, tabulate
 
 _ALL: Any = slice(None)
+
+
+@kernel
+def _rows(table: Array, s2: Array, weights: Array) -> float:
+    total = 0.0
+    for k in range(len(s2)):
+        part, missed = look_up(table, s2[k], False)
+        total += np.nan if missed.size else weights[k] * part
+    return total
 
 
 class Curve:
@@ -31,6 +42,13 @@ class Curve:
             if not cells.size:
                 return total
         return total + float(np.sum(self._formula("value", s2[cells]) * cell_weights))
+
+    def rows_total(self, s2: Array, row_weights: Array, cell_weights: Array) -> float:
+        """Return the weighted sum over rows of cells. With a table, a cell weighs 1 or holds 0."""
+        if self.table is not None and math.isfinite(total := _rows(self.table[0], s2, row_weights)):
+            return total
+        values = self._formula("value", s2.ravel()).reshape(s2.shape)
+        return float(np.sum(row_weights[:, None] * values * cell_weights))
 
     def differentiate(self, s2: Array, cell_weights: Any = 1.0) -> Array:
         """Overwrite each cell of ``s2`` with the derivative there, and return it."""

@@ -1,5 +1,9 @@
 """Total variation that follows the edges of a guide image."""
 
+from collections.abc import Iterator
+from odl_nid.functionals.corners import CornerField
+from odl_nid.functionals.hessian import Form
+from odl_nid.penalties.classic import AcarVogel
 import numpy as np
 
 from odl_nid._base.layout import Element, Layout, Space, cell_sides, grid_of
@@ -79,6 +83,14 @@ class GuidedTV(ArrayFunctional):
         if not self._layout.uniform or self._layout.weights != self._volume:
             flat *= self._volume / self._layout.weights
         return Evaluation(self._weight * self._volume * total, flat, self._view.leave(stiffness))
+
+    def _forms(self) -> Iterator[Form]:
+        corners = CornerField(self._view, self._rates, self._metric)
+        weight, penalty = self._weight * self._volume, AcarVogel(self._epsilon)
+        yield Form(penalty, weight, corners.field, corners.transpose, corners.metric)
+
+    def _concavity(self) -> float:
+        return 0.0
 
     def __repr__(self) -> str:
         return (

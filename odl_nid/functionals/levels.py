@@ -1,5 +1,7 @@
 """A functional that pulls values toward known materials."""
 
+import odl
+from odl_nid._base.layout import Element
 from collections.abc import Sequence
 
 import numpy as np
@@ -73,6 +75,14 @@ class MaterialLevels(ArrayFunctional):
         return Evaluation(
             weight * self._layout.integral(values), weight * slopes, weight * stiffness
         )
+
+    def _hessian(self, x: Element) -> odl.Operator:
+        values, step = self._layout.flat(x), 1e-6 * self._rounding * np.diff(self._levels).min()
+        above, below = (self._evaluate(values.astype(float) + way).gradient for way in (step, -step))
+        return odl.MultiplyOperator(self._layout.element((above - below) / (2 * step)))
+
+    def _concavity(self) -> float:
+        return self._weight * 2 / float(np.diff(self._levels).min())
 
     def __repr__(self) -> str:
         return f"MaterialLevels({self.domain!r}, {list(self.levels)}, weight={self._weight})"

@@ -1,5 +1,12 @@
 """The NID and TV functionals."""
 
+import odl
+from collections.abc import Iterator
+from functools import partial
+from odl_nid._base.layout import grid_of
+from odl_nid.functionals.dual import DualProximal
+from odl_nid.functionals.hessian import Form, concavity
+from odl_nid.operators.gradient import differences, differences_transposed
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -16,11 +23,20 @@ from odl_nid.penalties.classic import AcarVogel
 from odl_nid.penalties.materials import edge_strengths, penalties_for_edges
 
 
-def _per_term(name: str, given: Any, count: int) -> list[float]:
+# The condition number from which the proximal of TV is quicker to find in the dual. For a
+# small grid in float64, the further digits of the direct way are worth more than the time.
+_STIFF, _STIFF_IF_SMALL, _SMALL = 2000, 1e6, 20_000
+
+
+def per_term(name: str, given: Any, count: int) -> list[float]:
     values = [given] * count if np.ndim(given) == 0 else list(given)
     if len(values) != count:
         raise ValueError(f"there are {count} penalties but {len(values)} values of {name}")
     return [nonnegative(name, value) for value in values]
+
+
+def _field(shape: tuple[int, ...], x: Array, **how: Any) -> Array:
+    return differences(x.reshape(-1, *shape), **how)
 
 
 class NID(ArrayFunctional):
@@ -62,8 +78,8 @@ class NID(ArrayFunctional):
                 f"penalty must be a Penalty instance or a list of them, got {penalty!r}"
             )
         one_of("stencil", stencil, STENCILS)
-        weights = _per_term("weight", weight, len(penalties))
-        sigmas = _per_term("sigma", sigma, len(penalties))
+        weights = per_term("weight", weight, len(penalties))
+        sigmas = per_term("sigma", sigma, len(penalties))
         self._parts = tuple(
             Part(Sampled(each), w, s, stencil) for each, w, s in zip(penalties, weights, sigmas)
         )
@@ -130,6 +146,39 @@ class NID(ArrayFunctional):
 
     def _gradient(self, x: Array) -> Array:
         return self._diffusion(x, gradient_only=True).gradient
+
+    def _forms(self) -> Iterator[Form]:
+        grid, sides = Layout(grid_of(self.domain)), cell_sides(self.domain)
+        volumes = np.broadcast_to(grid.weights, grid.size).reshape(grid.shape)
+        for part in self._parts:
+            for signs in (stencils := STENCILS[part.stencil][len(sides)]):
+                how: Any = {"sigma": part.sigma, "sides": sides, "signs": signs}
+                yield Form(
+                    part.sampled.penalty,
+                    part.weight * volumes / len(stencils),
+                    partial(_field, grid.shape, **how),
+                    partial(differences_transposed, **how),
+                )
+
+    def _squared_norm(self) -> float:
+        """Return a bound on ‖∇_σ‖²."""
+        volumes = Layout(grid_of(self.domain)).weights
+        bound = np.sum(4 / cell_sides(self.domain) ** 2)
+        return float(bound * np.max(volumes) / np.min(self._layout.weights))
+
+    def _concavity(self) -> float:
+        falls = [weight * concavity(each) for each, weight in zip(self.penalties, self.weights)]
+        return self._squared_norm() * sum(falls)
+
+    def _proximal(self, step: float, tol: float | None = None) -> odl.Operator:
+        plain, (part, *others) = super()._proximal(step, tol), self._parts
+        is_tv = type(part.sampled.penalty) is AcarVogel and not others and not part.sigma
+        even = self._layout.uniform and self._layout.weights == Layout(grid_of(self.domain)).weights
+        small = self._layout.size < _SMALL and self._layout.dtype == np.float64
+        stiff = _STIFF_IF_SMALL if small else _STIFF
+        if is_tv and even and part.stencil == "forward" and step * self.grad_lipschitz > stiff:
+            return DualProximal(self, 0.0, step, tol)
+        return plain
 
     def __repr__(self) -> str:
         return (

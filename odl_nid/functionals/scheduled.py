@@ -103,6 +103,9 @@ class ScheduledFunctional(Functional):
             )
         return self._now().gradient(x)
 
+    def _hessian(self, x: Element) -> odl.Operator:
+        return self._now().gradient.derivative(x)
+
     @property
     def gradient(self) -> odl.Operator:
         """The gradient at the solver's iteration, or at n = 0 outside a solver."""
@@ -115,15 +118,15 @@ def _weighted(functional: Functional, weight: Callable[[int], float], n: int) ->
 
 def frozen(functional: Functional, n: int) -> Functional:
     """Return ``functional`` with every schedule in it held at iteration ``n``."""
-    return _Frozen(functional, n) if _holds_schedule(functional) else functional
+    return _Frozen(functional, n) if holds_schedule(functional) else functional
 
 
-def _holds_schedule(node: object) -> bool:
+def holds_schedule(node: object) -> bool:
     if isinstance(node, ScheduledFunctional):
         return True
     if not isinstance(node, Functional) or isinstance(node, _Frozen):
         return False
-    return any(_holds_schedule(child) for child in vars(node).values())
+    return any(holds_schedule(child) for child in vars(node).values())
 
 
 class _Frozen(Functional):
@@ -138,6 +141,10 @@ class _Frozen(Functional):
     def _call_gradient(self, x: Element) -> Element:
         with at_iteration(self._n):
             return self._functional.gradient(x)
+
+    def _hessian(self, x: Element) -> odl.Operator:
+        with at_iteration(self._n):
+            return self._functional.gradient.derivative(x)
 
     @property
     def gradient(self) -> odl.Operator:

@@ -55,7 +55,6 @@ class Blur(ArrayOperator):
         shape = grid_of(space).shape
         self._psf = _normalised(psf, shape)
         self._boundary = boundary
-        # How far a blurred cell reaches toward lower and toward higher indices.
         self._margins = [(n - 1) // 2 for n in self._psf.shape], [n // 2 for n in self._psf.shape]
         self._sources = []
         if mode := _PADDING[boundary]:
@@ -77,6 +76,19 @@ class Blur(ArrayOperator):
     def psf(self) -> Array:
         """A copy of the normalised PSF."""
         return self._psf.copy()
+
+    @property
+    def boundary(self) -> str:
+        """What is assumed beyond the border."""
+        return self._boundary
+
+    @property
+    def margins(self) -> tuple[list[int], list[int]]:
+        """How far a blurred cell reaches toward lower and toward higher indices.
+
+        :meta private:
+        """
+        return self._margins
 
     def _windows(self) -> list[tuple[float, Any]]:
         return [

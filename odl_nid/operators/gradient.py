@@ -14,6 +14,25 @@ def smooth(x: Array, sigma: float, sides: Array) -> Array:
     return gaussian(x, sigma / sides) if sigma else x
 
 
+def differences(x: Array, sigma: float, sides: Array, signs: tuple[int, ...]) -> Array:
+    """Stack the forward (+1) or backward (−1) differences along the trailing axes."""
+    x, out = smooth(x, sigma, sides), np.zeros((len(sides), *x.shape), x.dtype)
+    for axis, (side, sign) in enumerate(zip(sides.tolist(), signs), -len(sides)):
+        cells = slice(-1) if sign > 0 else slice(1, None)
+        np.moveaxis(out[axis], axis, 0)[cells] = np.diff(np.moveaxis(x, axis, 0), axis=0) / side
+    return out
+
+
+def differences_transposed(y: Array, sigma: float, sides: Array, signs: tuple[int, ...]) -> Array:
+    out = np.zeros(y.shape[1:], y.dtype)
+    for axis, (side, sign) in enumerate(zip(sides.tolist(), signs), -len(sides)):
+        cells = slice(-1) if sign > 0 else slice(1, None)
+        flow, along = np.moveaxis(y[axis], axis, 0)[cells] / side, np.moveaxis(out, axis, 0)
+        along[1:] += flow
+        along[:-1] -= flow
+    return smooth(out, sigma, sides)
+
+
 class SmoothedGradient(ArrayOperator):
     """∇(G_σ * f), by forward differences that are zero across the boundary.
 
@@ -37,19 +56,10 @@ class SmoothedGradient(ArrayOperator):
         return self._sigma
 
     def _apply(self, x: Array) -> Array:
-        x = smooth(x, self._sigma, self._sides)
-        out = np.zeros(self._target.shape, x.dtype)
-        for axis, side in enumerate(self._sides.tolist(), -len(self._sides)):
-            np.moveaxis(out[axis], axis, 0)[:-1] = np.diff(np.moveaxis(x, axis, 0), axis=0) / side
-        return out
+        return differences(x, self._sigma, self._sides, (1,) * len(self._sides))
 
     def _transpose(self, y: Array) -> Array:
-        out = np.zeros(self._source.shape, y.dtype)
-        for axis, side in enumerate(self._sides.tolist(), -len(self._sides)):
-            flow, along = np.moveaxis(y[axis], axis, 0)[:-1] / side, np.moveaxis(out, axis, 0)
-            along[1:] += flow
-            along[:-1] -= flow
-        return smooth(out, self._sigma, self._sides)
+        return differences_transposed(y, self._sigma, self._sides, (1,) * len(self._sides))
 
     def __repr__(self) -> str:
         return f"SmoothedGradient({self.domain!r}, sigma={self._sigma})"

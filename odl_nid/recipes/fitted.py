@@ -24,6 +24,7 @@ NID_START = {
 }
 NID_START_WITH_LEVELS = {"edge_weight": 3.5, "tv_left": 0.25}
 GUIDED_START = {"edge_weight": 2.1, "edge_jump": 0.02, "reach": 3.0, "rounds": 3}
+OWN_WEIGHT, OWN_JUMPS = 1.5, (0.02, 0.003, 0.1)  # operators.py
 GUIDED_ON_FINE_GRID = 1.3  # times that weight
 
 # large.py: how long to iterate, and where to choose.
@@ -38,6 +39,7 @@ EFFORT = {"large": E("EL", 0.5), "small": 1.5}
 EFFORT_AFTER_COARSER = E("EC", 0.27)
 COARSEST = 200  # cells per side
 BLUR_FOR_COARSER = E("BC",1.0)  # cells
+GENERAL_PATIENCE = 2  # operators.py
 FINE_PATIENCE = 2
 WINDOW_CELLS = {1: 128**2, 2: E("WS", 128) ** 2, 3: 64**2}  # per slice, for each of the windows
 WINDOWS = E("WN", 3)

@@ -15,15 +15,23 @@ from odl_nid._base.vectors import dot
 from odl_nid.solvers.bounds import Box, compact, read_bounds
 
 
+def require_linear(operator: Any) -> None:
+    if not isinstance(operator, odl.Operator) or not operator.is_linear:
+        raise TypeError(f"the operator must be a linear ODL operator, got {operator!r}")
+
+
+def _for_all_channels(values: Array, shape: tuple[int, ...], channels: bool) -> Array:
+    """Stretch axes of length 1, and repeat one channel's values for each."""
+    ranks = (0, len(shape), len(shape) - channels)
+    fits = all(n in (1, m) for n, m in zip(values.shape[::-1], shape[::-1]))
+    return np.broadcast_to(values, shape) if values.ndim in ranks and fits else values
+
+
 def read_weights(weights: Any, samples: Layout) -> Array:
     """Return a user's weights as a flat array, or ones."""
     if weights is None:
         return np.ones(samples.size, samples.dtype)
-    values = to_numpy(weights)
-    if values.ndim in (0, len(samples.shape)) and all(
-        n in (1, m) for n, m in zip(values.shape, samples.shape)
-    ):
-        values = np.broadcast_to(values, samples.shape)
+    values = _for_all_channels(to_numpy(weights), samples.shape, bool(samples.parts))
     values = samples.read("weights", values)
     if not np.isfinite(values).all():
         raise ValueError("the weights hold values that are NaN or infinite")
@@ -61,10 +69,11 @@ class Problem:
 
     @staticmethod
     def read(operator: Any, data: Any, weights: Any, bounds: Any, support: Any = None) -> "Problem":
-        if not isinstance(operator, odl.Operator) or not operator.is_linear:
-            raise TypeError(f"the operator must be a linear ODL operator, got {operator!r}")
+        require_linear(operator)
         domain, samples = Layout(operator.domain), Layout(operator.range)
         low, high = read_bounds(bounds, domain)
+        if support is not None and domain.parts:
+            support = _for_all_channels(to_numpy(support), domain.shape, True)
         if support is not None and not (support := domain.read("support", support) != 0).any():
             raise ValueError("the support is empty")
         weights = read_weights(weights, samples)

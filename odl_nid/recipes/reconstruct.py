@@ -1,5 +1,10 @@
 """Reconstruction with every parameter chosen from the data."""
 
+from odl_nid.solvers.bounds import read_bounds
+from odl.functionals import Functional
+from odl_nid.penalties.base import Penalty
+from odl_nid.recipes.families.own import Own, check_own
+from odl_nid.operators.channels import Joined, real_form
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +21,7 @@ from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.outcome import Reconstruction
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.planning import carry_out, make_plan, output_map
-from odl_nid.recipes.problem import Problem
+from odl_nid.recipes.problem import Problem, require_linear
 from odl_nid.recipes.request import Choices, Request
 from odl_nid.recipes.stages import State, usual_iterations
 
@@ -42,7 +47,7 @@ def reconstruct(
     operator: odl.Operator,
     data: Element,
     *,
-    method: str = "auto",
+    method: str | Penalty | Functional = "auto",
     strength: float = 1.0,
     levels: Sequence[float] | None = None,
     materials: int | None = None,
@@ -58,10 +63,11 @@ def reconstruct(
     Parameters
     ----------
     operator : odl.Operator
-        Linear, with an adjoint, on a uniform grid or on channels of one.
+        Linear, with an adjoint, on a uniform grid or on channels of one, real or complex.
     data : element of its range, or array
-    method : {"auto", "fbp", "tv", "nid", "anid", "guided"}
-        ``auto`` takes whichever of TV, A-NID and guided TV best predicts held-out data.
+    method : {"auto", "fbp", "tv", "nid", "anid", "guided", "texture"}, Penalty or Functional
+        ``auto`` takes whichever of TV, A-NID, guided TV and the filter bank best predicts held-out
+        data. Your own penalty or smooth functional F is used as ``own_weight``·F(``zeta``·x).
     strength : float
         Multiplies the chosen weights. More smooths more.
     levels : sequence of float, optional
@@ -83,30 +89,43 @@ def reconstruct(
     progress : bool
         Show a progress bar.
     """
-    request, crop = Request(method, strength, levels, materials, beam_hardening, choices), None
+    require_linear(operator)
+    space, crop = operator.domain, None
+    if not isinstance(method, str):
+        check_own(method, space)
+    if Layout(space).is_complex and bounds is None:
+        bounds = None, None
+    operator, data = real_form(operator, data)
     if (
         isinstance(operator, Blur)
         and operator.range != operator.domain
         and to_numpy(data).shape == Layout(operator.domain).shape
     ):
         operator, crop, bounds, support = _beyond_the_border(operator, bounds, support)
+    to_user = crop or odl.IdentityOperator(operator.domain)
+    if Layout(space).is_complex:
+        read_bounds(bounds, Layout(space))
+        to_user = Joined(space) * to_user
+    family = method if isinstance(method, str) else Own(method, to_user)
+    request = Request(family, strength, levels, materials, beam_hardening, choices)
     problem = kind_of(Problem.read(operator, data, weights, bounds, support)).faster()
     kind, shown = kind_of(problem), Progress(progress)
-    plan = make_plan(kind.sample(), request, shown, bounds is None, kind.can_refine())
+    sample = kind.sample() if request.families[0].any_grid else problem
+    plan = make_plan(sample, request, shown, bounds is None, kind.can_refine())
     with shown.task("reconstructing", usual_iterations(plan)):
         state = carry_out(problem, plan, shown)
     to_output = output_map(problem, plan)
-    return _outcome(state, plan, crop * to_output if crop else to_output)
+    return _outcome(state, plan, to_output if to_user.domain == space else to_user * to_output)
 
 
 def _beyond_the_border(blur: Blur, bounds: Any, support: Any) -> tuple[Blur, Crop, Any, Any]:
     """Pose a whole blurred picture as the inner part of a larger scene."""
-    crop = Crop(blur.domain, *blur._margins)
+    crop = Crop(blur.domain, *blur.margins)
 
     def widen(image: Any) -> Any:
         if image is None or (values := to_numpy(image)).ndim == 0:
             return image
-        pads = list(zip(*blur._margins))
+        pads = list(zip(*blur.margins))
         return np.pad(values, [(0, 0)] * (values.ndim - len(pads)) + pads, mode="edge")
 
     wide = [widen(each) for each in bounds] if isinstance(bounds, tuple | list) else bounds

@@ -31,7 +31,8 @@ class Request:
     choices: Any = None
 
     def __post_init__(self) -> None:
-        one_of("method", self.method, METHODS)
+        if not isinstance(self.method, Family):
+            one_of("method", self.method, METHODS)
         positive("strength", self.strength)
         if self.levels is not None:
             if self.materials is not None:
@@ -46,14 +47,14 @@ class Request:
             raise ValueError(f"beam_hardening must be 'auto' or a BeamHardening, got {hardening!r}")
         if self.choices is not None:
             object.__setattr__(self, "choices", _choices_in(self.choices))
-            self._refuse_conflicts(plan_of(self.choices))
+            self._refuse_conflicts(plan_of(self.choices, self.families))
 
     @property
     def families(self) -> list[Family]:
         """Return the families to choose among."""
         if self.method == "auto":
             return [each for each in FAMILIES.values() if each.automatic]
-        return [FAMILIES[self.method]]
+        return [self.method if isinstance(self.method, Family) else FAMILIES[self.method]]
 
     @property
     def given_hardening(self) -> tuple[float, float, float] | None:
@@ -64,7 +65,7 @@ class Request:
 
     @property
     def earlier_plan(self) -> Plan | None:
-        return None if self.choices is None else plan_of(self.choices).stronger(self.strength)
+        return self.choices and plan_of(self.choices, self.families).stronger(self.strength)
 
     def settings(self) -> dict[str, Any]:
         """Return the request as plain values."""
@@ -109,12 +110,15 @@ def _choices_in(given: Any) -> dict[str, Any]:
     return dict(given)
 
 
-def plan_of(choices: Mapping[str, Any]) -> Plan:
+def plan_of(choices: Mapping[str, Any], given: Sequence[Family] = ()) -> Plan:
     """Undo `Plan.choices`, for values that a user may have edited."""
-    one_of("the choices' method", choices["method"], list(FAMILIES))
-    family = FAMILIES[choices["method"]]
+    families = FAMILIES | {each.name: each for each in given}
+    if choices["method"] == "own" and "own" not in families:
+        raise ValueError("the choices were made for a penalty or functional; give it as method again")
+    one_of("the choices' method", choices["method"], list(families))
+    family = families[choices["method"]]
     choices = {**family.implied, **choices}
-    knobs = list(family.starts(Plan(VARIATION)))
+    knobs = list(family.starts(Plan(VARIATION, tv_weight=1.0)))
     known = Plan(family, knobs=dict.fromkeys(knobs, 0.0)).choices()
     if unknown := [name for name in choices if name not in known]:
         raise ValueError(f"the choices hold {unknown[0]!r}, which is none of {', '.join(known)}")

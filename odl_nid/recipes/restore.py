@@ -1,5 +1,6 @@
 """Pictures as inverse problems."""
 
+from skimage.util import img_as_float
 import math
 from functools import reduce
 from typing import Any
@@ -39,3 +40,49 @@ def restore(
     operator = odl.IdentityOperator(space) if psf is None else Blur(space, psf)
     result = reconstruct(operator, data, weights=np.broadcast_to(seen, data.shape), **options)
     return np.where(seen, to_numpy(result.x), channels), result
+
+
+def _restored(image: Any, psf: Any, channel_axis: int | None, options: dict[str, Any]) -> Array:
+    values = np.asarray(image)
+    if values.dtype.kind not in "biuf" or not values.size:
+        raise ValueError(f"the image must hold real numbers, got {values.shape} of {values.dtype}")
+    values = img_as_float(values)
+    channels = values[None] if channel_axis is None else np.moveaxis(values, channel_axis, 0)
+    if not 2 <= channels.ndim <= 4:
+        raise ValueError(
+            f"the image must have 1 to 3 dimensions besides channel_axis, got {values.shape}"
+        )
+    out = restore(channels, None, psf, **options)[0].astype(np.result_type(values, np.float32))
+    return out[0] if channel_axis is None else np.moveaxis(out, 0, channel_axis)
+
+
+def denoise(
+    image: Any,
+    *,
+    channel_axis: int | None = None,
+    method: Any = "auto",
+    strength: float = 1.0,
+) -> Array:
+    """Return ``image`` without its noise, with everything chosen from the image itself.
+
+    As in scikit-image, integers are scaled to the range 0 to 1, the result holds floats, and
+    ``channel_axis`` names the axis of the colours, if there is one. Pixels that are NaN are filled
+    in. ``method`` and ``strength`` are those of `reconstruct`.
+    """
+    return _restored(image, None, channel_axis, {"method": method, "strength": strength})
+
+
+def deblur(
+    image: Any,
+    psf: Any,
+    *,
+    channel_axis: int | None = None,
+    method: Any = "auto",
+    strength: float = 1.0,
+) -> Array:
+    """Return ``image`` without the blur of the point-spread function ``psf``. See `denoise`.
+
+    ``psf`` has the image's axes without the channels, and its centre at index ``size // 2``.
+    """
+    options = {"method": method, "strength": strength}
+    return _restored(image, np.asarray(psf), channel_axis, options)

@@ -50,7 +50,8 @@ def _tune(attempt: Attempt, best: Trial, knobs: Sequence[Knob]) -> Trial:
                 continue
             for _ in range(knob.reach):
                 now = best.plan.choices()
-                values = {name: now[name] * knob.factor**way for name in knob.names}
+                powers = knob.powers or [1] * len(knob.names)
+                values = {n: now[n] * knob.factor ** (way * p) for n, p in zip(knob.names, powers)}
                 trial = attempt(best.plan.changed(**values))
                 if not trial.clearly_beats(best, margin):
                     break
@@ -64,9 +65,9 @@ def _tune(attempt: Attempt, best: Trial, knobs: Sequence[Knob]) -> Trial:
 class Search:
     """Chooses TV's weight, then among the families, and then the weight of the levels."""
 
-    def __init__(self, problem: Problem, runner: Runner, hurried: bool) -> None:
+    def __init__(self, problem: Problem, runner: Runner, hurried: bool, cut: bool = True) -> None:
         self.problem, self.kind, self.runner = problem, kind_of(problem), runner
-        self.window = window_shape(problem)
+        self.window = window_shape(problem) if cut else None
         self.hurried = hurried and self.window is not None
 
     def _tv(self, state: State, plan: Plan) -> None:
@@ -109,7 +110,7 @@ class Search:
             trials[octave] = start.then(self._tv, first.plan.stronger(2.0**octave))
             return trials[octave].error
 
-        octave = lowest_octave(error, 8)
+        octave = lowest_octave(error)
         return trials[round(octave)]._replace(plan=first.plan.stronger(2.0**octave))
 
     def family(self, tv: Trial, families: Sequence[Family], may_refine: bool) -> Trial:
@@ -135,7 +136,10 @@ class Search:
         def weigh(best: Trial) -> Trial:
             return _tune(attempt, best, best.plan.family.knobs(best.plan)[:1])
 
-        field = [attempt(family.begin(tv.plan)) for family in families]
+        field = [
+            min(map(attempt, family.candidates(tv.plan)), key=lambda trial: trial.error)
+            for family in families
+        ]
         for heat in (remodel, weigh):
             field = [
                 heat(trial)
@@ -168,7 +172,8 @@ def choose_plan(
     Of several ``families``, the first is taken where held-out data cannot decide, and TV itself if
     it clearly beats them all.
     """
-    search = Search(problem, runner, hurried)
+    any_grid = all(family.any_grid for family in families)
+    search, may_refine = Search(problem, runner, hurried, any_grid), may_refine and any_grid
     if guess.levels and (normal := search.kind.unseen_normal()):
         # No measurement tests what the levels put into the wedge, so the noise sets the weights.
         contrast = guess.levels[-1] - guess.levels[0]

@@ -19,6 +19,7 @@ from odl_nid.recipes.problem import Problem
 from odl_nid.solvers.solvers import LBFGSSolver
 
 _OCTAVES = 14
+_PLATEAU = 0.05
 
 
 def lowest_octave(error: Callable[[int], float], reach: int = _OCTAVES) -> float:
@@ -27,6 +28,8 @@ def lowest_octave(error: Callable[[int], float], reach: int = _OCTAVES) -> float
     for way in (1, -1):
         while abs(best + way) <= reach and error(best) > error(best + way):
             best += way
+            if error(best - way) - error(best) < _PLATEAU * (error(0) - error(best)) and way < 0:
+                return best  # Less would hardly predict better, and would be ever harder to solve.
     if abs(best) == reach:
         return best
     below, here, above = error(best - 1), error(best), error(best + 1)

@@ -95,7 +95,8 @@ class Runner:
         self, state: State, regulariser: Functional, plan: Plan, limit: float, least: int = 0
     ) -> None:
         """Minimise until the image has stopped changing, but not before iteration ``least``."""
-        problem, before, limit = state.problem, _watched(state.x), round(limit * self.effort)
+        problem, before, patience = state.problem, _watched(state.x), kind_of(state.problem).patience
+        limit = round(limit * self.effort * patience)
         # A fine grid's gain lies in the few cells on edges, which a mean change hardly shows.
         pace = state.pace * fitted.FINE_PATIENCE**plan.fine
         if self.in_step and pace:
@@ -109,7 +110,7 @@ class Runner:
             self.progress.advance()
             if status is None and count % _CHECK_EVERY == 0 and not least:
                 now = _watched(state.x)
-                if _distance(now, before) <= self._settled(state, plan, now, pace or count):
+                if _distance(now, before) <= self._settled(state, plan, now, pace or count) / patience**5:
                     status = Status.CONVERGED
                 before = now
             if status is not None:
@@ -157,9 +158,13 @@ class Runner:
     def run(self, problem: Problem, plan: Plan) -> State:
         """Carry out the whole plan, from nothing."""
         problem = plan.bounded(problem)
+        if not plan.family.any_grid:
+            return self.carry_on(State.at(problem), plan)
         if plan.levels and kind_of(problem).unseen_normal():
             return self._coarse_to_fine(problem, plan)
         state, runner = self.begin(problem, plan, self.run)
+        if kind_of(problem).patience > 1:  # Strong smoothing fills what no sample sees much sooner.
+            self.tv(state, plan.stronger(8), 30)
         if not runner.warm:
             return self.carry_on(state, plan)
         for stage in (runner.tv,) * (not plan.knobs) + (runner.remodel, runner.reach, runner.levels):

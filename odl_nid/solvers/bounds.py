@@ -1,5 +1,7 @@
 """Lower and upper bounds on the iterate."""
 
+from odl.functionals import Functional, IndicatorBox
+from odl_nid.solvers.expression import Argument, Leaf, leaves
 import math
 from typing import Any
 
@@ -86,8 +88,12 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     """Return (lower, upper) from numbers, images or None. Each is a number or a flat array."""
     if bounds is None:
         bounds = None, None
+    if isinstance(bounds, IndicatorBox):
+        bounds = bounds.lower, bounds.upper
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), such as (0, None); got {bounds!r}")
+    if layout.is_complex and any(each is not None for each in bounds):
+        raise ValueError("complex values have no order, so a complex space takes no bounds")
     low, high = (
         layout.dtype.type(default if given is None else given)
         if given is None or to_numpy(given).ndim == 0
@@ -97,6 +103,23 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     if not np.all(low <= high):
         raise ValueError("the lower bound must not exceed the upper bound, and neither may be NaN")
     return low, high
+
+
+def is_bound(leaf: Leaf) -> bool:
+    return isinstance(leaf.functional, IndicatorBox)
+
+
+def bounds_in(objective: Functional, bounds: Any, layout: Layout) -> tuple[Any, Any]:
+    """Like `read_bounds`, narrowed by the indicator terms of ``objective``."""
+    low, high = read_bounds(bounds, layout)
+    for box, weight, (operators, gain, shift) in filter(is_bound, leaves(objective, 1.0, Argument())):
+        if operators or weight < 0 or not np.all(gain):
+            raise ValueError(f"{box!r} can only bound the image itself; use ODL's pdhg for others")
+        ends = [(end + (0 if shift is None else shift)) / gain for end in read_bounds(box, layout)]
+        low, high = np.maximum(low, np.minimum(*ends)), np.minimum(high, np.maximum(*ends))
+    if not np.all(low <= high):
+        raise ValueError("no image lies within all the bounds and indicator terms")
+    return compact(np.asarray(low, layout.dtype)), compact(np.asarray(high, layout.dtype))
 
 
 class Box:

@@ -33,14 +33,16 @@ class Argument(NamedTuple):
             return inner and inner.through(operator.left)
         if kind is odl.IdentityOperator:
             return self
-        if kind in (ops.OperatorLeftScalarMult, ops.OperatorLeftVectorMult, ops.OperatorVectorSum):
+        scalings = ops.OperatorLeftScalarMult, ops.OperatorLeftVectorMult
+        # A complex factor is no gain on real channels, so it stays an operator.
+        if kind is ops.OperatorVectorSum or kind in scalings and not _is_complex(operator.range):
             if (inner := self.through(operator.operator)) is None:
                 return None
             if kind is ops.OperatorLeftScalarMult:
                 return inner.scaled(float(operator.scalar))
             vector = Layout(operator.range).flat(operator.vector)
             return inner.shifted(-vector) if kind is ops.OperatorVectorSum else inner.scaled(vector)
-        if not operator.is_linear or not (_real(operator.domain) and _real(operator.range)):
+        if not operator.is_linear or not (_has_layout(operator.domain) and _has_layout(operator.range)):
             return None
         source, target = Layout(operator.domain), Layout(operator.range)
         shift = None if self.shift is None else target.flat(operator(source.element(self.shift)))
@@ -50,7 +52,11 @@ class Argument(NamedTuple):
         return Argument((*self.operators, multiply, operator), 1.0, shift)
 
 
-def _real(space: Any) -> bool:
+def _is_complex(space: Any) -> bool:
+    return isinstance(getattr(space, "field", None), odl.ComplexNumbers)
+
+
+def _has_layout(space: Any) -> bool:
     try:
         Layout(space)
     except (TypeError, ValueError, AttributeError):
@@ -73,10 +79,10 @@ def leaves(functional: Functional, weight: float, argument: Argument) -> Iterato
         yield from leaves(functional.left, weight, argument)
         yield from leaves(functional.right, weight, argument)
     elif kind is fun.FunctionalLeftScalarMult:
-        yield from leaves(functional.functional, weight * float(functional.scalar), argument)
-    elif kind is fun.FunctionalRightScalarMult:
-        yield from leaves(functional.functional, weight, argument.scaled(float(functional.scalar)))
-    elif kind is fun.FunctionalRightVectorMult:
+        yield from leaves(functional.functional, weight * float(functional.scalar.real), argument)
+    elif kind is fun.FunctionalRightScalarMult and not functional.scalar.imag:
+        yield from leaves(functional.functional, weight, argument.scaled(float(functional.scalar.real)))
+    elif kind is fun.FunctionalRightVectorMult and not _is_complex(functional.domain):
         vector = Layout(functional.domain).flat(functional.vector)
         yield from leaves(functional.functional, weight, argument.scaled(vector))
     elif kind is fun.FunctionalTranslation:

@@ -1,5 +1,6 @@
 """An objective that keeps its projections, so that trial steps need none."""
 
+from odl_nid.solvers.bounds import is_bound
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -66,7 +67,7 @@ class Objective:
 
     def __init__(self, functional: Functional) -> None:
         self.layout = Layout(functional.domain)
-        found = list(leaves(functional, 1.0, Argument()))
+        found = [leaf for leaf in leaves(functional, 1.0, Argument()) if not is_bound(leaf)]
         self.moving_leaves = [
             leaf for leaf in found if isinstance(leaf.functional, ScheduledFunctional)
         ]

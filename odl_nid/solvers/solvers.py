@@ -13,7 +13,7 @@ from odl_nid._base.files import PathLike
 from odl_nid._base.layout import Element, Layout
 from odl_nid._base.validate import nonnegative, one_of, positive, whole
 from odl_nid.solvers import checkpoint as checkpoints
-from odl_nid.solvers.bounds import Box, read_bounds
+from odl_nid.solvers.bounds import Box, bounds_in
 from odl_nid.solvers.descent import Descent
 from odl_nid.solvers.result import Result, Status
 from odl_nid.solvers.searches import Armijo, Wolfe
@@ -31,7 +31,7 @@ class Solver:
         if not isinstance(objective, Functional):
             raise TypeError(f"the objective must be an ODL Functional, got {objective!r}")
         self._objective, self._layout, self._search = objective, Layout(objective.domain), search
-        self._box = Box(*read_bounds(bounds, self._layout))
+        self._box = Box(*bounds_in(objective, bounds, self._layout))
         self._first_step = None if first_step is None else positive("first_step", first_step)
 
     def solve(
@@ -110,7 +110,8 @@ class BBWolfeSolver(Solver):
     objective : Functional
         Any smooth ODL functional, static or scheduled.
     bounds : (lower, upper), optional
-        Each is a number, an image or None.
+        Each is a number, an image or None. ODL's ``IndicatorBox`` and ``IndicatorNonnegativity``
+        are bounds too, here or as terms of the objective.
     rule : {"wolfe", "armijo"}
         Meet both Wolfe conditions, or only shorten the step (the modified Armijo rule).
     decrease, curvature : float

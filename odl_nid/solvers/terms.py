@@ -59,7 +59,7 @@ class _General:
             value, gradient, stiffness = functional._evaluate(u)
         else:
             element, stiffness = self.layout.element(u.copy()), None
-            if not np.isfinite(value := float(functional(element))):
+            if not np.isfinite(value := float(np.real(functional(element)))):
                 return Evaluation(value, np.full_like(u, np.nan))
             gradient = self.layout.flat(functional.gradient(element))
         if weight == 1 and np.ndim(gain) == 0 and gain == 1:

@@ -34,6 +34,8 @@ class CpuProjector:
         model: str = "lengths",
     ) -> None:
         self._domain, self._range = Layout(vol_space), Layout(proj_space)
+        if self._domain.is_complex:
+            raise ValueError(f"the space must hold float32 or float64, got {vol_space.dtype}")
         counts = np.broadcast_to(rays_per_bin, geometry.det_partition.ndim)
         self._rays_per_bin = tuple(whole("rays_per_bin", count, 1) for count in counts)
         one_of("model", model, MODELS)

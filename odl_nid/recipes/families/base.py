@@ -23,6 +23,8 @@ class Knob(NamedTuple):
     margins: tuple[float | None, float | None] = (1, 1)
     #: Tuned only if the knob before it moved.
     follows: bool = False
+    #: The power of the factor for each name, where that is not 1.
+    powers: tuple[float, ...] = ()
 
 
 class Family:
@@ -32,6 +34,8 @@ class Family:
     #: Whether ``auto`` tries it, and if so, whether on the fine grid too.
     automatic = False
     gains_from_fine_grid = False
+    #: Whether it can be posed on windows and on other grids than the problem's own.
+    any_grid = True
     #: The iterations that `reach` usually takes.
     iterations = 0
     #: The knobs that stored choices may lack, with the values that were in force then.
@@ -68,6 +72,10 @@ class Family:
     def begin(self, plan: Plan) -> Plan:
         """Return a plan that suits TV as one of this family, in the usual proportions."""
         return replace(plan, family=self, knobs=self.starts(plan))
+
+    def candidates(self, plan: Plan) -> list[Plan]:
+        """Return the starts to take the best of."""
+        return [self.begin(plan)]
 
     def begin_cautiously(self, plan: Plan) -> Plan:
         """Like `begin`, for an operator whose own errors outweigh the noise."""

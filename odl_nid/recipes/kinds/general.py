@@ -1,5 +1,7 @@
 """Any linear operator. The other kinds answer better where they know more."""
 
+from odl_nid.recipes import fitted
+from scipy import fft
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from odl_nid.solvers.solvers import LBFGSSolver
 
 #: A range of cells along each axis of a grid.
 Window = tuple[Any, ...]
+_PROBES, _IRREPLACEABLE = 12, 10
 _MOST_FINE_CELLS = {1: 600_000, 2: 600_000, 3: 1 << 22}
 
 
@@ -28,6 +31,8 @@ class General:
     cell_cost = 1
     #: How many leading axes of the grid `window` can cut.
     window_axes = 0
+    #: Multiplies the iterations, where the start image may be far off and nothing else helps.
+    patience = fitted.GENERAL_PATIENCE
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -48,10 +53,27 @@ class General:
         )
 
     def parts(self) -> Array:
-        """Return for each sample the part of the data with which it is held out."""
-        known, parts = self.problem.weights > 0, np.zeros(self.problem.samples.size, np.int8)
+        """Return for each sample the part of the data with which it is held out, or −1."""
+        known, parts = self.problem.weights > 0, np.full(self.problem.samples.size, -1, np.int8)
+        reach = self._reach()
+        known &= reach <= _IRREPLACEABLE * np.percentile(reach[known], 70)
         parts[known] = np.random.default_rng(0).permutation(np.count_nonzero(known)) % PARTS
         return parts
+
+    def _reach(self) -> Array:
+        """Return how strongly each sample responds to images with a natural spectrum.
+
+        A sample far above the rest, such as a low Fourier coefficient, alone sees a large part of
+        the image. Held out, its error would dwarf all others, and say nothing about the weight.
+        """
+        problem, rng = self.problem, np.random.default_rng(0)
+        shape = grid_of(problem.operator.domain).shape
+        squares = sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in shape))) + max(shape) ** -2.0
+        axes, total = range(-len(shape), 0), np.zeros(problem.samples.size)
+        for _ in range(_PROBES):
+            waves = rng.standard_normal((*problem.domain.shape, 2)) @ [1, 1j]
+            total += problem.project(fft.ifftn(waves * squares ** (-len(shape) / 4), axes=axes).real) ** 2
+        return total * problem.weights
 
     def folds(self, noise: float) -> list[Fold]:
         return held_out_folds(self.problem, self.parts())

@@ -1,5 +1,6 @@
 """Denoising and deblurring."""
 
+from scipy import ndimage
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,8 @@ from odl_nid.recipes.problem import Problem
 
 class _Local(General):
     """An operator whose samples each see only a few neighbouring cells."""
+
+    patience = 1
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -40,6 +43,16 @@ class Denoising(_Local):
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
         return isinstance(operator, odl.ScalingOperator)
+
+    def start(self) -> Array:
+        """Fill each hole from its nearest pixel."""
+        problem = self.problem
+        holes = problem.weights.reshape(problem.domain.shape) == 0
+        image = problem.data.reshape(holes.shape) / (problem.operator.scalar or 1)
+        if holes.any():
+            apart = [problem.domain.size] * bool(problem.domain.parts) + [1] * grid_of(problem.operator.domain).ndim
+            image = image[tuple(ndimage.distance_transform_edt(holes, apart, False, True))]
+        return np.clip(image.ravel(), *problem.limits())
 
     def folds(self, noise: float) -> list[Fold]:
         whole = self.problem.weights.all()

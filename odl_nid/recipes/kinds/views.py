@@ -16,6 +16,7 @@ _WEDGE = np.deg2rad(50)
 class Views(General):
     signed_error = fitted.SIGNED_ERROR_IN_CT
     air_is_zero = True
+    patience = 1
 
     @staticmethod
     def covers(operator: odl.Operator) -> bool:

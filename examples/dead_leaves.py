@@ -1,0 +1,45 @@
+"""Simulated training images: overlapping shapes of all sizes, with ramps, stripes and grain."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+
+def _grain(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Return noise of deviation 1, with a power-law spectrum that may favour a direction."""
+    u, v, turn = fft.fftfreq(size)[:, None], fft.rfftfreq(size), rng.uniform(0, np.pi)
+    along, across = u * np.cos(turn) + v * np.sin(turn), v * np.cos(turn) - u * np.sin(turn)
+    radius = np.hypot(along * rng.choice([1, 1, 2, 5]), across) + 0.01
+    field = fft.irfft2(fft.rfft2(rng.normal(size=(size, size))) * radius ** -rng.uniform(0.8, 2))
+    return (field - field.mean()) / field.std()
+
+
+def dead_leaves(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Return an image with values of about 0 to 1. It is drawn twice as fine, and then blurred."""
+    fine = 2 * size
+    image, grains = np.full((fine, fine), rng.random()), [_grain(rng, fine) for _ in range(3)]
+    smallest, largest = np.exp(rng.uniform(np.log(3), np.log(40))), 1.0 * fine
+    backdrop = ndimage.zoom(rng.random((5, 5)), fine / 5, order=1)
+    spread, covered = rng.uniform(0.1, 0.3), 0.0
+    while covered < 2.5 * fine**2:
+        radius = (smallest**-2 - rng.random() * (smallest**-2 - largest**-2)) ** -0.5
+        centre, turn = rng.uniform(0, fine, 2), rng.uniform(0, np.pi)
+        if rng.random() < 0.25:  # Made things stand upright.
+            turn = rng.integers(2) * np.pi / 2 + rng.normal(0, 0.04)
+        stretch = np.exp(abs(rng.normal(0, 0.9)))
+        reach = radius * np.hypot(stretch, 1 / stretch)
+        box = tuple(slice(max(int(c - reach), 0), min(int(c + reach) + 1, fine)) for c in centre)
+        x, y = (places - c for places, c in zip(np.ogrid[box], centre))
+        u, v = x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)
+        a, b = u / (radius * stretch), v * stretch / radius
+        inside = np.hypot(a, b) < 1 if rng.random() < 0.6 else np.maximum(abs(a), abs(b)) < 1
+        value = backdrop[tuple(centre.astype(int))] + rng.normal(0, spread)
+        value = value + rng.normal(0, 0.04) * a + rng.normal(0, 0.04) * b
+        value += grains[rng.integers(3)][box] * 0.07 * rng.random() ** 3
+        if rng.random() < 0.06:
+            value += rng.uniform(0, 0.15) * np.sin(v * 2 * np.pi / rng.uniform(7, 30))
+        image[box][inside] = value[inside]
+        covered += inside.sum()
+    sharp, soft = (ndimage.gaussian_filter(image, s) for s in (rng.uniform(0.4, 1.3), 3))
+    depth = np.clip(_grain(rng, fine)[:: fine // 4, :: fine // 4] - 0.7, 0, 1)[:4, :4]
+    image = sharp + ndimage.zoom(depth, fine / 4, order=1) * (soft - sharp)
+    return image.reshape(size, 2, size, 2).mean(axis=(1, 3)).astype("float32")

@@ -1,0 +1,59 @@
+from . import metrics as metrics, phantoms as phantoms, plots as plots
+from ._base.orientation import to_image as to_image
+from ._base.threads import (
+    get_num_threads as get_num_threads,
+    set_num_threads as set_num_threads,
+)
+from .checks import (
+    check_adjoint as check_adjoint,
+    check_gradient as check_gradient,
+    check_penalty as check_penalty,
+)
+from .functionals.adaptive import AdaptiveNID as AdaptiveNID
+from .functionals.guided import GuidedTV as GuidedTV
+from .functionals.levels import MaterialLevels as MaterialLevels
+from .functionals.nid import NID as NID, TotalVariation as TotalVariation
+from .functionals.scheduled import ScheduledFunctional as ScheduledFunctional
+from .functionals.schedules import (
+    Constant as Constant,
+    Geometric as Geometric,
+    Sigmoid as Sigmoid,
+)
+from .operators.blur import Blur as Blur
+from .operators.fbp import fbp as fbp
+from .operators.gradient import SmoothedGradient as SmoothedGradient
+from .operators.ray.transform import (
+    CpuProjector as CpuProjector,
+    ray_transform as ray_transform,
+)
+from .penalties.base import Penalty as Penalty
+from .penalties.classic import (
+    AcarVogel as AcarVogel,
+    ExponentialPeronaMalik as ExponentialPeronaMalik,
+    GemanMcClure as GemanMcClure,
+    Huber as Huber,
+    PeronaMalik as PeronaMalik,
+    Tukey as Tukey,
+)
+from .penalties.designed import DesignedFlux as DesignedFlux
+from .penalties.shifted import ShiftedPeronaMalik as ShiftedPeronaMalik
+from .recipes.hardening import BeamHardening as BeamHardening
+from .recipes.noise import estimate_noise as estimate_noise
+from .recipes.outcome import Reconstruction as Reconstruction
+from .recipes.reconstruct import reconstruct as reconstruct
+from .recipes.selection import choose_weight as choose_weight
+from .scans.load import load_scan as load_scan
+from .scans.scan import Scan as Scan
+from .solvers.result import Result as Result, Status as Status, Step as Step
+from .solvers.solvers import (
+    ArmijoSolver as ArmijoSolver,
+    BBWolfeSolver as BBWolfeSolver,
+    LBFGSSolver as LBFGSSolver,
+)
+from .volumes.run import reconstruct_volume as reconstruct_volume
+
+from .functionals.bank import FilterBank as FilterBank
+from .recipes.restore import deblur as deblur, denoise as denoise
+from .scans.raw import ScanError as ScanError
+
+__version__: str

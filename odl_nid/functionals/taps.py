@@ -1,0 +1,92 @@
+"""The kernel of the filter bank: many small correlations of one flat, padded image."""
+
+from typing import Any
+
+import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from odl_nid._base.jit import borrowed, kernel
+from odl_nid._base.simd import Emitter, emit
+from odl_nid._base.validate import Array
+
+_WIDTH, _OUTPUTS = 16, 8  # The cells and the filters whose sums stay in registers.
+
+
+@intrinsic
+def _tile(_: Any, source: Any, offsets: Any, weights: Any, out: Any, places: Any) -> Any:
+    def body(e: Emitter, source: Any, offsets: Any, weights: Any, out: Any, places: Any) -> None:
+        at, taps, to, pitch = cgutils.unpack_tuple(e.builder, places)
+        cells = e.at(source, at)
+        zero = e.splat(source.type.pointee(0.0), _WIDTH)
+        totals = [cgutils.alloca_once_value(e.builder, zero) for _ in range(_OUTPUTS)]
+        with cgutils.for_range(e.builder, taps) as tap:
+            values = e.read(cells, e.item(offsets, tap.index), _WIDTH)
+            row = e.at(weights, e.mul(tap.index, taps.type(_OUTPUTS)))
+            for k, total in enumerate(totals):
+                e.store(e.muladd(values, e.splat(e.item(row, k), _WIDTH), e.load(total)), total)
+        for k, total in enumerate(totals):
+            e.write(e.load(total), out, e.add(to, e.mul(pitch, pitch.type(k))))
+
+    return emit(body, source, offsets, weights, out, places)
+
+
+@kernel
+def _correlate(source: Array, offsets: Array, weights: Array, count: int, out: Array, to: int) -> None:
+    """Set out[k, to + i] to Σ_t weights[t, k]·source[i + offsets[t]], for i up to ``count``."""
+    source, offsets, weights = borrowed(source), borrowed(offsets), borrowed(weights)
+    pitch = out.shape[1]
+    for first in range(0, count, _WIDTH):
+        at = min(first, count - _WIDTH)
+        for group in range(len(weights)):
+            places = at, len(offsets), group * _OUTPUTS * pitch + to + at, pitch
+            _tile(source, offsets, weights[group], out, places)
+
+
+@kernel
+def _add_shifted(parts: Array, shifts: Array, out: Array) -> None:
+    for k in range(len(shifts)):
+        part, target = parts[k], out[shifts[k] :]
+        for i in range(len(part)):
+            target[i] += part[i]
+
+
+def _grouped(weights: Array) -> Array:
+    """Return (taps, outputs) as (groups, taps, _OUTPUTS)."""
+    padded = np.pad(weights, ((0, 0), (0, -weights.shape[1] % _OUTPUTS)))
+    return np.ascontiguousarray(padded.reshape(len(weights), -1, _OUTPUTS).swapaxes(0, 1))
+
+
+class Taps:
+    """``filters`` on runs of ``count`` cells of a flat image whose axes have these ``strides``.
+
+    A run's responses lie in the columns `inner` of an array from `new_responses`.
+    """
+
+    LEAST = _WIDTH
+
+    def __init__(self, filters: Array, strides: list[int], count: int) -> None:
+        offsets = np.tensordot(strides, np.indices(filters.shape[1:]), 1).astype(np.int64)
+        # The transpose sums over the later axes first, so that each load serves several outputs.
+        offsets = offsets.reshape(len(offsets) if offsets.ndim > 1 else 1, -1)
+        filters = filters.reshape(len(filters), *offsets.shape)
+        self.offsets, self.shifts, self.count = offsets.ravel(), offsets[:, 0].copy(), count
+        #: How many cells beyond a run's end it reads.
+        self.reach, self.margin = int(offsets[-1, -1]), int(offsets[0, -1])
+        self.inner = slice(self.margin, self.margin + count)
+        rows = np.arange(len(filters))[:, None] * (count + 2 * self.margin)
+        self.back_offsets = (rows + self.margin - offsets[0]).ravel()
+        self.forth = _grouped(filters.reshape(len(filters), -1).T)
+        self.back = _grouped(filters.swapaxes(1, 2).reshape(-1, len(offsets)))
+
+    def new_responses(self) -> Array:
+        shape = len(self.forth) * _OUTPUTS, self.count + 2 * self.margin
+        return np.zeros(shape, self.forth.dtype)
+
+    def respond(self, run: Array, responses: Array) -> None:
+        _correlate(run, self.offsets, self.forth, self.count, responses, self.margin)
+
+    def add_transpose(self, responses: Array, run: Array) -> None:
+        parts = np.empty((len(self.back) * _OUTPUTS, self.count + self.margin), run.dtype)
+        _correlate(responses.ravel(), self.back_offsets, self.back, parts.shape[1], parts, 0)
+        _add_shifted(parts, self.shifts, run)
