@@ -1,5 +1,10 @@
 """Filtered back projection for any list of angles."""
 
+from odl_nid._base.jit import kernel
+from odl_nid._base.threads import parallel, spans, threads_for
+from odl_nid.operators.ray.beam import Beam
+from odl_nid.operators.ray.cone import ConeProjector
+from odl_nid.operators.redundancy import ray_weights
 from typing import Any
 
 import numpy as np
@@ -11,6 +16,8 @@ from odl_nid._base.validate import Array, nonnegative
 from odl_nid.operators.ray.beam import read_beam
 from odl_nid.operators.ray.models import fast_pays, projection_matrix
 from odl_nid.operators.ray.transform import sampling_of
+
+_BLOCK = 1 << 17  # Samples that are filtered at once.
 
 
 def fill_gaps(data: Array, known: Array) -> Array:
@@ -28,55 +35,63 @@ def fill_gaps(data: Array, known: Array) -> Array:
     return out
 
 
-def _view_weights(angles: Array, period: float) -> Array:
-    """Give each view the angle that it stands for, so that the weights of a full scan sum to π."""
-    folded = np.round(angles % period, 9)
-    distinct, which, repeats = np.unique(folded, return_inverse=True, return_counts=True)
-    gaps = np.diff(distinct, append=distinct[0] + period)
-    if len(gaps) > 1:  # The views beside a missing wedge do not stand for it.
-        gaps = np.minimum(gaps, 2 * np.sort(gaps)[-2])
-    weights = ((gaps + np.roll(gaps, 1)) / 2 / repeats)[which]
-    return weights * np.pi / max(weights.sum(), np.pi)
-
-
-def _ramp_filtered(data: Array, width: float, blur: float) -> Array:
+def _ramp_filtered(data: Array, weights: Array, width: float, blur: float) -> Array:
     """Apply the Shepp-Logan filter along axis 1. Ends are continued, fading, to avoid a rim."""
-    bins = data.shape[1]
+    bins, later = data.shape[1], [1] * (data.ndim - 2)
     size = fft.next_fast_len(3 * bins, real=True)
-    lines = np.zeros((len(data), size, *data.shape[2:]), data.dtype)
-    lines[:, :bins] = data
-    fade = (np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1)) ** 2).reshape(
-        -1, *[1] * (data.ndim - 2)
-    )
-    lines[:, bins : bins + len(fade)] = data[:, -1:] * fade
-    lines[:, size - len(fade) :] += data[:, :1] * fade[::-1]
+    fade = np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1), dtype=data.dtype).reshape(-1, *later) ** 2
     offsets = fft.fftfreq(size, 1 / size)
     response = fft.rfft(2 / (np.pi**2 * width * (1 - 4 * offsets**2))).real
     response *= np.exp(-2 * (np.pi * blur * fft.rfftfreq(size)) ** 2)
-    response = response.astype(data.dtype).reshape(-1, *[1] * (data.ndim - 2))
-    return fft.irfft(fft.rfft(lines, axis=1) * response, size, axis=1)[:, :bins]
+    response, out = response.astype(data.dtype).reshape(-1, *later), np.empty_like(data)
+
+    def some_views(span: tuple[int, int]) -> None:
+        part = data[slice(*span)] * weights[slice(*span)].reshape(-1, bins, *later)
+        lines = np.zeros((len(part), size, *data.shape[2:]), data.dtype)
+        lines[:, :bins], lines[:, bins : bins + len(fade)] = part, part[:, -1:] * fade
+        lines[:, size - len(fade) :] += part[:, :1] * fade[::-1]
+        out[slice(*span)] = fft.irfft(fft.rfft(lines, axis=1) * response, size, axis=1)[:, :bins]
+
+    parallel(some_views, spans(len(data), data.size // _BLOCK))
+    return out
 
 
-def magnification(geometry: Any) -> float:
-    """Return the magnification of the rotation axis onto the detector."""
-    if isinstance(geometry, tomo.DivergentBeamGeometry):
-        return float(1 + geometry.det_radius / geometry.src_radius)
-    return 1.0
+@kernel
+def _fan_back_project(data: Array, maps: Array, first: int, out: Array) -> None:
+    """``maps[view]`` takes (1, x, y) to t and to t times the column, with t = 1 on the detector."""
+    real, last = out.dtype.type, data.shape[1] - 1
+    places, gains = np.empty(out.shape[1], out.dtype), np.empty(out.shape[1], out.dtype)
+    for x in range(len(out)):
+        for view in range(len(data)):
+            m, line, row = maps[view], data[view], out[x]
+            t, column = m[0, 0] + (first + x) * m[0, 1], m[1, 0] + (first + x) * m[1, 1]
+            for y in range(len(row)):
+                zoom = real(1) / (real(t) + real(y) * real(m[0, 2]))
+                place = (real(column) + real(y) * real(m[1, 2])) * zoom
+                places[y], gains[y] = min(max(place, real(0)), real(last - 1)), zoom * zoom
+            for y in range(len(row)):
+                k = np.uint64(places[y])
+                row[y] += gains[y] * (line[k] + (places[y] - real(k)) * (line[k + np.uint64(1)] - line[k]))
 
 
-def bins_in_cells(operator: Any) -> Array:
-    """Return the width of a bin at the rotation axis, in cells, for each detector axis."""
-    bins, sides = operator.geometry.det_partition, cell_sides(operator.domain)
-    cells = [sides[:2].min(), sides[-1]][: bins.ndim]
-    return bins.extent / bins.shape / magnification(operator.geometry) / cells
+def _fan(beam: Beam, filtered: Array, shape: tuple[int, ...]) -> Array:
+    ways, width = beam.frames[:, 1], beam.bin_width()
+    inverse = np.linalg.inv(ways.swapaxes(1, 2))
+    corner = np.einsum("vij,vj->vi", inverse, 0.5 + ways[:, 0] - beam.frames[:, 0, 0])
+    maps = np.concatenate([corner[..., None], inverse], axis=2)
+    maps[:, 1] = maps[:, 1] / width + (1 - beam.coordinates[0][0].mean() / width) * maps[:, 0]
+    data, out = np.pad(filtered, ((0, 0), (1, 2))), np.zeros(shape, filtered.dtype)
+    shares = spans(len(out), threads_for(out.size * len(data) // 16))
+    parallel(lambda span: _fan_back_project(data, maps, span[0], out[slice(*span)]), shares)
+    return out
 
 
 def fbp(operator: Any, data: Element, *, blur: float = 0.0) -> Element:
     """Return the filtered back projection of ``data``, with the Shepp-Logan filter.
 
     Unlike ODL's ``fbp_op`` it weighs uneven angles, spreads wide bins over all the cells under
-    them, and leaves no rim where the object is wider than the detector. For fan and cone beams it
-    is approximate, and has no weighting for short scans.
+    them, and leaves no rim where the object is wider than the detector. Rays that a short scan or
+    an offset axis sees once count twice. For cone beams this is FDK, which is approximate.
 
     Parameters
     ----------
@@ -87,27 +102,32 @@ def fbp(operator: Any, data: Element, *, blur: float = 0.0) -> Element:
     """
     if not isinstance(operator, tomo.RayTransform):
         raise TypeError(f"filtered back projection needs a RayTransform, got {operator!r}")
-    geometry, domain, samples = operator.geometry, Layout(operator.domain), Layout(operator.range)
-    values = samples.read("data", data).reshape(samples.shape)
-    widths = geometry.det_partition.extent / geometry.det_partition.shape
-    zoom, period = magnification(geometry), np.pi
-    if isinstance(geometry, tomo.DivergentBeamGeometry):
-        period = 2 * np.pi
-        offsets = np.sum(geometry.det_partition.points() ** 2, axis=1).reshape(samples.shape[1:])
-        values /= np.sqrt(1 + offsets / (geometry.src_radius + geometry.det_radius) ** 2)
-    weights = _view_weights(np.asarray(geometry.angles), period)
+    geometry, space, samples = operator.geometry, operator.domain, Layout(operator.range)
+    values = samples.read("data", data, copy=False).reshape(samples.shape)
+    beam, sides = read_beam(geometry, space, (1, 1)), cell_sides(space)
+    widths, blur = [each.mean() for each in beam.widths], nonnegative("blur", blur)
+    weights, added = ray_weights(geometry, beam, space)
+    if any(added):  # The filter's tails reach beyond the near edge, and are needed there.
+        values = np.pad(values, [(0, 0), added, (0, 0)][: values.ndim])
+        weights, beam = np.pad(weights, ((0, 0), added)), beam.widened(*added)
+    zoom = 1.0
+    if not beam.is_parallel:
+        zoom = float(1 + geometry.det_radius / geometry.src_radius)
+        places = np.stack(np.broadcast_arrays(1, *np.ix_(*(c[:, 0] for c in beam.coordinates))), -1)
+        lengths = np.linalg.norm(places @ beam.frames[0, 1] * sides, axis=-1)
+        values = values * (zoom * geometry.src_radius / lengths).astype(values.dtype)
     if getattr(geometry, "pitch", 0):  # A cell is seen only while the helix passes it.
-        travel = abs(geometry.pitch) * geometry.motion_params.length / period
+        travel = abs(geometry.pitch) * geometry.motion_params.length / (2 * np.pi)
         weights *= max(1, travel * zoom / geometry.det_partition.extent[1])
+    filtered = _ramp_filtered(values, weights.astype(values.dtype), widths[0], blur)
+    if not beam.is_parallel and space.ndim == 2 and np.isfinite(beam.bin_width()):
+        return Layout(space).element(_fan(beam, filtered, space.shape) / zoom)
+    rays = np.ceil(beam.bins_in_cells(space.shape) * [2, 1][: len(widths)] - 0.01)
+    beam = beam.with_rays(np.clip(rays, 1, 8).astype(int))
+    matrix = projection_matrix(beam, space, "fast" if fast_pays(beam, space) else sampling_of(operator)[1])
     # The plain transpose gives a cell its volume, divided by the rays' cross-section there.
-    weights *= np.prod(widths) / zoom ** (len(widths) - 1) / np.prod(cell_sides(operator.domain))
-    filtered = _ramp_filtered(values, widths[0], nonnegative("blur", blur))
-    filtered *= weights.reshape(-1, *[1] * len(widths))
-    rays = np.clip(np.ceil(bins_in_cells(operator) * [2, 1][: len(widths)] - 0.01), 1, 8).astype(
-        int
-    )
-    beam, (_, model) = read_beam(geometry, operator.domain, rays), sampling_of(operator)
-    matrix = projection_matrix(
-        beam, operator.domain, "fast" if fast_pays(beam, operator.domain) else model
-    )
-    return domain.element(matrix.transpose(np.ascontiguousarray(filtered)))
+    filtered *= np.prod(widths) / zoom ** (len(widths) - 1) / np.prod(sides)
+    if not isinstance(matrix, ConeProjector):
+        return Layout(space).element(matrix.transpose(filtered))
+    filtered *= (sides[2] / matrix.v[1] * zoom * geometry.src_radius / lengths).astype(values.dtype)
+    return Layout(space).element(matrix.transpose(filtered, mode=2))

@@ -149,7 +149,7 @@ def _checked(name: str, value: Any, needed: bool) -> Any:
         return whole(name, value, 1)
     number = (
         positive(name, value)
-        if needed and not name.endswith("_weight")
+        if needed and not name.endswith(("_weight", "_left"))
         else nonnegative(name, value)
     )
     return value if type(value) is int else number

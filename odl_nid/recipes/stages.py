@@ -95,7 +95,8 @@ class Runner:
         self, state: State, regulariser: Functional, plan: Plan, limit: float, least: int = 0
     ) -> None:
         """Minimise until the image has stopped changing, but not before iteration ``least``."""
-        problem, before, patience = state.problem, _watched(state.x), kind_of(state.problem).patience
+        problem, before = state.problem, _watched(state.x)
+        patience = max(kind_of(problem).patience, plan.family.patience)
         limit = round(limit * self.effort * patience)
         # A fine grid's gain lies in the few cells on edges, which a mean change hardly shows.
         pace = state.pace * fitted.FINE_PATIENCE**plan.fine

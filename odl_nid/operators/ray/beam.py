@@ -50,6 +50,14 @@ class Beam(NamedTuple):
         coordinates[axis], widths[axis] = coordinates[axis][bins], widths[axis][bins]
         return Beam(self.frames, coordinates, tuple(widths))
 
+    def widened(self, before: int, after: int) -> "Beam":
+        """Return the beam with more columns."""
+        ends, width = ((before, after), (0, 0)), self.widths[0]
+        beyond = np.r_[np.arange(-before, 0) * width[0], 0 * width, np.arange(1, after + 1) * width[-1]]
+        places = np.pad(self.coordinates[0], ends, "edge") + beyond[:, None]
+        widths = np.pad(width, ends[0], "edge"), *self.widths[1:]
+        return Beam(self.frames, [places, *self.coordinates[1:]], widths)
+
     def regridded(self, old: Space, new: Space) -> "Beam":
         """Return the same rays in the cells of another grid."""
         frames = self.frames * cell_sides(old)

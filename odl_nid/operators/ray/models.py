@@ -1,5 +1,6 @@
 """Which projector serves a beam, and where the fast one pays."""
 
+from odl_nid.operators.ray import cone
 import math
 from typing import Protocol
 
@@ -32,6 +33,8 @@ def _has_fourier_form(beam: Beam) -> bool:
 
 def fast_pays(beam: Beam, space: Space) -> bool:
     """Tell whether the fast model saves enough time to stand in for the other."""
+    if cone.suits(beam, cell_sides(space)):
+        return True
     return _has_fourier_form(beam) and math.prod(space.shape[:2]) * len(beam.frames) > _FOURIER_PAYS
 
 
@@ -39,6 +42,8 @@ def projection_matrix(beam: Beam, space: Space, model: str) -> Matrix:
     shape, sides = space.shape, cell_sides(space)
     if model == "fast" and _has_fourier_form(beam):
         return FourierProjector(beam, shape, sides, space.dtype)
+    if model == "fast" and cone.suits(beam, sides):
+        return cone.ConeProjector(beam, shape, sides, space.dtype)
     heights = beam.heights() if len(shape) == 3 else None
     if len(shape) == 3 and heights is None:
         return SpatialProjector(beam, shape, sides)

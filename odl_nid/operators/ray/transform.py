@@ -109,8 +109,8 @@ def ray_transform(
         Each sample is the mean of this many rays, spread evenly over its bin.
     model : {"lengths", "fast"}
         ``lengths`` is the paper's: each ray's exact path length in each cell. ``fast`` projects
-        parallel beams with even bins by the Fourier slice theorem. Other geometries keep
-        ``lengths``.
+        parallel beams with even bins by the Fourier slice theorem, and cone beams that turn about z
+        by interpolating whole columns of cells. Other geometries keep ``lengths``.
     """
     Layout(space)
     samples = tomo.RayTransform(space, geometry, impl=CpuProjector).range

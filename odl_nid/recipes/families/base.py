@@ -36,6 +36,8 @@ class Family:
     gains_from_fine_grid = False
     #: Whether it can be posed on windows and on other grids than the problem's own.
     any_grid = True
+    #: Multiplies the iterations, for a term whose pace nothing was fitted to.
+    patience = 1
     #: The iterations that `reach` usually takes.
     iterations = 0
     #: The knobs that stored choices may lack, with the values that were in force then.

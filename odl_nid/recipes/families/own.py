@@ -43,7 +43,7 @@ def check_own(term: Any, space: Space) -> None:
 class Own(AdaptiveDiffusion):
     """``to_user`` takes the images that are solved for to the domain of a functional."""
 
-    name, automatic, implied = "own", False, {}
+    name, automatic, implied, patience = "own", False, {}, 2
 
     def __init__(self, term: Penalty | Functional, to_user: odl.Operator) -> None:
         self.term, self.to_user, self.any_grid = term, to_user, isinstance(term, Penalty)
@@ -83,7 +83,7 @@ class Own(AdaptiveDiffusion):
         logs = np.log(_AMPLITUDES[known]), np.log(pulls[known])
         pull = zeta * math.exp(np.interp(math.log(zeta * amplitude), *logs))
         weight = fitted.OWN_WEIGHT * plan.tv_weight * tv / pull
-        return {"own_weight": weight, "zeta": zeta, "tv_left": fitted.NID_START["tv_left"]}
+        return {"own_weight": weight, "zeta": zeta, "tv_left": 0.0}
 
     def starts(self, plan: Plan) -> dict[str, float]:
         return self._knobs_at(plan, fitted.OWN_JUMPS[0])
