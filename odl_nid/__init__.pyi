@@ -54,6 +54,7 @@ from .volumes.run import reconstruct_volume as reconstruct_volume
 
 from .functionals.bank import FilterBank as FilterBank
 from .recipes.restore import deblur as deblur, denoise as denoise
-from .scans.raw import ScanError as ScanError
+from .io.raw import ScanError as ScanError
 
 __version__: str
+from .functionals.robust import RobustFit as RobustFit

@@ -26,6 +26,7 @@ LAYERS = [
     "functionals",
     "solvers",
     "recipes",
+    "io",
     "scans",
     "volumes",
     "cli",

@@ -2,9 +2,10 @@
 
 import math
 import re
-from pathlib import Path
 
 import psutil
+
+from odl_nid._base.cgroups import memory_limits
 
 _PREFIXES = " KMGT"
 
@@ -26,13 +27,15 @@ def format_bytes(amount: float) -> str:
     return f"{amount / 1024**power:.4g} {_PREFIXES[power].strip()}B"
 
 
+def memory_limit() -> int:
+    """Return the machine's memory, or this job's share of it."""
+    return min([psutil.virtual_memory().total, *memory_limits()])
+
+
 def available_memory() -> int:
     """Return the bytes that this process could still take, within any container or ulimit."""
     amounts = [psutil.virtual_memory().available]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup", name)
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            amounts.append(int(text))
+    amounts.append(memory_limit() - psutil.Process().memory_info().rss)
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:

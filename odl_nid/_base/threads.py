@@ -4,6 +4,7 @@ numba's own ``parallel=True`` is not used: depending on the libraries that it fi
 process when two Python threads call it at once, or after a fork.
 """
 
+from odl_nid._base.cgroups import cpu_quotas
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -37,17 +38,17 @@ def get_num_threads() -> int:
     if _chosen is None:
         if text := os.environ.get("ODL_NID_THREADS") or os.environ.get("NUMBA_NUM_THREADS"):
             _chosen = whole("ODL_NID_THREADS", int(text) if text.isdigit() else text, 1)
-        elif hasattr(os, "sched_getaffinity"):
-            _chosen = len(os.sched_getaffinity(0))
         else:
-            _chosen = os.cpu_count() or 1
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            _chosen = min([cores or 1, *cpu_quotas()])
     return _chosen
 
 
 def set_num_threads(count: int) -> None:
     """Set the number of threads that the kernels use, for the whole process.
 
-    The default is the variable ``ODL_NID_THREADS``, then ``NUMBA_NUM_THREADS``, then every core.
+    The default is the variable ``ODL_NID_THREADS``, then ``NUMBA_NUM_THREADS``, then every core
+    that the process and its control group may use.
     """
     global _chosen
     _chosen = whole("the thread count", count, 1)

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from odl_nid import __version__
 
-METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid")
+METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid", "texture")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -95,6 +95,15 @@ SCAN_OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "ROW",
         "help": "where a cone's central ray lands (default: the middle)",
     },
+    "direction": {
+        "choices": ["normal", "reversed"],
+        "help": "whether a fan or cone turns with its angles (default: found)",
+    },
+    "tilt": {
+        "type": float,
+        "metavar": "DEGREES",
+        "help": "the lean of the axis in the detector's plane (default: found)",
+    },
     "views": {"type": _slice, "metavar": "START:STOP:STEP", "help": "use these views, by index"},
     "rows": {"type": _slice, "metavar": "START:STOP", "help": "use these detector rows, by index"},
     "bin": {
@@ -109,6 +118,11 @@ SCAN_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "cells across the field of view (default: one per column)",
     },
     "remove_stripes": {"action": "store_true", "help": "filter out the stripes that become rings"},
+    "repair": {
+        "action": argparse.BooleanOptionalAction,
+        "default": True,
+        "help": "handle outliers, stuck pixels and rings",
+    },
     "photon_weights": {
         "action": argparse.BooleanOptionalAction,
         "default": True,
@@ -122,7 +136,7 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
         "scan",
         type=Path,
         metavar="SCAN",
-        help="an HDF5, NeXus, MATLAB, NumPy or TIFF file, or a folder of TIFFs",
+        help="an HDF5, MATLAB, NumPy or TIFF file, a folder of images, or a scanner's folder or header",
     )
     group = parser.add_argument_group("what the file does not say")
     for name, options in SCAN_OPTIONS.items():

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import odl_nid as nid
 from odl_nid._base.files import whole_file
-from odl_nid.scans.output import check_outputs
+from odl_nid.io.output import check_outputs
 
 
 def demo(args: Namespace) -> None:

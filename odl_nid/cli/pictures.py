@@ -6,9 +6,9 @@ from pathlib import Path
 from odl_nid._base.validate import Array
 from odl_nid.cli.scans import describe_choices
 from odl_nid.recipes.restore import gaussian_psf, restore
-from odl_nid.scans.output import check_outputs
-from odl_nid.scans.pictures import PICTURE_ENDINGS, Picture, check_fits, read_picture, write_picture
-from odl_nid.scans.record import record_path, recorded
+from odl_nid.io.output import check_outputs
+from odl_nid.io.pictures import PICTURE_ENDINGS, Picture, check_fits, read_picture, write_picture
+from odl_nid.io.record import record_path, recorded
 
 
 def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path]) -> None:
@@ -20,11 +20,20 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
         name: getattr(args, name, None)
         for name in ("command", "method", "strength", "psf", "gaussian")
     }
-    with recorded(args.output, {"path": str(args.image.absolute())}, settings) as record:
+    notes: list[str] = []
+
+    def note(text: str) -> None:
+        notes.append(text)
+        if not args.quiet:
+            print(text, flush=True)
+
+    source = {"path": str(args.image.absolute()), "notes": notes}
+    with recorded(args.output, source, settings) as record:
         values, result = restore(
             picture.values,
             picture.alpha,
             psf,
+            note,
             method=args.method,
             strength=args.strength,
             choices=args.choices,

@@ -10,7 +10,7 @@ from odl_nid._base.orientation import to_image
 from odl_nid.cli.scans import load, recipe_options
 from odl_nid.recipes.planning import previews
 from odl_nid.recipes.request import Request
-from odl_nid.scans.output import check_outputs
+from odl_nid.io.output import check_outputs
 from odl_nid.volumes.tasks import busiest_slice, problem_of
 
 _FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)

@@ -1,5 +1,6 @@
 """``odl-nid info`` and ``odl-nid reconstruct``."""
 
+from odl_nid.io.raw import HeaderOnly
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from odl_nid.volumes.cost import describe_cost
 def load(args: Namespace) -> Any:
     scan = nid.load_scan(args.scan, **{name: getattr(args, name) for name in SCAN_OPTIONS})
     if not getattr(args, "quiet", False):
-        print(*scan.notes, sep="\n", flush=True)
+        print(*(note for note in scan.notes if not note.startswith("warning")), sep="\n", flush=True)
     return scan
 
 
@@ -66,7 +67,11 @@ def recipe_options(args: Namespace) -> dict[str, Any]:
 
 
 def info(args: Namespace) -> None:
-    print(describe_cost(load(args)))
+    try:
+        print(describe_cost(load(args)))
+    except HeaderOnly as error:
+        print(*error.notes, sep="\n", flush=True)
+        raise
 
 
 def reconstruct(args: Namespace) -> None:

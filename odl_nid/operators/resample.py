@@ -30,6 +30,16 @@ def resized(space: Space, before: Sequence[int], after: Sequence[int]) -> Space:
     return on_each_channel(space, change)
 
 
+def rescaled(space: Space, factor: float) -> Space:
+    """Return ``space`` with ``factor`` times the cells along each axis."""
+
+    def change(grid: Space) -> Space:
+        shape = [round(factor * count) for count in grid.shape]
+        return odl.uniform_discr(grid.min_pt, grid.max_pt, shape, dtype=grid.dtype)
+
+    return on_each_channel(space, change)
+
+
 def cropped(space: Space, cells: Sequence[slice]) -> Space:
     """Return the part of ``space`` that a range of cells along each axis picks."""
     ends = [cut.stop - count for cut, count in zip(cells, grid_of(space).shape)]
@@ -68,12 +78,7 @@ class Average(ArrayOperator):
     """From a grid with every cell of ``space`` cut in two along each axis, to the cells' means."""
 
     def __init__(self, space: Space) -> None:
-        def halve(grid: Space) -> Space:
-            return odl.uniform_discr(
-                grid.min_pt, grid.max_pt, 2 * np.array(grid.shape), dtype=grid.dtype
-            )
-
-        super().__init__(on_each_channel(space, halve), space)
+        super().__init__(rescaled(space, 2), space)
         self._axes = range(-grid_of(space).ndim, 0)
 
     def _apply(self, x: Array) -> Array:

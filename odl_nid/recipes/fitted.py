@@ -3,11 +3,6 @@
 The benchmarks are in examples/benchmarks/. Their published figures use other seeds.
 """
 
-import os
-
-
-def E(n, d):
-    return type(d)(os.environ.get(n, d))
 
 
 # quality.py: the first guesses. Weights are relative to TV's, and jumps to the image's contrast.
@@ -27,22 +22,28 @@ GUIDED_START = {"edge_weight": 2.1, "edge_jump": 0.02, "reach": 3.0, "rounds": 3
 OWN_WEIGHT, OWN_JUMPS = 1.5, (0.02, 0.003, 0.1)  # operators.py
 GUIDED_ON_FINE_GRID = 1.3  # times that weight
 
+# textured.py, on other images than it scores: the bank's scale and weight, and guided TV's share.
+TEXTURE_START = {"texture_weight": 0.75, "texture_scale": 0.08, "edge_weight": 1.0, "edge_jump": 0.014, "rounds": 2}
+
+# faults.py: the share of the data that may stay unexplained, beyond this many times the noise's variance.
+MISFIT_ALLOWED, NOISE_ALLOWED = 0.06, 1.5
+
 # large.py: how long to iterate, and where to choose.
-START_BLUR = E("SB", 1.2)  # times the blur that is best for the filtered back projection itself
+START_BLUR = 1.2  # times the blur that is best for the filtered back projection itself
 # A solve has settled when the image moves less between two checks than these shares of its contrast,
 # or of its way from the start image.
 SETTLED_OF_CONTRAST = 5e-5
-SETTLED_OF_WAY = {"trial": E("SW", 0.04), "large": E("SL", 0.025), "small": E("SS", 0.008)}
+SETTLED_OF_WAY = {"trial": 0.04, "large": 0.025, "small": 0.008}
 # The iterations of a first solve that converges quickly, and of one whose trials need them all.
-QUICK_PACE, SLOW_PACE = 25, E("SP", 80)
-EFFORT = {"large": E("EL", 0.5), "small": 1.5}
-EFFORT_AFTER_COARSER = E("EC", 0.27)
+QUICK_PACE, SLOW_PACE = 25, 80
+EFFORT = {"large": 0.5, "small": 1.5}
+EFFORT_AFTER_COARSER = 0.27
 COARSEST = 200  # cells per side
-BLUR_FOR_COARSER = E("BC",1.0)  # cells
+BLUR_FOR_COARSER = 1.0  # cells
 GENERAL_PATIENCE = 2  # operators.py
 FINE_PATIENCE = 2
-WINDOW_CELLS = {1: 128**2, 2: E("WS", 128) ** 2, 3: 64**2}  # per slice, for each of the windows
-WINDOWS = E("WN", 3)
+WINDOW_CELLS = {1: 128**2, 2: 128 ** 2, 3: 64**2}  # per slice, for each of the windows
+WINDOWS = 3
 
 # htc.py: offsets in measured air favour negative values slightly, and real ones do so by far.
 SIGNED_ERROR_IN_CT = 0.9
@@ -52,3 +53,4 @@ LEVEL_SHARES = (0.1, 0.2, 0.4, 0.7, 1.0)
 PSF_ERROR = 4.2e-4  # the weight that one typically needs, over the contrast
 PSF_EXCESS = 0.7  # the share of the unexplained error that counts as noise
 PSF_GUIDED = {"edge_weight": 3.3, "edge_jump": 7e-3, "rounding": 8e-3, "reach": 1.5, "rounds": 2}
+PSF_TEXTURE = {"texture_weight": 1.0, "texture_scale": 0.04, "edge_weight": 1.5}

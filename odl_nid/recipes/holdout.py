@@ -1,5 +1,6 @@
 """Splitting measurements into a part to fit and a part to predict."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,17 +54,18 @@ def held_out_folds(problem: Problem, parts: Array) -> list[Fold]:
     return folds
 
 
-def split_noise_folds(problem: Problem, noise: float) -> list[Fold]:
+def split_noise_folds(problem: Problem, noise: float, shaped: Callable[[Array], Array] = np.asarray) -> list[Fold]:
     """Make two copies of the data with independent noise, by adding and subtracting a draw.
 
     The error of predicting one from the other is Stein's unbiased risk estimate (SURE) with a
-    finite probe. Unlike holding out, it leaves no holes, which matters when denoising.
+    finite probe. Unlike holding out, it leaves no holes, which matters when denoising. ``shaped``
+    gives white noise the correlation of the data's.
     """
     places = np.flatnonzero(problem.weights)
     weights, rng, folds = problem.weights[places], np.random.default_rng(20_210_825), []
     for _ in range(min(-(-30 * _ENOUGH_SAMPLES // len(places)), _MOST_FOLDS)):
         draw, data = (
-            noise / np.sqrt(weights) * rng.standard_normal(len(places)),
+            noise / np.sqrt(weights) * shaped(rng.standard_normal(problem.data.size))[places],
             problem.data.copy(),
         )
         data[places] += _ADDED_NOISE * draw

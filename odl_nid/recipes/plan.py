@@ -33,6 +33,7 @@ class Plan:
     levels: tuple[float, ...] | None = None
     levels_weight: float = 0.0
     beam_hardening: tuple[float, float, float] | None = None
+    misfit: float = 0.0
 
     def choices(self) -> dict[str, Any]:
         """Return the plan as plain values."""

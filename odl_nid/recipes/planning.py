@@ -1,5 +1,6 @@
 """From a request to a plan, and from a plan to an image."""
 
+from odl_nid.recipes.verdict import complaint
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -31,7 +32,7 @@ _CALIBRATION_ITERATIONS = 400
 _UNLIKE = 100
 
 
-def _as_planned(problem: Problem, plan: Plan) -> Problem:
+def as_planned(problem: Problem, plan: Plan) -> Problem:
     return (
         corrected(problem, BeamHardening(*plan.beam_hardening)) if plan.beam_hardening else problem
     )
@@ -51,7 +52,7 @@ def _reused(problem: Problem, plan: Plan, strength: float) -> Plan:
     """Return an earlier plan, with a warning if it was made for very different data."""
     if plan.family == FILTERED:
         return plan
-    ratio = plan.tv_weight / strength / _guess(_as_planned(problem, plan)).tv_weight
+    ratio = plan.tv_weight / strength / _guess(as_planned(problem, plan)).tv_weight
     if not 1 / _UNLIKE < ratio < _UNLIKE:
         warnings.warn(
             f"the reused choices smooth {ratio:.2g} times as much as the noise in these data "
@@ -79,32 +80,39 @@ def make_plan(
         Runner(progress, fitted.SETTLED_OF_WAY["trial"], in_step=True),
         request.families,
     )
+    if not (families := [each for each in families if each.suits(problem)]):
+        raise ValueError(f"method {request.families[0].name!r} needs an image or a volume")
     automatic, filtered = request.beam_hardening == "auto", families == [FILTERED]
     levels = None if request.levels is None else tuple(request.levels)
     plan = Plan(FILTERED, levels=levels, beam_hardening=request.given_hardening)
     if filtered and not (request.materials or automatic):
         return plan
-    problem = _as_planned(problem, plan)
+    problem = as_planned(problem, plan)
     plan = replace(
         _guess(problem), levels=levels, beam_hardening=plan.beam_hardening, nonnegative=sign_is_open
     )
     if request.materials or automatic:
         with progress.task("fitting the materials", _CALIBRATION_ITERATIONS):
             plan = calibrate(problem, plan, Runner(progress, 0.0), request.materials, automatic)
-        problem = _as_planned(problem, plan) if automatic else problem
+        problem = as_planned(problem, plan) if automatic else problem
     if filtered:
         return Plan(FILTERED, plan.noise, levels=plan.levels, beam_hardening=plan.beam_hardening)
     with progress.task("choosing", usual_trial_iterations(problem, families)):
         sign_is_open = sign_is_open and not plan.levels
         plan = choose_plan(problem, plan, families, runner, sign_is_open, may_refine, hurried)
+    if text := complaint(plan, kind_of(problem).suspects):
+        warnings.warn(text, stacklevel=3)
     return plan.stronger(request.strength)
 
 
-def carry_out(problem: Problem, plan: Plan, progress: Progress) -> State:
-    """Reconstruct from all the data, as planned."""
-    problem = _as_planned(problem, plan)
+def carry_out(problem: Problem, plan: Plan, progress: Progress, start: Array | None = None) -> State:
+    """Reconstruct from all the data, as planned. ``start`` is the plan's image on a coarser grid."""
+    problem = as_planned(problem, plan)
     if plan.family == FILTERED:
         return State.at(problem, kind_of(problem).filtered())
+    if start is not None:
+        runner = Runner(progress, fitted.SETTLED_OF_WAY["large"], fitted.EFFORT["large"], warm=True)
+        return runner.finish(State.at(plan.bounded(problem), start), plan)
     size = "large" if problem.domain.size > _SMALL and not plan.levels else "small"
     return Runner(progress, fitted.SETTLED_OF_WAY[size], fitted.EFFORT[size]).run(problem, plan)
 
@@ -115,9 +123,9 @@ def previews(
     """Return a busy window of the grid, and in it the FBP and the image at each strength."""
     quiet, whole = Progress(), kind_of(problem)
     plan = make_plan(problem, request, quiet, True, whole.can_refine(), hurried=True)
-    kind = kind_of(plan.bounded(_as_planned(problem, plan)))
+    kind = kind_of(plan.bounded(as_planned(problem, plan)))
     start, shape = State.at(kind.problem), problem.domain.shape
-    image, filtered = start.x.reshape(shape), kind_of(_as_planned(problem, plan)).filtered()
+    image, filtered = start.x.reshape(shape), kind_of(as_planned(problem, plan)).filtered()
     window = (*(min(count, _PREVIEW_CELLS) for count in shape[:2]), *shape[2:])
     cells = tiles_by_activity(image, window)[0][-1]
     part, _ = kind.window(cells, start.x, start.residual)

@@ -1,8 +1,12 @@
 """Pictures as inverse problems."""
 
+import warnings
+from collections.abc import Callable
+from scipy import ndimage
+from odl_nid.recipes.grain import Grainy, find_grain
 from skimage.util import img_as_float
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -26,19 +30,41 @@ def gaussian_psf(sigma: float, shape: tuple[int, ...]) -> Array:
     return reduce(np.multiply.outer, [line] * len(shape))
 
 
+def without_background(psf: Array, note: Callable[[str], None]) -> Array:
+    """Take off the constant that a measured PSF, such as a crop of a bead, stands on."""
+    if psf.dtype.kind not in "iuf" or min(psf.shape, default=0) < 7 or not np.isfinite(psf).all():
+        return psf
+    depth = reduce(np.minimum, np.ix_(*(np.minimum(np.arange(n), np.arange(n)[::-1]) for n in psf.shape)))
+    rim, inner = (psf[np.broadcast_to(depth, psf.shape) == k].astype(float) for k in (0, 1))
+    level, scatter = float(np.median(rim)), float(rim.std())
+    doubt = 4 * scatter / len(rim) ** 0.5
+    is_level = abs(np.median(inner) - level) <= 2 * doubt + 0.01 * level and scatter < 0.6 * level
+    if not (is_level and doubt < level < psf.max() - 5 * scatter) or level * psf.size < 0.005 * psf.sum():
+        return psf
+    note(f"the PSF stands on a background of {level:.4g}, which is taken off")
+    spot = ndimage.uniform_filter(psf - level, 3) > 3 * scatter / 3 ** (psf.ndim / 2)
+    return (psf - level) * spot
+
+
 def restore(
-    channels: Array, alpha: Array | None, psf: Array | None, **options: Any
+    channels: Array, alpha: Array | None, psf: Array | None, note: Callable[[str], None], **options: Any
 ) -> tuple[Array, Reconstruction]:
-    """Deblur, or without a PSF denoise, an array (channels, ...).
+    """Deblur, or without a PSF denoise, an array (channels, ...). ``note`` hears what was found.
 
     Wholly transparent pixels may hold anything, so they are left out of the fit, and unchanged.
     """
-    shape = channels.shape[1:]
+    shape, known = channels.shape[1:], np.isfinite(channels)
     grid = odl.uniform_discr([0] * len(shape), shape, shape, dtype="float32")
-    space, data = (grid ** len(channels), channels) if len(channels) > 1 else (grid, channels[0])
+    space, kept = (grid ** len(channels), slice(None)) if len(channels) > 1 else (grid, 0)
     seen = alpha > 0 if alpha is not None and alpha.any() else np.ones(shape, bool)
-    operator = odl.IdentityOperator(space) if psf is None else Blur(space, psf)
-    result = reconstruct(operator, data, weights=np.broadcast_to(seen, data.shape), **options)
+    if holes := np.count_nonzero(~known & seen):
+        note(f"{holes} values that are NaN or infinite are filled in from their neighbours")
+    operator, weights = odl.IdentityOperator(space), (known & seen).astype(np.float32)
+    if psf is not None:
+        operator = Blur(space, without_background(psf, note))
+    elif grain := find_grain(np.where(weights > 0, channels, np.nan)):
+        operator, weights = Grainy(space, grain), weights / grain.variance
+    result = reconstruct(operator, channels[kept], weights=weights[kept], **options)
     return np.where(seen, to_numpy(result.x), channels), result
 
 
@@ -52,7 +78,7 @@ def _restored(image: Any, psf: Any, channel_axis: int | None, options: dict[str,
         raise ValueError(
             f"the image must have 1 to 3 dimensions besides channel_axis, got {values.shape}"
         )
-    out = restore(channels, None, psf, **options)[0].astype(np.result_type(values, np.float32))
+    out = restore(channels, None, psf, partial(warnings.warn, stacklevel=4), **options)[0].astype(np.result_type(values, np.float32))
     return out[0] if channel_axis is None else np.moveaxis(out, 0, channel_axis)
 
 

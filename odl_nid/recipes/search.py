@@ -1,5 +1,6 @@
 """Choosing a plan by how well it predicts measurements that it has not seen."""
 
+from odl_nid.recipes.verdict import unexplained
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -35,7 +36,7 @@ def contrast_of(image: Array) -> float:
 
 def first_guess(problem: Problem, family: Family, rough: Array) -> Plan:
     """Return TV's weight at which it pulls on a cell as hard as the noise does."""
-    noise, contrast = noise_of(problem), contrast_of(rough)
+    noise, contrast = kind_of(problem).noise(), contrast_of(rough)
     errors = math.hypot(noise, kind_of(problem).model_error(contrast))
     return Plan(family, noise, contrast, problem.noise_pull(errors) * problem.side)
 
@@ -97,7 +98,9 @@ class Search:
             if self._frees_enough(signed, best):
                 best = best.then(self._tv, guess)  # The gain may have come from iterating alone.
                 best = signed if self._frees_enough(signed, best) else best
-        return best._replace(plan=replace(best.plan, contrast=contrast_of(best.states[0].x)))
+        state = best.states[0]
+        misfit = unexplained(state.problem, state.residual, guess.noise)
+        return best._replace(plan=replace(best.plan, contrast=contrast_of(state.x), misfit=misfit))
 
     def total_variation(self, first: Trial) -> Trial:
         """Choose TV's weight. The images are those of the nearest weight that was tried."""
@@ -182,12 +185,12 @@ def choose_plan(
         )
         return families[0].begin(plan)
     best = tv = search.total_variation(search.first(guess, sign_is_open))
-    unexplained = math.sqrt(max(tv.error - guess.noise**2, 0))
+    excess = math.sqrt(max(tv.error - guess.noise**2, 0))
     if (
-        weight := search.kind.cautious_weight(unexplained, tv.plan.contrast)
+        weight := search.kind.cautious_weight(excess, tv.plan.contrast)
     ) >= 2 * tv.plan.tv_weight:
         plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
-        return families[0].begin_cautiously(plan)
+        return families[-1].begin_cautiously(plan)
     if families[0] != guess.family:
         best = search.family(tv, families, may_refine)
         best = tv if len(families) > 1 and tv.clearly_beats(best) else best

@@ -168,7 +168,11 @@ class Runner:
             self.tv(state, plan.stronger(8), 30)
         if not runner.warm:
             return self.carry_on(state, plan)
-        for stage in (runner.tv,) * (not plan.knobs) + (runner.remodel, runner.reach, runner.levels):
+        return runner.finish(state, plan)
+
+    def finish(self, state: State, plan: Plan) -> State:
+        """Carry out the plan from its own image on a coarser grid."""
+        for stage in (self.tv,) * (not plan.knobs) + (self.remodel, self.reach, self.levels):
             stage(state, plan)
         return state
 

@@ -1,1 +1,1 @@
-"""From what a scanner wrote to an ODL geometry and a sinogram, and from images back to files."""
+"""From a detector's readings to a geometry, data and weights."""

@@ -1,137 +1,99 @@
-"""Finding the detector column onto which the rotation axis projects."""
+"""The rotation axis and the direction of turning, by the misfit of small reconstructions."""
 
-import warnings
-from functools import partial
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.optimize import minimize_scalar
 
 from odl_nid._base.validate import Array
+from odl_nid.scans.bench import Bench, Guess
+from odl_nid.scans.turns import coverage
 
-_ENOUGH_VIEWS = 60  # per half turn, for methods that treat the sinogram as a picture
-_MOST_VIEWS = 900
-
-
-def unwrapped(angles: Array) -> Array:
-    """Return the angles within one turn, counted on from the end of the largest gap."""
-    turn = np.round(angles % (2 * np.pi), 9) % round(2 * np.pi, 9)
-    order = np.sort(turn)
-    gaps = np.diff(order, prepend=order[-1] - 2 * np.pi)
-    start = order[np.argmax(gaps > 0.9 * gaps.max())]
-    # Whole turns come off the exact angles, since rounding would break their symmetries.
-    return angles + 2 * np.pi * np.round((turn + 2 * np.pi * (turn < start) - angles) / (2 * np.pi))
+_COARSE, _MIDDLE, _FINE = 16, 48, 128  # cells across the detector
+_OFFSETS = (np.arange(8) - 3.5) / 4  # of a cell
 
 
-def snapped(angles: Array) -> Array:
-    """Return rising angles as exact fractions of a turn, if only rounding keeps them from that.
-
-    The projector then finds the scan's symmetries, and is several times as fast.
-    """
-    unit = np.pi / max(round(2 * np.pi * (len(angles) - 1) / np.ptp(angles)), 1)
-    exact = np.round(angles / unit) * unit
-    return exact if np.abs(exact - angles).max() < min(2e-6, unit / 100) else angles
+class Fit(NamedTuple):
+    misfit: float
+    axis: float
+    reverse: bool
+    #: The distance from the axis at which the misfit has doubled.
+    width: float
 
 
-def coverage(angles: Array) -> float:
-    """Return the arc that the views stand for."""
-    distinct = np.unique(np.round(unwrapped(angles), 6))
-    return float(np.ptp(distinct) * (1 + 1 / max(len(distinct) - 1, 1)))
+class Fitter:
+    """Fits sinograms of ``columns`` columns. ``room`` is the grid's radius over the detector's."""
 
+    def __init__(self, angles: Array, columns: int, source: float | None, room: float) -> None:
+        self.angles, self.columns, self.source, self.room = angles, columns, source, room
+        #: Less than half a turn can trade the axis for a shift of the object.
+        self.is_limited = coverage(angles) < 0.9 * np.pi
+        self._bench = cache(lambda pitch, reach: Bench(angles, source, pitch, reach))
 
-def _evenly(sinogram: Array, angles: Array, wanted: Array) -> Array:
-    order = np.argsort(angles)
-    return sinogram[
-        order[np.rint(np.interp(wanted, angles[order], np.arange(len(order)))).astype(int)]
-    ]
+    def pitch(self, cells: int) -> float:
+        return max(self.columns / cells, 1.0)
 
+    def bench(self, cells: int, axis: float) -> Bench:
+        reach = 0.5 + np.ceil(abs(axis / (self.columns - 1) - 0.5) * 8 - 0.2) / 8
+        return self._bench(self.pitch(cells), min(reach * self.room, max(reach, 1)) * self.columns)
 
-def _mismatch(first: Array, second: Array, center: float) -> float:
-    """Compare views with their opposites, mirrored about ``center``."""
-    columns = np.arange(first.shape[1])
-    places = 2 * center - columns
-    inside = (places >= 0) & (places < len(columns) - 1)
-    if inside.sum() < 4:
-        return np.inf
-    left, share = np.divmod(places[inside], 1)
-    mirrored = second[:, left.astype(int)] * (1 - share) + second[:, left.astype(int) + 1] * share
-    return float(
-        np.mean((first[:, inside] - mirrored) ** 2)
-        / (np.var(first[:, inside]) + np.var(mirrored) + 1e-30)
-    )
+    def refined(self, sinogram: Array, fit: Fit, cells: int = _FINE) -> Fit:
+        """Walk downhill, and end at the lowest point of a parabola."""
+        axis, bench = fit.axis, self.bench(cells, fit.axis)
+        for _ in range(4):
+            axes = np.clip(axis + _OFFSETS * bench.pitch, -2, self.columns + 1)
+            misfits = bench.misfits([Guess(sinogram, each, fit.reverse) for each in axes])
+            axis = float(axes[best := int(np.argmin(misfits))])
+            if 0 < best < len(axes) - 1:
+                near = slice(max(best - 2, 0), best + 3)
+                bend, slope, low = np.polyfit(axes[near] - axis, misfits[near], 2)
+                if bend > 0:
+                    shift = float(np.clip(-slope / (2 * bend), -bench.pitch / 4, bench.pitch / 4))
+                    least = max(low + shift * (slope + shift * bend), misfits[best] / 4)
+                    return Fit(least, axis + shift, fit.reverse, (least / bend) ** 0.5)
+        return Fit(float(misfits[best]), axis, fit.reverse, np.inf)
 
+    def at(self, sinogram: Array, axis: float, reverse: bool, like: float | None = None) -> Fit:
+        """Return the fit of a given geometry, on the grid that suits the axis ``like``."""
+        bench = self.bench(_FINE, axis if like is None else like)
+        return Fit(float(bench.misfits([Guess(sinogram, axis, reverse)])[0]), axis, reverse, 0.0)
 
-def _by_symmetry(sinogram: Array) -> float:
-    """Over a full turn the mean view is symmetric, for a fan beam too."""
-    mean = sinogram.mean(axis=0, keepdims=True)
-    count = mean.shape[1]
-    rough = min(np.arange(count // 4, 3 * count // 4, 0.5), key=lambda c: _mismatch(mean, mean, c))
-    return float(
-        minimize_scalar(lambda c: _mismatch(mean, mean, c), bounds=(rough - 0.5, rough + 0.5)).x
-    )
+    def beyond_noise(self, sinogram: Array, fit: Fit) -> Fit:
+        """Take off the part of the misfit that adding the noise once more would add.
 
+        Geometries with little redundancy fit noise well, and must not win by that.
+        """
+        rough = np.abs(np.diff(sinogram, 2, axis=1))[:: len(sinogram) // 200 + 1]
+        noise = np.pad(np.median(rough, axis=0), 1, "edge") / (0.6745 * 6**0.5)
+        noisier = sinogram + noise * np.random.default_rng(0).standard_normal(sinogram.shape)
+        guesses = [Guess(each, fit.axis, fit.reverse) for each in (sinogram, noisier)]
+        once, twice = self.bench(_MIDDLE, fit.axis).misfits(guesses)
+        # On the very edge no line is seen twice, so that a full turn always fits there.
+        on_edge = min(fit.axis, self.columns - 1 - fit.axis) < max(0.02 * self.columns, 1)
+        return fit._replace(misfit=max(2 * once - twice, 0.2 * once) * (8 if on_edge else 1))
 
-def _by_centre_of_mass(sinogram: Array, angles: Array) -> float:
-    """The centre of mass moves on a sine about the axis."""
-    centres = sinogram @ np.arange(sinogram.shape[1]) / sinogram.sum(axis=1)
-    return float(
-        np.linalg.lstsq(np.c_[np.ones_like(angles), np.cos(angles), np.sin(angles)], centres)[0][0]
-    )
+    def rough(self, sinogram: Array, directions: tuple[bool, ...]) -> list[Fit]:
+        """Search the whole detector. Return the promising minima, best first."""
+        axes = np.linspace(0, self.columns - 1, 26)[1:-1]
+        bench = self._bench(self.pitch(_COARSE), self.columns)
+        guesses = [Guess(sinogram, axis, way) for way in directions for axis in axes]
+        misfits = bench.misfits(guesses, 25).reshape(len(directions), -1)
+        if coverage(self.angles) > 1.5 * np.pi:  # Only the lines that are seen twice can disagree.
+            misfits *= self.columns / np.minimum(axes, self.columns - 1 - axes)
+        before, after = (np.pad(misfits, ((0, 0), (1, 1)), "reflect")[:, k:][:, : len(axes)] for k in (0, 2))
+        lowest = misfits - (before - after) ** 2 / np.maximum(8 * (before + after - 2 * misfits), 1e-30)
+        minima = np.flatnonzero((misfits <= before) & (misfits <= after))
+        fits = sorted(Fit(max(lowest.flat[k], misfits.flat[k] / 5), *guesses[k][1:], np.inf) for k in minima)
+        fits = [fit for fit in fits[: 2 * len(directions)] if fit.misfit <= 6 * fits[0].misfit]
+        return sorted(self.beyond_noise(sinogram, self.refined(sinogram, f, _MIDDLE)) for f in fits)
 
-
-def _by_algotom(sinogram: Array, angles: Array, full_turn: bool) -> float:
-    from algotom.prep.calculation import find_center_360, find_center_vo
-
-    count = min(int(np.sum(angles < angles.min() + np.pi + 1e-6)), _MOST_VIEWS)
-    wanted = angles.min() + np.linspace(0, np.pi, count)
-    half, columns = _evenly(sinogram, angles, wanted), sinogram.shape[1]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        center = float(find_center_vo(half, columns // 4, 3 * columns // 4, ncore=1))
-        if not full_turn:
-            return center
-        opposite = _evenly(sinogram, angles, wanted + np.pi)
-        # An axis near the detector's edge, as in a half-acquisition scan, needs the other method.
-        offset = float(
-            find_center_360(np.vstack([half, opposite[1:]]), max(columns // 12, 6), ncore=1)[0]
-        )
-    # A full turn sees every ray twice, which pins the axis more finely.
-    half, opposite = (gaussian_filter1d(each, 1.5, axis=1) for each in (half, opposite))
-    mismatch = partial(_mismatch, half, opposite)
-    rough = min(center, offset, key=mismatch)
-    return float(minimize_scalar(mismatch, bounds=(rough - 2, rough + 2)).x)
-
-
-def find_axis(sample: Array, angles: Array, divergent: bool, cut: bool) -> tuple[float, str]:
-    """Return the axis's column and how it was found, from some rows (views, rows, columns)."""
-    middle, angles = (sample.shape[2] - 1) / 2, unwrapped(angles)
-    arc = coverage(angles)
-    # Rows in which the object does not move from view to view say little.
-    movement = sample.std(axis=0).mean(axis=1)
-    rows = [k for k in np.argsort(-movement)[:3] if movement[k] >= 0.5 * movement.max()]
-    full_turn, dense = arc > 1.97 * np.pi, len(angles) * np.pi / max(arc, 1e-9) >= _ENOUGH_VIEWS
-    if not divergent and dense and arc > 0.98 * np.pi and sample.shape[2] >= 16:
-        found, how = (
-            [_by_algotom(sample[:, k], angles, full_turn) for k in rows],
-            "found by algotom",
-        )
-    elif divergent and full_turn and dense:
-        found, how = (
-            [_by_symmetry(sample[:, k]) for k in rows],
-            "found from the mean view's symmetry",
-        )
-    elif (
-        not divergent
-        and not cut
-        and arc > 0.9 * np.pi
-        and len(angles) > 3
-        and (sample[:, rows].sum(axis=2) > 0).all()
-    ):
-        found, how = (
-            [_by_centre_of_mass(sample[:, k], angles) for k in rows],
-            "found from the centre of mass",
-        )
-    else:
-        return middle, "assumed in the middle, since these views cannot show it"
-    center = float(np.median(found))
-    return (middle if abs(center - middle) <= 0.25 else round(center, 2)), how
+    def line(self, sample: Array, rows: Array, fit: Fit) -> tuple[float, float, float, float]:
+        """Fit each row's axis. Return their line's column at row 0, slope, its error, and the misfit."""
+        fits = [self.refined(sample[:, k], fit, 2 * _MIDDLE) for k in range(len(rows))]
+        misfits, axes, _, widths = np.array(fits).T
+        if np.isfinite(widths).sum() < 2:
+            return fit.axis, 0.0, np.inf, float(misfits.sum())
+        errors = np.hypot(widths / 16, 0.015 * self.pitch(2 * _MIDDLE))
+        line, covariance = np.polyfit(rows, axes, 1, w=1 / errors, cov="unscaled")
+        scatter = np.sum(((np.polyval(line, rows) - axes) / errors) ** 2) / max(len(rows) - 2, 1)
+        return line[1], line[0], (covariance[0, 0] * max(scatter, 1)) ** 0.5, float(misfits.sum())

@@ -1,5 +1,12 @@
 """Loading a scan: what the file says, what the user says, and what can safely be inferred."""
 
+from collections.abc import Iterator
+from functools import partial
+from odl_nid.io.detect import array_raw, in_memory
+from odl_nid.scans.air import air_offsets, room_for
+from odl_nid.scans.geometry import Geometry, Stated
+from odl_nid.scans.survey import Survey, sample_rows, survey
+from odl_nid.scans.setup import MOST_ROOM
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +16,7 @@ import numpy as np
 
 from odl_nid._base.files import PathLike
 from odl_nid._base.validate import Array, finite, nonnegative, one_of, positive, whole
-from odl_nid.scans.angles import (
+from odl_nid.io.angles import (
     expand_range,
     is_range,
     match_views,
@@ -17,27 +24,27 @@ from odl_nid.scans.angles import (
     to_radians,
     unit_named,
 )
-from odl_nid.scans.axis import coverage, find_axis
-from odl_nid.scans.corrections import VALUES, Detector, air_offsets, filled, infer_values, sides_cut
-from odl_nid.scans.formats.detect import read_only_array, read_raw
-from odl_nid.scans.formats.inventory import Hints, reference_frames
-from odl_nid.scans.raw import AXES, Raw, ScanError
+from odl_nid.scans.turns import coverage
+from odl_nid.scans.corrections import filled
+from odl_nid.io.detect import read_only_array, read_raw
+from odl_nid.io.inventory import Hints, reference_frames
+from odl_nid.io.raw import AXES, Raw, ScanError, Stored
 from odl_nid.scans.scan import Scan
 from odl_nid.scans.setup import Setup
 
-_SAMPLE_ROWS = 5
+DIRECTIONS = ("normal", "reversed")
 
 
 def load_scan(
-    path: PathLike,
+    path: PathLike | Array,
     *,
     angles: Any = None,
     angle_unit: str | None = None,
     values: str | None = None,
     dataset: str | None = None,
     axes: str | Sequence[str] | None = None,
-    flats: PathLike | None = None,
-    darks: PathLike | None = None,
+    flats: PathLike | Array | None = None,
+    darks: PathLike | Array | None = None,
     pixel_size: float | None = None,
     length_unit: str | None = None,
     beam: str | None = None,
@@ -45,12 +52,15 @@ def load_scan(
     detector_distance: float | None = None,
     center: float | None = None,
     center_row: float | None = None,
+    direction: str | None = None,
+    tilt: float | None = None,
     views: slice | None = None,
     rows: slice | None = None,
     bin: int = 1,
     size: int | None = None,
     remove_stripes: bool = False,
     photon_weights: bool = True,
+    repair: bool = True,
 ) -> Scan:
     """Open a scan in any supported format, reading only a few rows.
 
@@ -59,6 +69,8 @@ def load_scan(
 
     Parameters
     ----------
+    path : path or array
+        A file, a folder, a scanner's header, or the projections themselves.
     angles : array, path or str
         The angles, a file of them, the name of an array in the scan's file, or a range:
         ``"0:180"`` leaves out the end, and ``"0..360"`` includes it.
@@ -68,8 +80,8 @@ def load_scan(
         The array that holds the projections, or in a folder, a pattern for their files.
     axes : str
         The order of the stored axes, such as ``"columns,views"``.
-    flats, darks : path
-        A file or a folder of them.
+    flats, darks : path or array
+        A file, a folder or an array of them.
     pixel_size : float
         The detector's pitch, in ``length_unit`` (the file's, or mm).
     beam : {"parallel", "fan", "cone"}
@@ -77,6 +89,10 @@ def load_scan(
         From the source to the axis, and from the axis to the detector.
     center, center_row : float
         The column of the rotation axis and the row of a cone's central ray, counted from 0.
+    direction : {"normal", "reversed"}
+        Whether the stage of a fan or cone beam turns with the angles or against them.
+    tilt : float
+        The degrees by which the axis leans, positive if its column rises with the row.
     views, rows : slice
         The part of the scan to use.
     bin : int
@@ -87,44 +103,49 @@ def load_scan(
         Filter out the stripes that become rings.
     photon_weights : bool
         Weigh counts by their photon statistics.
+    repair : bool
+        Leave out outliers and stuck pixels, and take off the offsets that become rings.
     """
-    path = Path(path).expanduser().absolute()
-    raw = _read(path, angles, dataset, axes, flats, darks)
-    notes, (_, all_rows, columns) = raw.notes, raw.frames.shape
-    radians = _radians(raw, angle_unit)
-    picked, kept = _select("views", views, len(radians)), _select("rows", rows, all_rows)
-    if kept.step != 1:
-        raise ScanError(f"--rows takes neighbouring rows, not a step of {kept.step}")
-    if coverage(radians[picked]) == 0:
+    given = Path(path).expanduser().absolute() if _is_path(path) else in_memory(path, "the array")
+    raw = _read(given, angles, dataset, axes, flats, darks)
+    notes, radians = raw.notes, _radians(raw, angle_unit)
+    picked, row_limit = _select("views", views, raw.frames.shape[0]), whole("bin", bin, 1)
+    if len(picked) < 2 or radians is not None and coverage(radians[picked]) == 0:
         raise ScanError("the views have only one angle, and a reconstruction needs at least two")
-    if columns // whole("bin", bin, 1) < 2:
-        raise ScanError(f"--bin {bin} leaves fewer than two of the {columns} columns")
-    row_bin = min(bin, len(kept))
     distances = _distances(raw, beam, source_distance, detector_distance, pixel_size)
     pixel, unit = _pixel(raw, pixel_size, length_unit)
-
-    # Inferences rest on the whole scan, so that a part of it gets the same ones.
-    step = max(all_rows // _SAMPLE_ROWS, 1)
-    detector, sample = _sample(raw, values, photon_weights, range(step // 2, all_rows, step))
-    cut = sides_cut(sample)
-    calibrated = detector.values != "counts" or raw.flats is not None
-    air = air_offsets(sample, not all(cut), calibrated, notes)
-    how = "as given" if center is not None else "by the format's convention"
-    if (axis := raw.center if center is None else finite("center", center)) is None:
-        axis, how = find_axis(sample - air[:, None, None], radians, bool(distances), any(cut))
+    one_of("direction", direction or "normal", DIRECTIONS)
+    stated = Stated(
+        center=None if center is None else finite("center", center),
+        reverse=direction and direction == "reversed",  # type: ignore[arg-type]
+        tilt=None if tilt is None else finite("tilt", tilt),
+        axes=axes is not None,
+        source=distances and sum(distances) / pixel[0],
+        center_row=raw.center_row if center_row is None else finite("center_row", center_row),
+        repair=repair,
+    )
+    found = Geometry(partial(survey, values=values, photon_weights=photon_weights, mend=repair), stated)
+    found.fit(raw, radians)
+    if found.raw.frames.axes != raw.frames.axes:
+        pixel = pixel[::-1]
+    (_, all_rows, columns), axis = found.raw.frames.shape, found.center
     if not 0 <= axis <= columns - 1:
         raise ScanError(
-            f"the rotation axis at column {axis:g} lies outside the "
-            f"{columns} columns; check --center"
+            f"the rotation axis at column {axis:g} lies outside the {columns} columns; check --center"
         )
-    notes.append(f"rotation axis: column {axis:g}, {how} (--center)")
-    field, is_cut = _field_of_view(raw, axis, cut, radians[picked])
+    if (kept := _select("rows", rows, all_rows)).step != 1:
+        raise ScanError(f"--rows takes neighbouring rows, not a step of {kept.step}")
+    if columns // bin < 2:
+        raise ScanError(f"--bin {bin} leaves fewer than two of the {columns} columns")
+    notes += found.survey.notes + found.notes
+    field, room = _field_of_view(found.raw, axis, found.survey, found.angles[picked], notes)
+    row_bin = min(row_limit, len(kept))
     setup = Setup(
         columns=columns,
         all_rows=all_rows,
         rows=kept[: len(kept) // row_bin * row_bin],
         center=axis,
-        center_row=(all_rows - 1) / 2 if center_row is None else finite("center_row", center_row),
+        center_row=(all_rows - 1) / 2 if stated.center_row is None else stated.center_row,
         pixel=pixel,
         unit=unit,
         distances=distances,
@@ -132,21 +153,49 @@ def load_scan(
         row_bin=row_bin,
         field_columns=field,
         size=max(round(field / bin), 2) if size is None else whole("size", size, 2),
-        cut=is_cut,
+        cut=room > 0,
+        room=room,
+        tilt=found.tilt,
     )
-    return Scan(
-        path,
-        radians[picked],
-        (*_summary(raw, radians), *notes, _image_note(setup, len(picked))),
+    detector = found.survey.detector
+    scan = Scan(
+        given if isinstance(given, Path) else Path("array"),
+        found.angles[picked] * (-1 if found.reverse else 1),
+        (*_summary(found.raw, found.angles), *notes, _image_note(setup, len(picked))),
         _files=tuple(raw.files),
-        _detector=replace(detector, frames=raw.frames.pick(picked)),
-        _air=air[picked],
+        _detector=replace(detector, frames=detector.frames.pick(picked)),
+        _air=found.survey.air[picked],
         _remove_stripes=remove_stripes,
         _setup=setup,
+        _repair=repair,
     )
+    kept_open = center is None, size is None
+    return replace(scan, _released=partial(_as_released, scan, raw, radians, picked, detector, *kept_open))
 
 
-def _read(path: Path, angles: Any, dataset: str | None, axes: Any, flats: Any, darks: Any) -> Raw:
+def _as_released(
+    scan: Scan, raw: Raw, radians: Array | None, picked: range, detector: Any, any_center: bool,
+    any_size: bool, settings: dict[str, Any],
+) -> Iterator[Scan]:  # fmt: skip
+    """Version 1 fitted nothing but the axis, and either saw air in every view or in none."""
+    names = ["cut", "field_columns", *["center"] * any_center, *["size"] * any_size]
+    setup = replace(scan.setup, room=MOST_ROOM, tilt=0.0, **{name: settings[name] for name in names})
+    detector = replace(detector, frames=raw.frames, lit=None)
+    data, weights = detector.read(sample_rows(raw))
+    usable = weights.any(axis=(0, 2))
+    sample = filled(data[:, usable], weights[:, usable] > 0)
+    angles = np.deg2rad(np.linspace(0, 180, len(data), endpoint=False)) if radians is None else radians
+    for covered in (False, True):
+        air = air_offsets(sample, np.full((2, 1, 1), covered), detector, [])
+        some = replace(detector, frames=raw.frames.pick(picked))
+        yield replace(scan, angles=angles[picked], _detector=some, _air=air[picked], _setup=setup, _repair=False)
+
+
+def _is_path(given: Any) -> bool:
+    return isinstance(given, str) or hasattr(given, "__fspath__")
+
+
+def _read(path: Path | Stored, angles: Any, dataset: str | None, axes: Any, flats: Any, darks: Any) -> Raw:
     """Read the file, with the angles, flats and darks that the user gave put in."""
     if axes is not None:
         axes = tuple(name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes))
@@ -168,7 +217,8 @@ def _read(path: Path, angles: Any, dataset: str | None, axes: Any, flats: Any, d
     elif angles is not None and not span:
         given = np.asarray(angles, dtype=float).ravel()
     count = None if given is None else len(given)
-    raw = read_raw(path, Hints(dataset, axes, name, given is not None or bool(span), count))
+    hints = Hints(dataset, axes, name, given is not None or bool(span), count)
+    raw = read_raw(path, hints) if isinstance(path, Path) else array_raw(path, hints)
     if span or given is not None:
         raw.angles, raw.angle_unit = (
             expand_range(span, raw.frames.shape[0]) if span else given,
@@ -177,21 +227,20 @@ def _read(path: Path, angles: Any, dataset: str | None, axes: Any, flats: Any, d
     raw.files += files
     for role, place in (("flats", flats), ("darks", darks)):
         if place is not None:
-            place = Path(place).absolute()
-            setattr(raw, role, reference_frames(read_only_array(place), raw.frames))
-            raw.files += sorted(place.iterdir()) if place.is_dir() else [place]
+            if _is_path(place):
+                stored = read_only_array(place := Path(place).expanduser().absolute())
+                raw.files += sorted(place.iterdir()) if place.is_dir() else [place]
+            else:
+                stored = in_memory(place, role)
+            setattr(raw, role, reference_frames(stored, raw.frames))
             raw.notes = [note for note in raw.notes if not note.startswith(role)]
     return raw
 
 
-def _radians(raw: Raw, declared: str | None) -> Array:
+def _radians(raw: Raw, declared: str | None) -> Array | None:
     views = raw.frames.shape[0]
     if raw.angles is None:
-        raise ScanError(
-            f"{raw.files[0]} does not give the angles of its {views} views; "
-            "use --angles with a file, "
-            "or a range such as 0:180 (end left out) or 0..360 (end included)"
-        )
+        return None
     if declared is not None:
         one_of("angle_unit", unit_named(declared) or declared, ("degrees", "radians"))
     angles = match_views(np.asarray(raw.angles, dtype=float), views, raw.is_projection, raw.notes)
@@ -258,55 +307,25 @@ def _pixel(
     return pixel, unit
 
 
-def _sample(
-    raw: Raw, values: str | None, photon_weights: bool, rows: range
-) -> tuple[Detector, Array]:
-    """Decide what the values are. Return the detector, and some rows as gapless attenuation."""
-    readings = raw.frames.read(rows)
-    known = np.isfinite(readings)
-    if not known.any() or np.ptp(readings[known]) == 0:
-        raise ScanError(
-            f"{raw.frames.stored.name} holds no signal: its values are all the same, or NaN"
-        )
-    values = values or raw.values or ("counts" if raw.flats else None)
-    if values is None:
-        values = infer_values(readings)
-        raw.notes.append(f"values: taken as {values}, from the detector's edges (--values)")
-    else:
-        raw.notes.append(f"values: {values}")
-    one_of("values", values, VALUES)
-    references = (raw.flats, raw.darks) if values == "counts" else (None, None)
-    detector = Detector(raw.frames, *references, values, photon_weights)
-    data, weights = detector.read(rows)
-    if not (usable := weights.any(axis=(0, 2))).any():
-        raise ScanError(
-            "no sample is usable: none lies above the dark field, or the "
-            "flats do not; check --values"
-        )
-    if unusable := np.count_nonzero(weights == 0):
-        raw.notes.append(
-            f"unusable samples: {unusable} of the {weights.size} looked at are dead, zero, "
-            "NaN or infinite, and get no weight"
-        )
-    return detector, filled(data[:, usable], weights[:, usable] > 0)
-
-
 def _field_of_view(
-    raw: Raw, axis: float, cut: tuple[bool, bool], angles: Array
-) -> tuple[float, bool]:
-    """Return the image's width in columns, and whether the object is wider than that."""
+    raw: Raw, axis: float, found: Survey, angles: Array, notes: list[str]
+) -> tuple[float, float]:
+    """Return the image's width in columns, and the room for an object that is wider than that."""
     columns = raw.frames.shape[2]
     offset = axis - (columns - 1) / 2
-    width, is_cut = float(raw.field_columns or columns), any(cut)
+    width, room = float(raw.field_columns or columns), found.room
     if coverage(angles) > 1.9 * np.pi and abs(offset) > 0.15 * columns:
-        width, is_cut = float(round(columns + 2 * abs(offset))), cut[offset < 0]
-        raw.notes.append(f"field of view: {width:g} columns, from a full turn about an offset axis")
-    raw.notes.append(
-        "object: wider than the detector, so the grid is extended and then cropped"
-        if is_cut
+        width, far = float(round(columns + 2 * abs(offset))), found.covered[int(offset < 0)]
+        room = min(2 * room_for(far), MOST_ROOM)  # The object juts out on one side at a time.
+        notes.append(f"field of view: {width:g} columns, from a full turn about an offset axis")
+    elif room:
+        room = min(round(room + abs(offset) / columns, 2), MOST_ROOM)
+    notes.append(
+        "object: reaches beyond the detector, so the grid is extended and then cropped"
+        if room
         else "object: taken to lie within the circle that the detector covers"
     )
-    return width, is_cut
+    return width, room
 
 
 def _summary(raw: Raw, radians: Array) -> list[str]:

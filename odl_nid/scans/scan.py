@@ -1,5 +1,10 @@
 """A loaded scan, and the ODL objects that describe it."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from odl_nid.scans.released import keep_pickles_loading
+from odl_nid.scans.repairs import repair
+from odl_nid.scans.tilt import upright
 import hashlib
 import math
 from dataclasses import dataclass, field, fields, replace
@@ -16,9 +21,14 @@ from odl_nid._base.orientation import to_image
 from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.transform import ray_transform_onto
-from odl_nid.scans.axis import snapped, unwrapped
-from odl_nid.scans.corrections import Detector, binned, without_stripes
+from odl_nid.scans.turns import snapped, unwrapped
+from odl_nid.scans.corrections import Detector, binned, filled, without_stripes
 from odl_nid.scans.setup import Setup
+
+
+keep_pickles_loading()
+# Samples that are corrected at once, and that one pass over the files may hold.
+_CHUNK, _PASS = 1 << 22, 1 << 27
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +44,7 @@ class Scan:
         image = scan.image(result.x)
     """
 
-    #: The file or folder that was loaded.
+    #: The file or folder that was loaded, or "array".
     path: Path
     #: The angle of each view, in radians.
     angles: Array
@@ -45,6 +55,8 @@ class Scan:
     _air: Array = field(kw_only=True)
     _remove_stripes: bool = field(kw_only=True)
     _setup: Setup = field(kw_only=True)
+    _repair: bool = field(kw_only=True, default=False)
+    _released: Callable[[dict[str, Any]], Iterator["Scan"]] | None = field(kw_only=True, default=None)
 
     def __repr__(self) -> str:
         return f"<Scan {self.path}: {len(self.angles)} views, {self._setup.slices} rows>"
@@ -76,7 +88,25 @@ class Scan:
             "values": self._detector.values,
             "photon_weights": self._detector.photon_weights,
             "remove_stripes": self._remove_stripes,
+            "repair": self._repair,
         }
+
+    def as_released(self, settings: dict[str, Any]) -> Iterator["Scan"]:
+        """Yield the scans that a version 1 record's ``settings`` can stand for.
+
+        :meta private:
+        """
+        return self._released(settings) if self._released else iter([self])
+
+    def coarsened(self, factor: int) -> "Scan":
+        """Return the scan binned by a further factor.
+
+        :meta private:
+        """
+        old = self._setup
+        bins = {"bin": old.bin * factor, "row_bin": old.row_bin * factor}
+        rows = old.rows[: len(old.rows) // bins["row_bin"] * bins["row_bin"]]
+        return replace(self, _setup=replace(old, rows=rows, size=-(-old.size // factor), **bins))
 
     def part(self, slices: range) -> "Scan":
         """Return the scan of some of its slices, which has read nothing yet."""
@@ -93,21 +123,32 @@ class Scan:
     @cached_property
     def samples(self) -> tuple[Array, Array]:
         """The attenuation and the weights as (views, rows, columns), in the file's order."""
-        setup = self._setup
-        data, weights = [], []
-        # A few rows at a time, so that binning a large scan never holds all of it.
-        step = setup.row_bin * max(
-            (1 << 24) // (len(self.angles) * setup.columns * setup.row_bin), 1
-        )
-        for first in range(0, len(setup.rows), step):
-            values, trust = self._detector.read(setup.rows[first : first + step])
-            values -= (trust > 0) * self._air[:, None, None].astype(np.float32)
-            if self._remove_stripes:
-                values = without_stripes(values, trust, self.angles)
-            values, trust = binned(values, trust, setup.row_bin, setup.bin)
-            data.append(values)
-            weights.append(trust)
-        return np.concatenate(data, axis=1), np.concatenate(weights, axis=1)
+        setup, shape = self._setup, (len(self.angles), self._setup.slices, self._setup.columns // self._setup.bin)
+        data, weights = np.empty(shape, np.float32), np.empty(shape, np.float32)
+        per_slice = len(self.angles) * setup.columns * setup.row_bin
+        # Few passes over the files, and a few rows at a time, so that binning never holds it all.
+        step, held = max(_CHUNK // per_slice, 1), max(_PASS, 2 * data.size) // per_slice
+        held = max(held // step, 1) * step
+        for first in range(0, setup.slices, step):
+            if first % held == 0:
+                rows = setup.rows[first * setup.row_bin :][: held * setup.row_bin]
+                once = len(rows) <= step * setup.row_bin or setup.tilt
+                read = partial(self._read, self._detector if once else self._detector.held(rows))
+            rows = setup.rows[first * setup.row_bin :][: step * setup.row_bin]
+            pivot = setup.center_row, setup.center
+            values, trust = upright(read, rows, (setup.all_rows, setup.columns), pivot, setup.tilt)
+            part = np.s_[:, first : first + step]
+            data[part], weights[part] = binned(values, trust, setup.row_bin, setup.bin)
+        return data, weights
+
+    def _read(self, detector: Detector, rows: range) -> tuple[Array, Array]:
+        values, trust = detector.read(rows)
+        values -= (trust > 0) * self._air[:, None, None].astype(np.float32)
+        if self._repair:
+            repair(values, trust, unwrapped(self.angles), self.center)
+        if self._remove_stripes:
+            values = without_stripes(values, trust, self.angles)
+        return values, trust
 
     def forget(self) -> None:
         """Free the samples. They are read again if they are needed."""
@@ -122,7 +163,7 @@ class Scan:
 
     @property
     def left_out(self) -> int:
-        """The number of samples that are dead, not finite, or at or below the dark field."""
+        """The number of samples that are dead, not finite, outliers, or not above the dark field."""
         return int(np.count_nonzero(self.samples[1] == 0))
 
     @cached_property
@@ -142,6 +183,8 @@ class Scan:
         if len(starts) < len(order):
             data, weights = (np.add.reduceat(each, starts) for each in (data * weights, weights))
             data /= np.where(weights > 0, weights, 1)
+        if self._repair and not weights.all():  # For those who give `data` to a back projection.
+            data = filled(data, weights > 0)
         if not self._setup.is_volume:
             return data[:, 0], weights[:, 0]
         return transposed(data), transposed(weights)
@@ -189,17 +232,24 @@ class Scan:
         return self._merged[1]
 
     def _in_view(self) -> Array:
-        x, y = self.space.meshgrid[:2]
-        return np.broadcast_to(np.hypot(x, y) <= self._setup.radius, self.space.shape)
+        return np.hypot(*self.space.meshgrid[:2]) <= self._setup.radius
 
     @property
     def support(self) -> Array | None:
         """The cells of ``space`` inside the field of view; None if the object is wider."""
-        return None if self._setup.cut else self._in_view()
+        return None if self._setup.cut else np.broadcast_to(self._in_view(), self.space.shape)
+
+    def framed(self, values: Array) -> Array:
+        """Like `image`, for any slices (x, y, z) of ``space``.
+
+        :meta private:
+        """
+        inner = tuple(slice(a, n - b) for (a, b), n in zip(self._setup.margins(), values.shape[:2]))
+        return to_image(values[inner] * self._in_view().reshape(*values.shape[:2], 1)[inner])
 
     def image(self, x: Element) -> Array:
         """Return an element of ``space`` as files hold it: the field of view, with row 0 on top."""
-        values = to_numpy(x) * self._in_view()
-        return to_image(
-            values[tuple(slice(a, n - b) for (a, b), n in zip(self._setup.margins(), values.shape))]
-        )
+        values = np.broadcast_to(to_numpy(x), self.space.shape)
+        if not self._setup.is_volume:
+            return self.framed(values[..., None])[0]
+        return self.framed(values[..., self._setup.margins()[2][0] :][..., : self._setup.slices])

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 # The room on each side for an object wider than the detector, as a share of the image.
-_ROOM = 0.3
+MOST_ROOM = 0.3
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,9 @@ class Setup:
     size: int
     #: Whether the object is wider than the field of view.
     cut: bool
+    room: float = MOST_ROOM
+    #: The degrees by which the axis leans in the detector's plane.
+    tilt: float = 0.0
 
     @property
     def slices(self) -> int:
@@ -56,6 +59,12 @@ class Setup:
         return reach / math.hypot(self.zoom, reach / self.distances[0]) if self.distances else reach
 
     @property
+    def spread(self) -> float:
+        """The share of its height by which a cone's ray climbs from the axis to the grid's rim."""
+        corner = (self.size / 2 + round(self.room * self.size)) * self.cell[0] * 2**0.5
+        return (corner if self.cut else self.radius) / self.distances[0] if self.distances else 0.0
+
+    @property
     def image_shape(self) -> tuple[int, ...]:
         return (self.slices, self.size, self.size)[self.slices == 1 :]
 
@@ -73,15 +82,12 @@ class Setup:
 
     def margins(self) -> list[tuple[int, int]]:
         """Return the cells that the grid has beyond the image, before and after each axis."""
-        room = round(_ROOM * self.size) if self.cut else 0
+        room = round(self.room * self.size) if self.cut else 0
         if not self.is_cone or not self.distances:
             return [(room, room), (room, room), (0, 0)][: 2 + self.is_volume]
         # The rays of a cone spread over more slices than they cross on the axis.
-        reach = (self.size / 2 + room) * self.cell[0] * 2**0.5 if self.cut else self.radius
         low, high, _ = self.detector()
-        spread = [
-            abs(z[1]) / self.zoom * reach / self.distances[0] / self.cell[1] for z in (low, high)
-        ]
+        spread = [abs(z[1]) / self.zoom * self.spread / self.cell[1] for z in (low, high)]
         return [(room, room), (room, room), (math.ceil(spread[0]), math.ceil(spread[1]))]
 
     def grid(self) -> tuple[list[float], list[float], list[int]]:

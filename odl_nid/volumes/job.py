@@ -1,5 +1,8 @@
 """The slabs of one run: resuming them, solving them, and putting them together."""
 
+from textwrap import fill
+from odl_nid.volumes.cone import coarse_volume
+from odl_nid.io.record import plain
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +15,7 @@ from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.recipes.request import Request, plan_of
 from odl_nid.recipes.stages import usual_iterations
-from odl_nid.scans.output import Stack
+from odl_nid.io.output import Stack
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes import tasks
 from odl_nid.volumes.slabs import Cutting, Slab
@@ -42,25 +45,22 @@ class Job:
                 f"resuming: {len(self.finished)} of {len(self.slabs)} slabs are finished"
             )
 
-    def _digest(self, first: int, last: int) -> str:
-        return tasks.digest(self.scan.part(range(first, last)))
-
     def _conflict(self, job: dict[str, Any], settings: dict[str, Any]) -> str | None:
         """Say how this run differs from the stored one, and note which slabs are finished."""
-        if changed := [
-            name for name, value in settings.items() if job["settings"].get(name) != value
-        ]:
-            return f"other settings or input ({', '.join(changed)} changed)"
-        hashes = {
-            slab: self.store.input_of(slab) for slab in (Slab(*each) for each in job["slabs"])
-        }
+        hashes = {slab: self.store.input_of(slab) for slab in (Slab(*each) for each in job["slabs"])}
         self.finished = {slab for slab, found in hashes.items() if found}
-        same = self._digest(*job["sample"]) == job["sample_input"]
-        if not same or any(
-            hashes[slab] != self._digest(slab.first, slab.last) for slab in self.finished
-        ):
-            return "other input (the scan's data changed)"
-        return None
+        stored, released = job["settings"], job["version"] == 1
+        for scan in self.scan.as_released(stored) if released else [self.scan]:
+            now = settings | plain(scan.settings())
+            names = [*stored, "choices"] if released else now
+            if changed := [name for name in names if stored.get(name) != now.get(name)]:
+                return f"other settings or input ({', '.join(changed)} changed)"
+            if tasks.digest(scan.part(range(*job["sample"]))) == job["sample_input"] and all(
+                hashes[slab] == tasks.digest(tasks.part_for(scan, slab)) for slab in self.finished
+            ):
+                self.scan = scan
+                return None
+        return "other input (the scan's data changed)"
 
     def _prepare(
         self, request: Request, settings: dict[str, Any], cutting: Cutting, overwrite: bool
@@ -77,7 +77,7 @@ class Job:
         if job is None:
             self.store.clear()
             self.finished = set()
-            rows = tasks.sample_slices(self.scan)
+            rows = tasks.sample_slices(self.scan, len(cutting.slabs) > 1)
             sample = self.scan.part(rows)
             sample_input = tasks.digest(sample)
             plan = tasks.plan_for(sample, request, cutting.may_refine, self.progress)
@@ -88,12 +88,16 @@ class Job:
                 "plan": plan.choices(),
             }
         if not self.finished:  # Until a slab is done, a new memory budget may cut them anew.
-            job["slabs"] = cutting.slabs
+            job |= {"slabs": cutting.slabs, "coarsening": cutting.coarsening}
             self.store.write_job(job)
         return job
 
     def solve(self, client: Any) -> None:
         left = [slab for slab in self.slabs if slab not in self.finished]
+        coarse = None
+        if left and (factor := self.stored.get("coarsening", 1)) > 1:
+            with self.progress.task("a coarse whole", usual_iterations(self.plan)):
+                coarse = coarse_volume(self.scan, self.plan, factor, self.progress), factor
         # One slab gives no estimate of the time left, so its iterations are counted instead.
         single = len(self.slabs) == 1 and client is None
         counting: Any = (
@@ -107,7 +111,7 @@ class Job:
                     (
                         slab,
                         tasks.solve_slab(
-                            self.scan, self.plan, slab, self.progress if single else None
+                            self.scan, self.plan, slab, coarse, self.progress if single else None
                         ),
                     )
                     for slab in left
@@ -118,6 +122,7 @@ class Job:
                     self.scan,
                     self.plan,
                     left,
+                    coarse,
                     lambda: self.progress.say("waiting for a Dask worker"),
                 )
             for slab, solved in results:
@@ -146,7 +151,7 @@ class Job:
         setup = self.scan.setup
         return Stack(slices, setup.image_shape, dtype, setup.cell, setup.unit)
 
-    def write_report(self, path: Path) -> None:
+    def write_report(self, path: Path, verdict: list[str]) -> None:
         from odl_nid.plots import report_figure
 
         middle = self.scan.setup.slices // 2
@@ -155,11 +160,8 @@ class Job:
         )
         blank = np.zeros_like(solved["image"][0])
         image, fbp, residual = (solved.get(name, blank) for name in ("shown", "fbp", "residual"))
+        norms = solved.get("gradient_norms", np.zeros(0))
+        figure = report_figure(image, fbp, residual, norms, self.plan.family.name)
+        figure.suptitle("\n".join(fill(each, 170) for each in verdict), color="firebrick")
         with whole_file(path) as draft:
-            report_figure(
-                image,
-                fbp,
-                residual,
-                solved.get("gradient_norms", np.zeros(0)),
-                self.plan.family.name,
-            ).savefig(draft, format="png")
+            figure.savefig(draft, format="png")

@@ -1,5 +1,9 @@
 """A whole run, from a scan to files, that can be interrupted and carried on."""
 
+from odl_nid.io.record import plain
+from odl_nid.io.output import Stack, rehearse
+from odl_nid.recipes.verdict import complaint
+from odl_nid.recipes.kinds.views import Views
 import json
 import os
 from collections.abc import Sequence
@@ -13,8 +17,8 @@ from odl_nid._base.memory import parse_bytes
 from odl_nid._base.progress import Progress
 from odl_nid.recipes.hardening import BeamHardening
 from odl_nid.recipes.request import Choices, Request
-from odl_nid.scans.output import IMAGE_ENDINGS, check_outputs, write_stack
-from odl_nid.scans.record import record_path, recorded
+from odl_nid.io.output import IMAGE_ENDINGS, check_outputs, write_stack
+from odl_nid.io.record import record_path, recorded
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.job import Job
 from odl_nid.volumes.slabs import cut_into_slabs
@@ -40,8 +44,8 @@ def reconstruct_volume(
 ) -> dict[str, Any]:
     """Reconstruct a scan of any size into a file, as ``odl-nid reconstruct`` does.
 
-    Parameters are chosen once, on a sample of slices. A parallel-beam volume is then solved in
-    overlapping slabs. After an interruption, the same call carries on from the finished ones.
+    Parameters are chosen once, on a sample of slices. A volume is then solved in overlapping
+    slabs. After an interruption, the same call carries on from the finished ones.
 
     Parameters
     ----------
@@ -89,30 +93,31 @@ def reconstruct_volume(
         ours = path != target and str(path) in (store.read_job() or {}).get("extras", ())
         check_outputs({path: endings}, inputs, overwrite or ours)
     check_outputs({record_path(target): (".json",)}, inputs, True)
+    setup = scan.setup
+    for path in filter(None, (target, labels)):
+        rehearse(path, Stack(list, setup.image_shape, np.float32, setup.cell, setup.unit))  # type: ignore[arg-type]
     cutting = cut_into_slabs(scan, request, None if memory is None else parse_bytes(memory))
-    settings = _plain(request.settings() | scan.settings())
+    settings = plain(request.settings() | scan.settings())
     source = {"path": str(scan.path), "files": len(scan.files), "notes": list(scan.notes)}
     with store.locked(), recorded(target, source, settings) as record:
         stamps = _stamps(scan)
         job = Job(scan, store, request, settings, cutting, overwrite, Progress(progress))
-        record["choices"] = _plain(job.plan.choices())
+        record["choices"] = plain(job.plan.choices())
+        record["settings"] |= plain(job.scan.settings())
+        doubts = [note.removeprefix("warning: ") for note in scan.notes if note.startswith("warning: ")]
+        record["warnings"] = [*doubts, *filter(None, [complaint(job.plan, Views.suspects)])]
         job.solve(client)
         if _stamps(scan) != stamps:
             raise ValueError(f"{scan.path} changed during the run; run the command again")
         store.write_job(job.stored | {"extras": [str(path) for path, _ in wanted[1:]]})
         record |= job.summary()
         if figure:
-            job.write_report(figure)
+            job.write_report(figure, record["warnings"])
         if labels:
             write_stack(labels, job.stack("labels", np.uint8))
         write_stack(target, job.stack("image", np.float32))
         store.clear()
     return record
-
-
-def _plain(content: Any) -> Any:
-    """Return what ``content`` is after a round trip through JSON."""
-    return json.loads(json.dumps(content, default=lambda each: each.item()))
 
 
 def _stamps(scan: Scan) -> list[tuple[int, int]]:

@@ -3,9 +3,7 @@
 import math
 from typing import NamedTuple
 
-import psutil
-
-from odl_nid._base.memory import available_memory, format_bytes
+from odl_nid._base.memory import available_memory, format_bytes, memory_limit
 from odl_nid.recipes.kinds.general import fine_is_affordable
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
 from odl_nid.recipes.request import Request
@@ -15,8 +13,8 @@ OVERLAP = 4
 _THICKEST = 64  # Thicker slabs gain nothing, and an interruption would lose more.
 LIBRARIES = 400 << 20
 # Measured peaks, rounded up: per cell of the grid solved on, and per sample.
-_BYTES = {"fbp": (50, 120), "tv": (130, 130)}
-_MOST_BYTES = (230, 130)
+_BYTES = {"fbp": (24, 36), "tv": (68, 36)}
+_MOST_BYTES = (100, 36)
 _PER_RAY = 400  # Setting up the 2-D projector.
 
 
@@ -33,35 +31,43 @@ class Cutting(NamedTuple):
     slabs: list[Slab]
     #: Whether the grid may be refined, which takes up to eight times the cells.
     may_refine: bool
+    #: By how much a cone beam's stand-in for the whole volume is binned.
+    coarsening: int = 1
+
+
+def rows_seeing(scan: Scan, slab: Slab) -> range:
+    """Return the detector rows that a slab is solved from, counted like its slices."""
+    setup = scan.setup
+    if not setup.is_cone or slab.last - slab.first == setup.slices:
+        return range(slab.first, slab.last)
+    level, share = (setup.center_row + 0.5 - setup.rows.start) / setup.row_bin, min(setup.spread, 0.8)
+    ends = [level + (z - level) / (1 + side * share) for z in (slab.first, slab.last) for side in (-1, 1)]
+    return range(max(math.floor(min(ends)), 0), min(math.ceil(max(ends)), setup.slices))
 
 
 def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> int:
-    """Estimate the arrays that solving the first ``slices`` slices takes."""
-    setup = (scan if scan.setup.is_cone else scan.part(range(slices))).setup
-    shape, rays = setup.grid()[2], len(scan.angles) * (setup.columns // setup.bin)
+    """Estimate the arrays that solving this many slices takes, wherever they lie."""
+    setup, count = scan.setup, scan.setup.slices
+    *plane, depth = (*setup.grid()[2], 1)[:3]
+    slabs = Slab(0, 0, 0, slices), Slab(count - slices, 0, 0, count)
+    rows, rays = max(len(rows_seeing(scan, slab)) for slab in slabs), len(scan.angles) * (setup.columns // setup.bin)
+    depth = depth if slices == count else slices
     per_cell, per_sample = _BYTES.get(method, _MOST_BYTES)
-    return per_cell * math.prod(shape) * 2 ** (len(shape) * fine) + rays * (
-        per_sample * slices + _PER_RAY
-    )
+    cells = math.prod(plane) * depth * 2 ** ((2 + setup.is_volume) * fine)
+    return per_cell * cells + rays * (per_sample * rows + _PER_RAY * (not setup.is_cone))
 
 
 def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
     """Return the slabs for a memory budget, or refuse a job that cannot fit."""
     earlier = request.earlier_plan
     method = earlier.family.name if earlier else request.method
-    budget = min(memory or psutil.virtual_memory().total // 2, available_memory() + LIBRARIES)
+    budget = min(memory or memory_limit() // 2, available_memory() + LIBRARIES)
     room, count = max(budget - LIBRARIES, budget // 2), scan.setup.slices
     overlap = 0 if method == "fbp" else OVERLAP
-    thinnest = count if scan.setup.is_cone else min(count, max(2 * overlap + 2, SAMPLE_SLICES))
+    thinnest = min(count, max(2 * overlap + 2, SAMPLE_SLICES))
     if (least := working_bytes(scan, thinnest, method)) > room:
-        what = (
-            "a cone-beam volume is solved in one piece, and this one"
-            if scan.setup.is_cone
-            else "even the thinnest slab"
-            if count > 1
-            else "this image"
-        )
-        factor = math.ceil(scan.setup.bin * (least / room) ** (1 / (2 + scan.setup.is_cone)))
+        what = "even the thinnest slab" if count > 1 else "this image"
+        factor = math.ceil(scan.setup.bin * (least / room) ** 0.5)
         raise MemoryError(
             f"{what} needs about {format_bytes(least + min(least, LIBRARIES))} "
             "of memory, but the budget is "
@@ -76,9 +82,16 @@ def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
         and working_bytes(scan, thinnest, method, True) <= room
     )
     fine = earlier.fine if earlier else fine
+    if scan.setup.is_cone and working_bytes(scan, count, method) <= room:
+        return Cutting([Slab(0, 0, count, count)], fine and working_bytes(scan, count, method, True) <= room)
+    fine, coarsening = fine and not scan.setup.is_cone, 1
+    while scan.setup.is_cone and method != "fbp" and coarsening < count // 2:
+        coarse = scan.coarsened(coarsening := coarsening + 1)
+        if working_bytes(coarse, coarse.setup.slices, method) <= room:
+            break
     thickness = thinnest
     while (
-        thickness < min(count, _THICKEST)
+        thickness < min(count, _THICKEST * (1 + 3 * scan.setup.is_cone))
         and working_bytes(scan, thickness + 1, method, fine) <= room
     ):
         thickness += 1
@@ -95,4 +108,4 @@ def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
         stop = count if first + thickness == count else first + overlap + kept
         slabs.append(Slab(first, start, stop, first + thickness))
         start = stop
-    return Cutting(slabs, fine)
+    return Cutting(slabs, fine, coarsening)

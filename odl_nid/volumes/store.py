@@ -1,5 +1,6 @@
 """The folder in which finished slabs wait until the whole volume is done."""
 
+import warnings
 import glob
 import json
 import zipfile
@@ -12,11 +13,12 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from odl_nid._base.files import whole_file
-from odl_nid.scans.output import write_json
+from odl_nid.io.output import write_json
 from odl_nid.volumes.slabs import Slab
 from odl_nid.volumes.tasks import Solved
 
-VERSION = 1
+# Version 1 had no repairs and no fitted geometry. `Scan.as_released` carries its runs on.
+VERSION = 2
 
 
 class Store:
@@ -35,6 +37,8 @@ class Store:
             lock.acquire()
         except Timeout:
             raise FileExistsError(f"another run is writing {self.output}") from None
+        except (NotImplementedError, OSError):
+            warnings.warn("this file system has no locks, so start no second run with this output", stacklevel=4)
         try:
             # Drafts are left only by a run that was killed.
             for draft in (
@@ -60,7 +64,7 @@ class Store:
             raise ValueError(
                 f"{self._job} is damaged; remove {self.folder} to start again"
             ) from error
-        if version != VERSION:
+        if version not in (1, VERSION):
             raise ValueError(
                 f"{self.folder} has format version {version}, which needs a newer odl_nid"
             )

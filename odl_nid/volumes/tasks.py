@@ -1,5 +1,11 @@
 """The work on one scan: choosing the plan, and solving a slab. Each task reads its own rows."""
 
+from odl_nid.operators.ray.transform import ray_transform_onto
+from odl_nid.operators.resample import cropped
+from dataclasses import replace
+from odl_nid.volumes.cone import slab_problem
+from odl_nid.volumes.slabs import rows_seeing
+from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
 import hashlib
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -50,12 +56,16 @@ def busiest_slice(scan: Scan) -> int:
     return max(sorted(places), key=activity) if len(places) > 1 else places.pop()
 
 
-def sample_slices(scan: Scan) -> range:
+def sample_slices(scan: Scan, in_slabs: bool) -> range:
     """Return the slices to choose parameters on."""
-    count = scan.setup.slices
-    if count <= SAMPLE_SLICES or scan.setup.is_cone:
+    setup, count = scan.setup, scan.setup.slices
+    if count <= SAMPLE_SLICES or setup.is_cone and not in_slabs:
         return range(count)
-    first = min(max(busiest_slice(scan) - SAMPLE_SLICES // 2, 0), count - SAMPLE_SLICES)
+    middle = busiest_slice(scan)
+    if setup.is_cone:  # Far from the central ray, a few rows cross too many slices.
+        level, reach = (setup.center_row - setup.rows.start) / setup.row_bin, 4 / setup.spread
+        middle = round(min(max(middle, level - reach), level + reach))
+    first = min(max(middle - SAMPLE_SLICES // 2, 0), count - SAMPLE_SLICES)
     return range(first, first + SAMPLE_SLICES)
 
 
@@ -63,48 +73,73 @@ def plan_for(sample: Scan, request: Request, may_refine: bool, progress: Progres
     return make_plan(kind_of(problem_of(sample)).sample(), request, progress, True, may_refine)
 
 
-def solve_slab(scan: Scan, plan: Plan, slab: Slab, progress: Progress | None = None) -> Solved:
-    """Return the kept slices and, for the volume's middle slice, what a report shows."""
-    part = scan.part(range(slab.first, slab.last))
-    kept = slice(slab.start - slab.first, slab.stop - slab.first)
+def part_for(scan: Scan, slab: Slab) -> Scan:
+    return scan.part(rows_seeing(scan, slab))
 
-    def slices(x: Any) -> Array:
-        return part.image(x).reshape(-1, *scan.setup.image_shape[-2:])
 
-    solved = {
-        "input": np.array(digest(part)),
-        "left_out": np.array(np.count_nonzero(part.samples[1][:, kept] == 0)),
-    }
+def _filtered(part: Scan, plan: Plan, slab: Slab, first_row: int) -> Array:
+    """Return the slab's filtered back projection, on a grid of only its own slices."""
+    plain = Plan(FILTERED, beam_hardening=plan.beam_hardening)
+    if not part.setup.is_cone:
+        return carry_out(problem_of(part), plain, Progress()).x.reshape(part.space.shape)
+    start, (nx, ny, _) = part.setup.margins()[2][0] + slab.first - first_row, part.space.shape
+    space = cropped(part.space, (slice(0, nx), slice(0, ny), slice(start, start + slab.last - slab.first)))
+    operator = ray_transform_onto(space, part.geometry, part.operator.range, 1, "fast")
+    problem = Problem.read(operator, part.data, part.weights, None)
+    return carry_out(problem, plain, Progress()).x.reshape(space.shape)
+
+
+def solve_slab(
+    scan: Scan, plan: Plan, slab: Slab, coarse: tuple[Array, int] | None, progress: Progress | None = None
+) -> Solved:
+    """Return the kept slices and, for the volume's middle slice, what a report shows.
+
+    ``coarse`` is the stand-in for a cone beam's whole volume, with its binning.
+    """
+    rows, setup, progress = rows_seeing(scan, slab), scan.setup, progress or Progress()
+    part, kept = scan.part(rows), slice(slab.start - slab.first, slab.stop - slab.first)
+
+    def slices(x: Array, first: int = 0) -> Array:
+        own = x[..., first : first + slab.last - slab.first] if setup.is_volume else x
+        return scan.framed(own.reshape(*x.shape[:2], -1))[kept]
+
+    own_rows = part.samples[1][:, max(slab.start - rows.start, 0) : slab.stop - rows.start]
+    solved = {"input": np.array(digest(part)), "left_out": np.array(np.count_nonzero(own_rows == 0))}
+    del own_rows
     if not part.weights.any():  # Rows outside the beam.
-        empty = slices(np.zeros(part.space.shape, np.float32))[kept]
-        return solved | {
-            "image": empty,
-            "labels": empty.astype(np.uint8),
-            "status": np.array("no_data"),
-        }
-    problem = problem_of(part)
-    state = carry_out(problem, plan, progress or Progress())
-    state.regulariser = None
-    x = to_numpy(output_map(problem, plan)(state.problem.domain.element(state.x)))
-    solved |= {"image": slices(x)[kept], "status": np.array(str(state.status))}
+        empty = np.zeros((slab.stop - slab.start, setup.size, setup.size), np.float32)
+        return solved | {"image": empty, "labels": empty.astype(np.uint8), "status": np.array("no_data")}
+    middle, first, residual = setup.slices // 2, 0, np.zeros((2, 2), np.float32)
+    shown = slab.start <= middle < slab.stop
+    if plan.family == FILTERED:
+        x, status, history = _filtered(part, plan, slab, rows.start), "converged", ()
+    else:
+        if coarse:
+            problem, start, first = slab_problem(scan, part, slab, plan, *coarse)
+            state = carry_out(problem, replace(plan, beam_hardening=None), progress, start)
+        else:
+            problem, first = problem_of(part), (*part.setup.margins(), (0, 0))[2][0]
+            state = carry_out(problem, plan, progress)
+        x = to_numpy(output_map(problem, plan)(state.problem.domain.element(state.x)))
+        residual = (state.residual * (problem.weights > 0)).reshape(*problem.samples.shape[:2], -1)
+        residual, status, history = residual[..., (middle - rows.start) * shown].copy(), state.status, state.history  # type: ignore[assignment]
+        del state, problem
+    solved |= {"image": slices(x, first), "status": np.array(str(status))}
     if plan.levels:
-        solved["labels"] = slices(labels_of(x, plan.levels))[kept]
-    if slab.start <= (middle := scan.setup.slices // 2) < slab.stop:
-        here = middle - slab.first
-        residual = (state.residual * (problem.weights > 0)).reshape(problem.samples.shape)
-        plain = Plan(FILTERED, beam_hardening=plan.beam_hardening)
-        filtered = x if plan.family == FILTERED else carry_out(problem, plain, Progress()).x
+        solved["labels"] = slices(labels_of(x, plan.levels), first)
+    if shown:
+        filtered = x if plan.family == FILTERED else _filtered(part, plan, slab, rows.start)
         solved |= {
-            "shown": slices(x)[here],
-            "fbp": slices(filtered.reshape(x.shape))[here],
-            "residual": residual[..., here] if residual.ndim == 3 else residual,
-            "gradient_norms": np.array([step.gradient_norm for step in state.history]),
+            "shown": solved["image"][middle - slab.start],
+            "fbp": slices(filtered)[middle - slab.start],
+            "residual": residual,
+            "gradient_norms": np.array([step.gradient_norm for step in history]),
         }
     return solved
 
 
 def solve_on_cluster(
-    client: Any, scan: Scan, plan: Plan, slabs: list[Slab], waiting: Callable[[], None]
+    client: Any, scan: Scan, plan: Plan, slabs: list[Slab], coarse: Any, waiting: Callable[[], None]
 ) -> Iterator[tuple[Slab, Solved]]:
     """Yield slabs as Dask's workers finish them. Dask redoes those of a worker that is lost."""
     from distributed import wait
@@ -116,7 +151,7 @@ def solve_on_cluster(
             if not (threads := sum(client.nthreads().values())):
                 waiting()
             for slab in islice(queue, max(threads + 1 - len(running), 0)):
-                running[client.submit(solve_slab, scan, plan, slab, pure=False, retries=1)] = slab
+                running[client.submit(solve_slab, scan, plan, slab, coarse, pure=False, retries=1)] = slab
             if not running:
                 return
             try:

@@ -1,5 +1,6 @@
 """The families of regularisers. Adding one takes a file, and an entry in FAMILIES."""
 
+from odl_nid.recipes.families.texture import Texture
 from odl_nid.recipes.families.base import Family
 from odl_nid.recipes.families.diffusion import AdaptiveDiffusion, Diffusion
 from odl_nid.recipes.families.guided import Guided
@@ -8,5 +9,5 @@ from odl_nid.recipes.families.plain import Filtered, Variation
 FILTERED, VARIATION, GUIDED = Filtered(), Variation(), Guided()
 #: Among those that ``auto`` tries, an earlier one wins a tie.
 FAMILIES: dict[str, Family] = {
-    each.name: each for each in (FILTERED, VARIATION, GUIDED, Diffusion(), AdaptiveDiffusion())
+    each.name: each for each in (FILTERED, VARIATION, GUIDED, Diffusion(), AdaptiveDiffusion(), Texture())
 }

@@ -50,6 +50,9 @@ class Family:
     def __hash__(self) -> int:
         return hash(self.name)
 
+    def suits(self, problem: Problem) -> bool:
+        return True
+
     def starts(self, plan: Plan) -> dict[str, float]:
         """Return the knobs' first values, given a plan that suits TV."""
         return {}
@@ -85,6 +88,6 @@ class Family:
 
 
 def in_units(proportions: dict[str, float], plan: Plan) -> dict[str, float]:
-    """Return knobs from weights relative to TV's, and jumps relative to the contrast."""
-    units = {"weight": plan.tv_weight, "jump": plan.contrast / (1 + plan.fine)}
+    """Return knobs from weights relative to TV's, and jumps and scales relative to the contrast."""
+    units = {"weight": plan.tv_weight, "jump": plan.contrast / (1 + plan.fine), "scale": plan.contrast}
     return {name: value * units.get(name.split("_")[-1], 1) for name, value in proportions.items()}

@@ -1,5 +1,6 @@
 """Any linear operator. The other kinds answer better where they know more."""
 
+from odl_nid.recipes.noise import noise_of
 from odl_nid.recipes import fitted
 from scipy import fft
 from typing import Any
@@ -27,6 +28,8 @@ class General:
     signed_error = 1.0
     #: Whether the lowest material is zero by definition.
     air_is_zero = False
+    #: What to check if the model does not explain the data.
+    suspects = ""
     #: The cost of projecting one cell, relative to the usual.
     cell_cost = 1
     #: How many leading axes of the grid `window` can cut.
@@ -74,6 +77,10 @@ class General:
             waves = rng.standard_normal((*problem.domain.shape, 2)) @ [1, 1j]
             total += problem.project(fft.ifftn(waves * squares ** (-len(shape) / 4), axes=axes).real) ** 2
         return total * problem.weights
+
+    def noise(self) -> float:
+        """Return the noise's deviation, for a sample of weight 1."""
+        return noise_of(self.problem)
 
     def folds(self, noise: float) -> list[Fold]:
         return held_out_folds(self.problem, self.parts())

@@ -1,5 +1,6 @@
 """Denoising and deblurring."""
 
+from odl_nid.recipes.grain import Grainy
 from scipy import ndimage
 from dataclasses import replace
 
@@ -55,8 +56,14 @@ class Denoising(_Local):
         return np.clip(image.ravel(), *problem.limits())
 
     def folds(self, noise: float) -> list[Fold]:
-        whole = self.problem.weights.all()
-        return split_noise_folds(self.problem, noise) if whole else super().folds(noise)
+        problem = self.problem
+        if isinstance(problem.operator, Grainy):
+            return split_noise_folds(problem, noise, problem.operator.grain.correlated)
+        whole = np.mean(problem.weights > 0) > 0.95
+        return split_noise_folds(problem, noise) if whole else super().folds(noise)
+
+    def noise(self) -> float:
+        return 1.0 if isinstance(self.problem.operator, Grainy) else super().noise()
 
     def _cut(self, space: Space, cells: Window) -> tuple[odl.Operator, Window]:
         return odl.ScalingOperator(space, self.problem.operator.scalar), cells

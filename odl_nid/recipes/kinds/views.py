@@ -17,6 +17,10 @@ class Views(General):
     signed_error = fitted.SIGNED_ERROR_IN_CT
     air_is_zero = True
     patience = 1
+    suspects = (
+        "the geometry is the likely cause (--angles, --center, --source-distance), or else the "
+        "values (--values, --flats) or beam hardening (--beam-hardening auto)"
+    )
 
     @staticmethod
     def covers(operator: odl.Operator) -> bool:

@@ -1,8 +1,10 @@
 """What a file says, before any inference or correction."""
 
+from functools import partial
 import math
+import re
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,17 @@ from odl_nid._base.validate import Array
 AXES = ("views", "rows", "columns")
 MOST_PER_AXIS = 1 << 17
 MOST_SAMPLES = 1 << 38
+_BLOCK = 1 << 24  # Samples that are read at once.
 
 
 class ScanError(ValueError):
     """A file cannot be used as it is. The message names the cause."""
+
+
+class HeaderOnly(ScanError):
+    """A scanner's header was read, but its projections cannot be. ``notes`` has the geometry."""
+
+    notes: tuple[str, ...] = ()
 
 
 @contextmanager
@@ -29,6 +38,10 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except (ScanError, MemoryError, PermissionError, FileNotFoundError):
         raise
     except Exception as error:
+        if re.search(r"plugin|required filter|can't open directory|codec|not supported", str(error)):
+            raise ScanError(f"{path} uses a compression or feature that is not supported: {error}") from error
+        if re.search(r"\block|already open", str(error)):
+            raise ScanError(f"{path} is in use by another program: {error}") from error
         raise ScanError(f"{path} is a damaged or truncated {kind} file: {error}") from error
 
 
@@ -64,6 +77,17 @@ class Stored:
 
 
 @dataclass(frozen=True)
+class _Block:
+    values: Array
+    first_row: int
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        views, rows, columns = key
+        rows = slice(rows.start - self.first_row, rows.stop - self.first_row, rows.step)
+        return self.values[views, rows, columns]
+
+
+@dataclass(frozen=True)
 class Frames:
     """A stored array seen as (views, rows, columns), and read lazily.
 
@@ -73,6 +97,8 @@ class Frames:
     stored: Stored
     axes: tuple[str, ...]
     picks: Array | None = None
+    #: The axes that are stored back to front.
+    flips: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_header(self.stored.name, self.stored.shape, self.stored.dtype)
@@ -88,20 +114,30 @@ class Frames:
         known = np.arange(self.shape[0]) if self.picks is None else self.picks
         return replace(self, picks=known[views])
 
-    def read(self, rows: range) -> Array:
-        """Return some rows of every view, as float32."""
+    def held(self, rows: range) -> "Frames":
+        """Return frames that read these neighbouring rows from memory, and no others."""
+        dtype = self.stored.dtype if np.dtype(self.stored.dtype).itemsize < 4 else np.float32
+        block = _Block(self.read(rows, dtype, 1), rows.start)
+        return Frames(Stored(self.stored.name, self.shape, dtype, partial(nullcontext, block)), AXES)
+
+    def read(self, rows: range, dtype: Any = np.float32, copies: int = 12) -> Array:
+        """Return some rows of every view, if there is room for so many ``copies`` of them."""
         views, _, columns = self.shape
         require_memory(
-            48 * views * len(rows) * columns,
+            copies * np.dtype(dtype).itemsize * views * len(rows) * columns,
             f"reading {len(rows)} rows of {self.stored.name}",
             "take fewer with --rows or --views",
         )
         picks = np.arange(views) if self.picks is None else self.picks
-        out = np.empty((views, len(rows), columns), np.float32)
+        if "rows" in self.flips:
+            rows = range(self.shape[1] - 1 - rows[-1], self.shape[1] - rows[0], rows.step)
+        out = np.empty((views, len(rows), columns), dtype)
         order = [self.axes.index(axis) for axis in AXES if axis in self.axes]
         order += [k for k, axis in enumerate(self.axes) if not axis]
+        ends = np.diff(picks) != 1
+        ends[(step := max(_BLOCK // out[0].size, 1)) - 1 :: step] = True
         with self.stored.open() as array, np.errstate(over="ignore"):
-            for run in np.split(np.arange(views), np.flatnonzero(np.diff(picks) != 1) + 1):
+            for run in np.split(np.arange(views), np.flatnonzero(ends) + 1):
                 cuts = {
                     "views": slice(int(picks[run[0]]), int(picks[run[-1]]) + 1),
                     "rows": slice(rows.start, rows[-1] + 1, rows.step),
@@ -112,7 +148,7 @@ class Frames:
                 out[run[0] : run[-1] + 1] = np.transpose(array[key], order).reshape(
                     -1, *out.shape[1:]
                 )
-        return out
+        return np.flip(out, [AXES.index(each) for each in self.flips]).copy() if self.flips else out
 
 
 @dataclass
@@ -136,3 +172,22 @@ class Raw:
     #: The width of the image in columns, where a convention sets it.
     field_columns: int | None = None
     notes: list[str] = field(default_factory=list)
+    #: Where a header puts the axis and the central ray. The fit has the last word on the axis.
+    likely_center: float | None = None
+    center_row: float | None = None
+    dark_level: float = 0.0
+    flat_level: float | None = None
+    #: Whether the format has half a turn as its default.
+    has_default_angles: bool = False
+    #: Other orders in which the views may have been taken, by what sorts them so.
+    orders: dict[str, Array] = field(default_factory=dict)
+
+    def transposed(self) -> "Raw":
+        """Return the scan with its rows as columns."""
+        swap = {"rows": "columns", "columns": "rows"}
+        turned: Any = {
+            name: frames and replace(frames, axes=tuple(swap.get(a, a) for a in frames.axes))
+            for name, frames in (("frames", self.frames), ("flats", self.flats), ("darks", self.darks))
+        }
+        pixel = self.pixel_size and self.pixel_size[::-1]
+        return replace(self, **turned, pixel_size=pixel, likely_center=None, center_row=None)

@@ -1,5 +1,8 @@
 """Writing images and volumes, a slice at a time."""
 
+import re, math, shutil, struct
+from tempfile import TemporaryDirectory
+from odl_nid._base.memory import format_bytes
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -68,8 +71,9 @@ def _write_tiff(path: Path, stack: Stack) -> None:
     side, thickness = stack.cell
     # Resolutions are fractions of 32-bit integers, which hold micrometres better than metres.
     factor, unit = (
-        (1e6, "um") if stack.unit == "m" else (1, (stack.unit or "pixel").replace("µ", "u"))
+        (1e6, "um") if stack.unit == "m" else (1, re.sub("[µμ]", "u", stack.unit or "pixel"))
     )
+    unit = re.sub(r"[^ -~]", lambda found: f"\\u{ord(found[0]):04X}", unit)  # ImageJ's escapes
     metadata = {"unit": unit, "spacing": thickness * factor, "axes": "ZYX"[-len(stack.shape) :]}
     resolution = (1 / (side * factor),) * 2
     tifffile.imwrite(
@@ -114,6 +118,18 @@ def write_stack(path: Path, stack: Stack) -> None:
     """Write in the format that the ending names. The file appears whole or not at all."""
     with whole_file(path) as draft:
         _WRITERS[path.suffix.lower()](draft, stack)
+
+
+def rehearse(path: Path, like: Stack) -> None:
+    """Write and remove a tiny file of the same kind, so that what would fail at the end fails now."""
+    tiny = like._replace(slices=lambda: iter([np.zeros((2, 2), like.dtype)]), shape=(2, 2))
+    try:
+        with TemporaryDirectory(dir=path.parent, prefix=".") as folder:
+            write_stack(Path(folder, path.name), tiny)
+    except (ValueError, OverflowError, struct.error) as error:
+        raise ValueError(f"{path} cannot hold cells of {like.cell[0]:g} {like.unit!r}: {error}") from error
+    if (free := shutil.disk_usage(path.parent).free) < (size := math.prod(like.shape) * 4):
+        raise OSError(f"{path} needs {format_bytes(size)}, but its disk has {format_bytes(free)}")
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from odl_nid.scans.angles import expand_range, read_angle_file, to_radians
-from odl_nid.scans.axis import snapped
+from odl_nid.io.angles import expand_range, read_angle_file, to_radians
+from odl_nid.scans.turns import snapped
 
 
 @given(

@@ -1,13 +1,15 @@
 """Data Exchange files."""
 
+import warnings
 import numpy as np
 
-from odl_nid.scans.angles import unit_named
-from odl_nid.scans.formats.hdf5 import Tree
-from odl_nid.scans.formats.inventory import Hints, arrange, named, only, reference_frames
-from odl_nid.scans.raw import AXES, Frames, Raw, ScanError, Stored
+from odl_nid.io.angles import unit_named
+from odl_nid.io.hdf5 import Tree
+from odl_nid.io.inventory import Hints, arrange, named, only, reference_frames
+from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored
 
 _DETECTOR = "/measurement/instrument/detector/"
+_ACQUISITION = "/process/acquisition/"
 _PIXEL_SIZES = [
     (_DETECTOR + "actual_pixel_size_x", _DETECTOR + "actual_pixel_size_y"),
     (_DETECTOR + "x_actual_pixel_size", _DETECTOR + "y_actual_pixel_size"),
@@ -56,13 +58,25 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
                     f"{name} has frames of {own.shape[1:]}, but the projections {frames.shape[1:]}"
                 )
             setattr(raw, role, own or reference_frames(found, frames))
-    if theta:
+        # APS writes a frame of zeros where it took none, and the level as a number.
+        level = tree.number(f"{_ACQUISITION}{role[:-1]}_fields/{role[:-1]}_field_value")
+        stored = getattr(raw, role)
+        if level and not (stored and stored.read(range(0, stored.shape[1], stored.shape[1] // 4 + 1)).any()):
+            setattr(raw, role, None)
+            setattr(raw, f"{role[:-1]}_level", level)
+            raw.values = "counts"
+            notes.append(f"{role}: none measured, so the stored level {level:g} stands for them")
+    start, step, count = (tree.number(f"{_ACQUISITION}rotation/{name}") for name in ("rotation_start", "rotation_step", "num_angles"))
+    if not theta and step and not hints.has_angles:
+        raw.angles = (start or 0) + step * np.arange(frames.shape[0])
+        raw.angle_unit = unit_named(tree.arrays[f"{_ACQUISITION}rotation/rotation_step"].units) or "degrees"
+        notes.append(f"angles: from the start and step in {_ACQUISITION}rotation (--angles)")
+        if count and count != frames.shape[0]:
+            warnings.warn(f"{count:g} views were planned, but {frames.shape[0]} are stored; they are taken as the first ones", stacklevel=2)
+    elif theta:
         raw.angles, raw.angle_unit = theta.read().ravel(), unit_named(theta.units)
     elif not hints.has_angles:
-        raw.angles, raw.angle_unit = np.linspace(0, 180, frames.shape[0], endpoint=False), "degrees"
-        notes.append(
-            "angles: no theta, so evenly spaced over 180°, the format's default (--angles)"
-        )
+        raw.has_default_angles = True
     for across, up in _PIXEL_SIZES:
         if width := tree.length(across, default_unit="m" if "pixel" in across else "um"):
             height = tree.length(up, default_unit="m" if "pixel" in up else "um") or width

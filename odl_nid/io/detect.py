@@ -1,17 +1,27 @@
 """Choosing the reader by a file's first bytes, whatever its name says."""
 
+import numpy as np
+from typing import Any
+from contextlib import nullcontext
+from functools import partial
+from odl_nid._base.layout import to_numpy
+from odl_nid.io.inventory import arrange
+from odl_nid.io.raw import check_header
 from pathlib import Path
 
 import h5py
 
-from odl_nid.scans.formats.exchange import exchange_data, read_exchange
-from odl_nid.scans.formats.hdf5 import read_tree
-from odl_nid.scans.formats.inventory import Hints, find_scan, long_axes, only
-from odl_nid.scans.formats.matlab import matlab_contents, read_matlab
-from odl_nid.scans.formats.nexus import image_keys, read_nexus
-from odl_nid.scans.formats.npy import npy_array, npz_arrays
-from odl_nid.scans.formats.tiff import files_in, read_folder, tiff_stack
-from odl_nid.scans.raw import Raw, ScanError, Stored
+from odl_nid.io.exchange import exchange_data, read_exchange
+from odl_nid.io.hdf5 import read_tree
+from odl_nid.io.inventory import Hints, find_scan, long_axes, only
+from odl_nid.io.matlab import matlab_contents, read_matlab
+from odl_nid.io.nexus import image_keys, read_nexus
+from odl_nid.io.npy import npy_array, npz_arrays
+from odl_nid.io.tiff import image_stack
+from odl_nid.io.folder import files_in, read_folder
+from odl_nid.io.scanners import read_scanner
+from odl_nid.io.zeiss import read_zeiss
+from odl_nid.io.raw import Raw, ScanError, Stored
 
 _SIGNATURES = {
     "MATLAB v7.3": (b"MATLAB 7.3",),
@@ -20,6 +30,8 @@ _SIGNATURES = {
     "NumPy archive": (b"PK\x03\x04", b"PK\x05\x06"),
     "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "PNG": (b"\x89PNG",),
+    "BMP": (b"BM",),
+    "Zeiss": (b"\xd0\xcf\x11\xe0",),
     "JPEG": (b"\xff\xd8\xff",),
 }
 
@@ -44,12 +56,12 @@ def format_of(path: Path, expected: str = "an HDF5, MATLAB, NumPy or TIFF") -> s
 
 
 def _arrays(path: Path, kind: str) -> list[Stored]:
-    if kind in ("PNG", "JPEG"):
-        raise ScanError(f"{path} is a {kind} picture, not a scan; save the data as TIFF or .npy")
+    if kind in ("JPEG", "Zeiss"):
+        raise ScanError(f"{path} is a {kind} file, which cannot serve here; save the data as TIFF or .npy")
     if kind == "folder" and not files_in(path):
-        raise ScanError(f"{path} holds no TIFF files")
-    if kind in ("TIFF", "folder"):
-        return [tiff_stack([path] if kind == "TIFF" else files_in(path), path.name)]
+        raise ScanError(f"{path} holds no TIFF, PNG or BMP files")
+    if kind in ("TIFF", "PNG", "BMP", "folder"):
+        return [image_stack(files_in(path) if kind == "folder" else [path], path.name)]
     if kind.startswith("MATLAB"):
         return matlab_contents(path, kind == "MATLAB v7.3")[0]
     if kind == "HDF5":
@@ -67,7 +79,12 @@ def read_only_array(path: Path) -> Stored:
 
 
 def read_raw(path: Path, hints: Hints) -> Raw:
-    kind = format_of(path)
+    if scanned := read_scanner(path, hints):
+        return scanned
+    if (kind := format_of(path)) in ("PNG", "BMP", "JPEG"):
+        raise ScanError(f"{path} is a {kind} picture, not a scan; give the folder of the projections")
+    if kind == "Zeiss":
+        return read_zeiss(path)
     if kind == "folder":
         return read_folder(path, hints)
     if kind.startswith("MATLAB"):
@@ -85,3 +102,17 @@ def read_raw(path: Path, hints: Hints) -> Raw:
     raw = find_scan(path, kind, tree.distinct(tree.arrays), hints)
     raw.files = sorted(tree.files)
     return raw
+
+
+def in_memory(given: Any, name: str) -> Stored:
+    """Return a copy of a user's array, as if it were in a file."""
+    values = np.ma.filled(given.astype(float), np.nan) if np.ma.is_masked(given) else np.array(to_numpy(given))
+    check_header(name, values.shape, values.dtype)
+    return Stored(name, values.shape, values.dtype, partial(nullcontext, values))
+
+
+def array_raw(array: Stored, hints: Hints) -> Raw:
+    if hints.angle_name:
+        raise ScanError(f"angles {hints.angle_name!r} is neither a file nor a range")
+    notes: list[str] = []
+    return Raw("array", arrange(array, hints, hints.angle_count, notes), [], notes=notes)

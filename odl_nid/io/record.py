@@ -1,5 +1,6 @@
 """The JSON record that each run leaves beside its output."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from odl_nid import __version__
-from odl_nid.scans.output import FORMAT_VERSION, write_json
+from odl_nid.io.output import FORMAT_VERSION, write_json
 
 
 def record_path(output: Path) -> Path:
@@ -49,3 +50,8 @@ def recorded(
         raise
     record.update(status="finished", finished=_now())
     write_json(record_path(output), record)
+
+
+def plain(content: Any) -> Any:
+    """Return what ``content`` is after a round trip through JSON."""
+    return json.loads(json.dumps(content, default=lambda each: each.item()))

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from odl_nid._base.validate import Array
-from odl_nid.scans.raw import ScanError
+from odl_nid.io.raw import ScanError
 
 ANGLE_NAME = re.compile(
     r"ang|theta|rot|tilt|omega|phi|winkel|(^|[\W_])(deg|rad)(rees|ians|s)?([\W_]|$)", re.I
@@ -43,7 +43,8 @@ def expand_range(given: str, views: int) -> Array:
     )
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
+    """Return text in any of the encodings that lists and headers come in."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32", "replace")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -100,7 +101,7 @@ def read_angle_file(path: Path) -> tuple[Array, str | None]:
     """Return the angles in a text or CSV file, and the unit that it declares."""
     if path.stat().st_size > _MOST_BYTES:
         raise ScanError(f"{path} is too large to be a list of angles")
-    content = unicodedata.normalize("NFKC", _decode(path.read_bytes())).translate(
+    content = unicodedata.normalize("NFKC", decode(path.read_bytes())).translate(
         {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
     )
     stripped = [line.strip().strip(",;").strip() for line in content.splitlines()]

@@ -1,13 +1,15 @@
 """NeXus files: NXtomo, or just frames, an ``image_key`` and angles."""
 
+import re
+from dataclasses import replace
 from os.path import commonprefix
 
 import numpy as np
 
-from odl_nid.scans.angles import ANGLE_NAME, unit_named
-from odl_nid.scans.formats.hdf5 import Tree
-from odl_nid.scans.formats.inventory import Hints, angle_vector, named, only
-from odl_nid.scans.raw import AXES, Frames, Raw, ScanError, Stored
+from odl_nid.io.angles import ANGLE_NAME, unit_named
+from odl_nid.io.hdf5 import Tree
+from odl_nid.io.inventory import Hints, angle_vector, named, only
+from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # 3 marks an invalid frame.
 
@@ -23,12 +25,16 @@ def _nearest(names: list[str], to: str) -> list[str]:
 
 
 def _projections(tree: Tree, hints: Hints) -> Stored:
-    if hints.dataset:
+    within = "/" + hints.dataset.strip("/") + "/" if hints.dataset else "/"
+    if hints.dataset and (within[:-1] not in tree.attributes or within[:-1] in tree.arrays):
+        tree.refuse_dangling(within[:-1])
         return named(list(tree.arrays.values()), hints.dataset, "--dataset")
-    stacks = [name for name, array in tree.arrays.items() if len(array.shape) == 3]
+    stacks = [n for n, array in tree.arrays.items() if len(array.shape) == 3 and n.startswith(within)]
     beside = [key.removesuffix("image_key") + "data" for key in image_keys(tree)]
+    detectors = [f"{name}/data" for name in tree.groups("NXdetector", "")]
+    beside = sorted((n for n in beside if n.startswith(within)), key=lambda n: n not in detectors)
     if found := [name for name in beside if name in stacks]:
-        return only(tree.distinct(found), "the projections", "--dataset")
+        return only(tree.distinct(found), "the projections", "--dataset, which also takes an entry")
     for name in (
         beside
         if stacks
@@ -58,12 +64,38 @@ def _angles(tree: Tree, array: Stored, hints: Hints, counts: set[int]) -> Stored
     return angle_vector(tree.distinct(telling or vectors))
 
 
+def _detector(tree: Tree, array: Stored, entry: str) -> str | None:
+    """Return the detector whose data these are, or else the entry's only one."""
+    groups = tree.groups("NXdetector", entry)
+    own = [g for g in groups if tree.first_name.get(f"{g}/data") == tree.first_name[array.name]]
+    return own[0] if own else groups[0] if len(groups) == 1 else None
+
+
+def _flips(tree: Tree, detector: str) -> tuple[str, ...]:
+    """Flips are flags, or half turns about the y axis (columns) and the x axis (rows)."""
+    flipped = {"columns": bool(tree.number(f"{detector}/x_flipped")), "rows": bool(tree.number(f"{detector}/y_flipped"))}
+    turned = {"columns": False, "rows": False}
+    for name, array in tree.arrays.items():
+        if name.startswith(f"{detector}/transformations/") and (angle := tree.number(name)):
+            half = np.pi if unit_named(array.units) == "radians" else 180
+            about = [float(each) for each in re.findall(r"\d+\.?\d*", tree.attributes[name].get("vector", ""))]
+            if abs(abs(angle) / half - 1) < 1e-3 and len(about) == 3:
+                turned["columns"] ^= not about[0]
+                turned["rows"] ^= not about[1]
+    return tuple(axis for axis in flipped if flipped[axis] or turned[axis])
+
+
 def read_nexus(tree: Tree, hints: Hints) -> Raw:
     array = _projections(tree, hints)
     if len(array.shape) != 3:
         raise ScanError(f"{array.name} has the shape {array.shape}, but frames have 3 dimensions")
     frames = Frames(array, hints.axes if hints.axes and len(hints.axes) == 3 else AXES)
+    entry = "/" + array.name.split("/")[1] if array.name.count("/") > 1 else ""
     key_name = _nearest(image_keys(tree), array.name)[0]
+    detector, sample = _detector(tree, array, entry) or key_name.rsplit("/", 1)[0], [*tree.groups("NXsample", entry), f"{entry}/sample"][0]
+    if f"{detector}/image_key_control" in tree.arrays:  # It marks alignment views, with −1.
+        key_name = f"{detector}/image_key_control"
+    frames = replace(frames, flips=_flips(tree, detector))
     tree.refuse_dangling(key_name)
     key = np.rint(tree.arrays[key_name].read().ravel())
     if len(key) != frames.shape[0]:
@@ -87,8 +119,12 @@ def read_nexus(tree: Tree, hints: Hints) -> Raw:
     ):
         raw.angles, raw.angle_unit = angles.read().ravel(), unit_named(angles.units)
         raw.notes.append(f"angles: taken from {angles.name} (--angles)")
-    detector = key_name.removesuffix("image_key")
-    if width := tree.length(detector + "x_pixel_size"):
-        height = tree.length(detector + "y_pixel_size") or width
-        raw.pixel_size, raw.length_unit = (width[0], height[0]), width[1]
+    for group in (sample, detector):  # Optics may lie between the two.
+        if width := tree.length(f"{group}/x_pixel_size"):
+            height = tree.length(f"{group}/y_pixel_size") or width
+            raw.pixel_size, raw.length_unit = (width[0], height[0]), width[1]
+            raw.notes.append(f"pixel size: taken from {group} (--pixel-size)")
+            break
+    if frames.flips:
+        raw.notes.append(f"detector: stores its {' and '.join(frames.flips)} flipped, which is undone")
     return raw

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from odl_nid._base.validate import Array
-from odl_nid.scans.raw import ScanError, Stored, check_header, reading
+from odl_nid.io.raw import ScanError, Stored, check_header, reading
 
 
 class _Stream:

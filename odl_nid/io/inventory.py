@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from odl_nid._base.validate import Array
-from odl_nid.scans.angles import ANGLE_NAME, unit_named
-from odl_nid.scans.raw import AXES, Frames, Raw, ScanError, Stored, check_header
+from odl_nid.io.angles import ANGLE_NAME, unit_named
+from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored, check_header
 
 FLAT_NAME = re.compile(r"flat|white|bright|open.?beam|(^|[\W_])(ob|ff|i0|refs?)([\W_\d]|$)", re.I)
 DARK_NAME = re.compile(r"dark|(^|[\W_])(df|dc)([\W_\d]|$)", re.I)

@@ -1,8 +1,9 @@
 """MATLAB files, v5 and v7.3, with HelTomo structs or plain variables."""
 
+import io
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,11 +13,12 @@ import numpy as np
 from scipy.io import loadmat, whosmat
 
 from odl_nid._base.memory import require_memory
-from odl_nid.scans.formats.hdf5 import read_tree
-from odl_nid.scans.formats.inventory import Hints, find_scan, named, only
-from odl_nid.scans.raw import Raw, ScanError, Stored, check_header, reading
+from odl_nid.io.hdf5 import read_tree
+from odl_nid.io.inventory import Hints, find_scan, named, only
+from odl_nid.io.raw import Raw, ScanError, Stored, check_header, reading
 
 _CHALLENGE_COLUMNS, _CHALLENGE_FIELD = 560, 512
+_HEADER_BYTES = 1 << 18
 Contents = tuple[list[Stored], dict[str, str]]
 
 
@@ -49,6 +51,21 @@ def _contents_v73(path: Path) -> Contents:
     return arrays, texts
 
 
+def _variables(stream: Any) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """List each variable alone, since SciPy's listing fails at an object such as a string."""
+    head, size = stream.read(128), stream.seek(0, io.SEEK_END)
+    order: Any = "little" if head[126:] == b"IM" else "big"
+    place = len(head)
+    while place < size:
+        stream.seek(place)
+        start = stream.read(_HEADER_BYTES)
+        place += 8 + int.from_bytes(start[4:8], order)
+        with suppress(TypeError):
+            name, shape, kind = whosmat(io.BytesIO(head + start[: place - stream.tell() + len(start)]))[0]
+            if kind not in ("sparse", "opaque", "function") and not name.startswith("__"):
+                yield name, shape
+
+
 def _contents_v5(path: Path) -> Contents:
     """This version cannot be read in parts."""
     arrays, texts = [], {}
@@ -65,7 +82,7 @@ def _contents_v5(path: Path) -> Contents:
             arrays.append(Stored(name, value.shape, value.dtype, partial(nullcontext, value)))
 
     with reading(path, "MATLAB"), open(path, "rb") as stream:
-        shapes = {name: shape for name, shape, kind in whosmat(stream) if kind != "sparse"}
+        shapes = dict(_variables(stream))
         for name, shape in shapes.items():
             if sum(count > 1 for count in shape) > 1:
                 check_header(f"{name} in {path}", shape, float)

@@ -1,0 +1,168 @@
+"""Random small scans with unknown geometry and faults, beside the same scans without either."""
+
+import argparse
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import odl
+from odl.applications import tomo
+
+import odl_nid as nid
+from odl_nid.metrics import psnr
+from odl_nid.phantoms import Ellipse, line_integrals, rasterize
+
+FAULTS = ("outliers", "stuck", "drifting", "rings", "dead")
+
+
+@dataclass(frozen=True)
+class Case:
+    seed: int
+    beam: str
+    arc: float
+    views: int
+    columns: int
+    axis: float
+    reverse: bool
+    tilt: float
+    dose: float
+    faults: tuple[str, ...]
+
+    @property
+    def rows(self) -> int:
+        return 16 if self.beam in ("stack", "cone") else 1
+
+    @property
+    def source(self) -> float | None:
+        return 2.2 * self.columns if self.beam in ("fan", "cone") else None
+
+    @property
+    def radius(self) -> float:
+        near, far = sorted([self.axis, self.columns - 1 - self.axis])
+        return 0.85 * (far if self.arc == 360 else near)
+
+
+def draw(seed: int, clean: bool = False) -> Case:
+    rng = np.random.default_rng(seed)
+    beam = str(rng.choice(["parallel", "fan", "stack", "cone"], p=[0.4, 0.36, 0.12, 0.12]))
+    divergent, volume = beam in ("fan", "cone"), beam in ("stack", "cone")
+    arc = int(rng.choice([360, 220 if divergent else 180]))
+    columns = int(rng.integers(32, 41) if volume else rng.integers(48, 81))
+    far = arc == 360 and not volume and rng.random() < 0.4
+    axis = (columns - 1) * (0.5 + rng.uniform(-1, 1) * (0.36 if far else 0.12))
+    views = int(rng.choice([30, 60, 90, 120]) * (1.5 if far else 1))
+    faults = tuple(rng.choice(FAULTS, 0 if clean else rng.integers(3), replace=False).tolist())
+    reverse, tilt = divergent and rng.random() < 0.5, volume * (rng.random() < 0.6) * rng.uniform(-4, 4)
+    return Case(seed, beam, arc, views, columns, axis, reverse, tilt, 10 ** rng.uniform(3, 4.5), faults)
+
+
+def shapes_of(case: Case) -> list[Ellipse]:
+    rng, ndim, size = np.random.default_rng([case.seed, 1]), 2 + (case.rows > 1), case.radius
+    body = np.array([rng.uniform(0.85, 1), rng.uniform(0.65, 0.9), 1.5])[:ndim]
+    shapes = [Ellipse(0.5 / size, np.zeros(ndim), size * body, rng.uniform(0, 3))]
+    for _ in range(6):
+        centre, radii = rng.uniform(-0.35, 0.35, ndim), rng.uniform(0.07, 0.25, ndim)
+        radii[2:] *= 2
+        value = rng.choice([-0.2, 0.3, 0.6]) / size
+        shapes.append(Ellipse(value, size * centre, size * radii, rng.uniform(0, 3)))
+    return shapes
+
+
+def counts_of(case: Case) -> np.ndarray:
+    """Return counts (views, rows, columns). The stage of a reversed case turns against its angles."""
+    angles = np.deg2rad(np.linspace(0, case.arc, case.views, endpoint=False))
+    turn = odl.nonuniform_partition(-angles[::-1] if case.reverse else angles)
+    low, high = [-0.5 - case.axis, -case.rows / 2], [case.columns - 0.5 - case.axis, case.rows / 2]
+    distances = (case.source, 0) if case.source else ()
+    if case.rows == 1:
+        kind = tomo.FanBeamGeometry if case.source else tomo.Parallel2dGeometry
+        geometry = kind(turn, odl.uniform_partition(low[0], high[0], case.columns), *distances)
+    else:
+        kind = tomo.ConeBeamGeometry if case.source else tomo.Parallel3dAxisGeometry
+        cos, sin = np.cos(np.deg2rad(case.tilt)), np.sin(np.deg2rad(case.tilt))
+        detector = odl.uniform_partition(low, high, [case.columns, case.rows])
+        geometry = kind(turn, detector, *distances, det_axes_init=[(cos, 0, sin), (-sin, 0, cos)])
+    lines = line_integrals(shapes_of(case), geometry).reshape(case.views, case.columns, -1)
+    lines = lines.swapaxes(1, 2)[:: -1 if case.reverse else 1]
+    counts = np.random.default_rng([case.seed, 2]).poisson(case.dose * np.exp(-lines)).astype(float)
+    rng, pixels = np.random.default_rng([case.seed, 3]), counts.reshape(case.views, -1)
+
+    def some(share: float) -> np.ndarray:
+        return rng.choice(pixels.shape[1], max(round(share * pixels.shape[1]), 1), replace=False)
+
+    if "rings" in case.faults:
+        hit = some(0.1)
+        pixels[:, hit] *= 1 + 0.02 * rng.choice([-1, 1], len(hit))
+    if "drifting" in case.faults:
+        pixels[:, some(0.005)] *= np.linspace(1, rng.choice([0.75, 1.3]), case.views)[:, None]
+    if "outliers" in case.faults:
+        hits = rng.random(pixels.shape) < 0.002
+        pixels[hits] = case.dose * rng.uniform(2, 12, hits.sum())
+    for name, value in (("stuck", case.dose * rng.uniform(0.2, 3)), ("dead", 0)):
+        if name in case.faults:
+            pixels[:, some(0.005)] = value
+    return pixels.reshape(counts.shape)
+
+
+def load(case: Case, **hints) -> nid.Scan:
+    beam = {"source_distance": case.source, "detector_distance": 0} if case.source else {}
+    flats, angles = np.full((case.rows, case.columns), case.dose), f"0:{case.arc}"
+    axes = "views,rows,columns"
+    return nid.load_scan(counts_of(case), angles=angles, flats=flats, axes=axes, pixel_size=1, **beam, **hints)
+
+
+def score(case: Case, scan: nid.Scan, method: str) -> float:
+    options = {"weights": scan.weights, "support": scan.support, "method": method}
+    image = scan.image(nid.reconstruct(scan.operator, scan.data, **options).x)
+    truth = scan.image(rasterize(shapes_of(case), scan.space, 3))
+    # The mean error over the same area, whatever the size of the image.
+    return psnr(image * case.radius, truth * case.radius) - 10 * np.log10(truth.size)
+
+
+def compare(case: Case, method: str) -> tuple[float, list[str]]:
+    """Return the loss in dB against the faultless scan with its geometry given, and the warnings."""
+    known = {"center": case.axis, "tilt": case.tilt, "repair": False}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ours = score(case, load(case), method)
+        said = [str(each.message) for each in caught]
+        scan = load(replace(case, faults=()), direction="reversed" if case.reverse else "normal", **known)
+        return score(case, scan, method) - ours, said
+
+
+def imperfect(seeds: range, method: str) -> None:
+    losses, silent = [], 0
+    for case in map(draw, seeds):
+        loss, said = compare(case, method)
+        losses.append(loss)
+        silent += loss > 3 and not said
+        if loss > 1:
+            print(f"{loss:.1f} dB lost: {case} {said}", flush=True)
+    print(f"{np.mean(np.array(losses) <= 1):.1%} of {len(seeds)} within 1 dB; {silent} silently over 3")
+
+
+def clean(seeds: range, method: str) -> None:
+    warned = 0
+    for case in (draw(seed, clean=True) for seed in seeds[: len(seeds) // 2]):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            score(case, load(case), method)
+        warned += bool(caught)
+    print(f"{warned} of {len(seeds) // 2} clean scans got a warning")
+
+
+def rings(seeds: range, method: str) -> None:
+    cases = [replace(draw(seed), faults=("rings",)) for seed in seeds[:20]]
+    losses = np.array([compare(case, method)[0] for case in cases if case.rows == 1])
+    print(f"rings cost {losses.mean():.2f} dB on average, and {losses.max():.2f} at most")
+
+
+if __name__ == "__main__":
+    parts = {each.__name__: each for each in (imperfect, clean, rings)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--seeds", type=int, nargs=2, default=[1000, 1200], metavar=("FIRST", "STOP"))
+    parser.add_argument("--method", default="auto")
+    args = parser.parse_args()
+    for part in args.parts:
+        parts[part](range(*args.seeds), args.method)

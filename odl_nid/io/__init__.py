@@ -1,0 +1,1 @@
+"""Reading and writing files, a module per format. `detect` chooses the reader."""

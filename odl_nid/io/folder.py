@@ -1,0 +1,150 @@
+"""A folder with a file per projection."""
+
+from typing import Any
+import glob
+import re
+import warnings
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from odl_nid._base.validate import Array
+from odl_nid.io.angles import ANGLE_NAME, read_angle_file
+from odl_nid.io.inventory import DARK_NAME, FLAT_NAME, Hints, reference_frames
+from odl_nid.io.raw import AXES, Frames, Raw, ScanError
+from odl_nid.io.tiff import image_stack
+
+TIFFS, BITMAPS = (".tif", ".tiff"), (".png", ".bmp")
+# Beside the projections, only a plain name tells a folder of references from another scan.
+_FOLDERS = {
+    "flats": re.compile(r"(flat|white|bright|open.?beam|ob|ff|i0|ref)s?.?(fields?|before|after|\d+)?", re.I),
+    "darks": re.compile(r"(dark|df|dc)s?.?(fields?|before|after|\d+)?", re.I),
+}
+_NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)")
+
+
+def _natural(path: Path) -> list[Any]:
+    return [
+        int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", str(path).lower()))
+    ]
+
+
+def files_in(
+    folder: Path, endings: tuple[str, ...] = TIFFS + BITMAPS, depth: int = 2
+) -> list[Path]:
+    """Return the visible files with these endings, in natural order: p2 before p10."""
+    found = [path for level in range(depth) for path in folder.glob("*/" * level + "*")]
+    visible = [
+        p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts)
+    ]
+    return sorted(
+        (p for p in visible if p.suffix.lower() in endings and not p.is_dir()), key=_natural
+    )
+
+
+def _role(path: Path, folder: Path) -> str:
+    name = str(path.relative_to(folder).with_suffix(""))
+    return "darks" if DARK_NAME.search(name) else "flats" if FLAT_NAME.search(name) else ""
+
+
+def _runs(names: list[str]) -> dict[str, list[str]]:
+    """Group names that differ only in their numbers, under a pattern for each group."""
+    groups, runs = defaultdict(list), {}
+    for name in names:
+        groups[tuple(_NUMBER.split(name)[::2])].append(name)
+    while groups:
+        members = groups.popitem()[1]
+        parts = [_NUMBER.split(name) for name in members]
+        values = [set(each) for each in zip(*parts)]
+        varying = [k for k, each in enumerate(values) if len(each) > 1]
+        # Several scans in one folder each run through the same last numbers.
+        if len(varying) > 1 and 8 <= len(values[varying[-1]]) <= len(members) / len(values[varying[0]]) * 1.2 and len(values[varying[0]]) < 8:
+            for name, each in zip(members, parts):
+                groups[each[0], each[varying[0]], *each[2::2], *each[1 : varying[0]]].append(name)
+            continue
+        wild = {k: "[-0-9]*" if any(n[0] == "-" for n in values[k]) else "[0-9]*" for k in varying}
+        runs["".join(wild.get(k, glob.escape(part)) for k, part in enumerate(parts[0]))] = members
+    return dict(sorted(runs.items()))
+
+
+def _series(folder: Path, paths: list[Path], pattern: str | None) -> list[Path]:
+    """Return the one run of files whose names differ only in their numbers."""
+    runs = _runs([path.relative_to(folder).as_posix() for path in paths])
+    runs = {name: run for name, run in runs.items() if len(run) > 1}
+    if pattern:
+        # A series' own name, with or without its fixed numbers, means no more than that series.
+        named = [name for name, run in runs.items() if pattern in (name, re.sub(r"\d+([._-]+\d+)*", "*", run[0]))]
+        matches = [path.relative_to(folder).as_posix() for path in paths if path.match(pattern)]
+        runs = {name: runs[name] for name in named} or {pattern: matches}
+        if not named and len(mixed := [k for k, run in _runs(matches).items() if len(run) > 1]) > 1:
+            warnings.warn(f"--dataset takes several series as one: {', '.join(mixed)}", stacklevel=2)
+    elif tiffs := {name: run for name, run in runs.items() if name.lower().endswith(TIFFS)}:
+        runs = tiffs
+    if not (runs := {name: run for name, run in runs.items() if len(run) > 1}):
+        raise ScanError(
+            f"{folder} holds no series of TIFF, PNG or BMP projections; --dataset takes a pattern for them"
+        )
+    if len(runs) > 1:
+        listed = ", ".join(f"'{name}' ({len(run)} files)" for name, run in runs.items())
+        raise ScanError(f"{folder} holds several series: {listed}; pick one with --dataset")
+    return [folder / name for name in next(iter(runs.values()))]
+
+
+def _other_orders(paths: list[Path]) -> dict[str, Array]:
+    numbers = [[float(each) for each in _NUMBER.findall(path.name)] for path in paths]
+    keys: dict[str, list] = {
+        "by the numbers in their names": numbers,
+        "by the last number in their names": [each[::-1] for each in numbers],
+        "in alphabetical order": [str(path) for path in paths],
+        "by their files' times": [path.stat().st_mtime_ns for path in paths],
+    }
+    orders = {tuple(sorted(range(len(paths)), key=key.__getitem__)): name for name, key in keys.items()}
+    return {name: np.array(order) for order, name in orders.items()}
+
+
+def add_references(raw: Raw, folder: Path) -> None:
+    """Take the flats and darks in ``folder``. Projections often lie in a folder beside theirs."""
+    endings = TIFFS if raw.files[-1].suffix.lower() in TIFFS else TIFFS + BITMAPS
+    taken, parent = set(raw.files), folder.parent
+    images = [path for path in files_in(folder, endings) if path not in taken]
+    beside = [path for path in parent.iterdir() if path.is_dir() and path != folder]
+    for role in ("flats", "darks"):
+        found = [path for path in images if _role(path, folder) == role]
+        found = found or [p for p in files_in(parent, endings, 1) if _role(p, parent) == role]
+        places = [place for place in beside if _FOLDERS[role].fullmatch(place.name)]
+        if found := found or [path for place in sorted(places) for path in files_in(place, endings, 1)]:
+            setattr(raw, role, reference_frames(image_stack(found, found[0].name), raw.frames))
+            raw.files += found
+            raw.notes.append(f"{role}: {len(found)} from {found[0]} on (--{role})")
+
+
+def read_folder(folder: Path, hints: Hints) -> Raw:
+    if hints.angle_name:
+        raise ScanError(f"--angles {hints.angle_name} is neither a file nor a range")
+    images = files_in(folder)
+    paths = _series(
+        folder, [path for path in images if hints.dataset or not _role(path, folder)], hints.dataset
+    )
+    axes = hints.axes if hints.axes and len(hints.axes) == 3 else AXES
+    kind = "TIFF" if paths[0].suffix.lower() in TIFFS else paths[0].suffix[1:].upper()
+    raw = Raw(f"folder of {kind} files", Frames(image_stack(paths, folder.name), axes), list(paths))
+    raw.notes.append(
+        f"projections: {len(paths)} files, {paths[0].name} to {paths[-1].name} (--dataset)"
+    )
+    raw.orders = _other_orders(paths)
+    add_references(raw, folder)
+    lists = [
+        [path for path in files_in(place, (".txt", ".csv"), depth) if ANGLE_NAME.search(path.stem)]
+        for place, depth in ((folder, 2), (folder.parent, 1))
+    ]
+    if not hints.has_angles and (found := lists[0] or lists[1]):
+        if len(found) > 1:
+            raise ScanError(
+                "several files could list the angles: "
+                f"{', '.join(map(str, found))}; pick one with --angles"
+            )
+        raw.angles, raw.angle_unit = read_angle_file(found[0])
+        raw.files += found
+        raw.notes.append(f"angles: taken from {found[0]} (--angles)")
+    return raw

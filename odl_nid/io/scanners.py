@@ -1,0 +1,251 @@
+"""The text headers of laboratory scanners, and the projections beside them."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from odl_nid._base.validate import Array
+from odl_nid.io.angles import decode
+from odl_nid.io.folder import files_in
+from odl_nid.io.inventory import Hints
+from odl_nid.io.raw import AXES, MOST_PER_AXIS, Frames, HeaderOnly, Raw, ScanError
+from odl_nid.io.tiff import image_stack
+from odl_nid.io.zeiss import read_zeiss
+
+_MOST_BYTES = 1 << 22
+
+
+class Fields:
+    """``name=value`` lines. Case and spaces do not matter, and the first of a name counts."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.values, section = path, dict[str, str](), ""
+        with open(path, "rb") as stream:
+            lines = decode(stream.read(_MOST_BYTES)).splitlines()
+        for line in lines:
+            name, equals, value = line.partition("=")
+            if equals:
+                for key in (name, section + name):
+                    self.values.setdefault(self._key(key), value.strip().strip('"'))
+            elif line.strip().startswith("["):
+                section = line
+
+    @staticmethod
+    def _key(name: str) -> str:
+        return re.sub(r"[\s\ufeff]", "", name).lower().replace("µ", "u").replace("μ", "u")
+
+    def text(self, name: str, default: str = "") -> str:
+        return self.values.get(self._key(name), default)
+
+    def number(self, name: str, default: float | None = None) -> float:
+        if not (given := self.text(name)):
+            if default is None:
+                raise ScanError(f"{self.path} lacks {name}")
+            return default
+        try:
+            if math.isfinite(value := float(given.replace(",", "."))):
+                return value
+        except ValueError:
+            pass
+        raise ScanError(f"{name} in {self.path} is not a number: {given[:40]!r}")
+
+    def positive(self, name: str) -> float:
+        if not 1e-12 < (value := self.number(name)) < 1e12:
+            raise ScanError(f"{name} in {self.path} must be a positive number, got {value:g}")
+        return value
+
+    def count(self, name: str) -> int:
+        if not (value := self.positive(name)).is_integer() or value > MOST_PER_AXIS:
+            raise ScanError(f"{name} in {self.path} must be a count up to {MOST_PER_AXIS}, got {value:g}")
+        return int(value)
+
+
+@dataclass
+class Header:
+    """Lengths are in mm, and angles in degrees."""
+
+    maker: str
+    files: list[Path]
+    #: The projections are named this and a number, in ``folder``.
+    prefix: str
+    folder: Path
+    shape: tuple[int, int]
+    angles: Array
+    #: From the source to the axis, and to the detector.
+    distances: tuple[float, float]
+    pitch: tuple[float, float]
+    white: float
+    center_row: float
+    center: float | None = None
+
+    def notes(self) -> tuple[str, ...]:
+        (source, whole), (rows, columns) = self.distances, self.shape
+        return (
+            f"format: {self.maker} header {self.files[0].name}",
+            f"expected: {len(self.angles)} views of {rows} rows and {columns} columns",
+            f"angles: {self.angles.min():.6g}° to {self.angles.max():.6g}°",
+            f"beam: cone, {source:g} from source to axis and {whole - source:g} on to the detector",
+            f"pixel size: {self.pitch[0]:g} mm, and {self.pitch[0] * source / whole:g} mm at the axis",
+            f"central row: {self.center_row:g}",
+        )
+
+
+def _listed_angles(path: Path) -> Array:
+    """Read the table of views and their angles that ends a Nikon list."""
+    rows = re.findall(
+        r"^[ \t]*\d+[ \t]*[:;\t ][ \t]*([-+]?\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)",
+        "\n".join(re.split(r"(?i).*angle.*", "\n".join(decode(path.read_bytes()).splitlines()))[-1:]),
+        re.M | re.I,
+    )
+    if len(rows) < 2:
+        raise ScanError(f"{path} lists no angles")
+    return np.array([float(each.replace(",", ".")) for each in rows])
+
+
+def _nikon(fields: Fields) -> Header:
+    path, count = fields.path, fields.count("Projections")
+    name = fields.text("Name") or path.stem
+    lists = [p for p in files_in(path.parent, (".ang", ".txt"), 1) if p.name.lower().endswith((".ang", "_ctdata.txt"))]
+    own = [p for p in lists if p.name.lower().startswith((name.lower(), path.stem.lower(), "_ctdata"))]
+    lists = sorted(own or lists, key=lambda each: each.suffix.lower() != ".ang")[:1]
+    angles = _listed_angles(lists[0]) if lists else fields.number("AngularStep") * np.arange(count)
+    if len(angles) not in (count, count + 1):
+        raise ScanError(f"{lists[0]} lists {len(angles)} angles, but {path.name} has {count} projections")
+    rows, columns = fields.count("DetectorPixelsY"), fields.count("DetectorPixelsX")
+    pitch = fields.positive("DetectorPixelSizeX"), fields.positive("DetectorPixelSizeY")
+    return Header(
+        "Nikon",
+        [path, *lists],
+        name + fields.text("InputSeparator", "_"),
+        _below(path.parent, fields.text("InputFolderName")),
+        (rows, columns),
+        angles[:count] + fields.number("InitialAngle", 0),
+        (fields.positive("SrcToObject"), fields.positive("SrcToDetector")),
+        pitch,
+        fields.number("WhiteLevel", 0),
+        (rows - 1) / 2 + fields.number("DetectorOffsetY", 0) / pitch[1],
+    )
+
+
+def _below(folder: Path, name: str) -> Path:
+    inner = [p for p in folder.iterdir() if p.is_dir() and p.name.lower() == PureWindowsPath(name).name.lower()]
+    return inner[0] if inner else folder
+
+
+def _bruker(fields: Fields) -> Header:
+    if fields.text("Scanning Trajectory", "round").lower() != "round":
+        raise ScanError(f"{fields.path} describes a helical scan, which needs ray_transform")
+    rows, columns = fields.count("Number of Rows"), fields.count("Number of Columns")
+    source, whole = fields.positive("Object to Source (mm)"), fields.positive("Camera to Source (mm)")
+    # The image pixel is the one at the axis, after binning. The reconstruction has it to more digits.
+    pixel = fields.positive("Image Pixel Size (um)")
+    if abs((exact := fields.number("[Reconstruction]Pixel Size (um)", 0)) - pixel) < 0.005:
+        pixel = exact
+    return Header(
+        "Bruker SkyScan",
+        [fields.path],
+        fields.text("Filename Prefix") or fields.path.stem,
+        fields.path.parent,
+        (rows, columns),
+        fields.positive("Rotation Step (deg)") * np.arange(fields.count("Number of Files")),
+        (source, whole),
+        (pixel * 1e-3 * whole / source,) * 2,
+        fields.number("Reference Intensity", 0),
+        rows - 1 - fields.number("Optical Axis (line)", (rows - 1) / 2),  # Lines count from below.
+    )
+
+
+def _waygate(fields: Fields) -> Header:
+    rows, columns, count = (fields.count(n) for n in ("DimY", "DimX", "[CT]NumberImages"))
+    source, whole = fields.positive("FOD"), fields.positive("FDD")
+    return Header(
+        "Waygate Phoenix",
+        [fields.path],
+        fields.path.stem,
+        fields.path.parent,
+        (rows, columns),
+        fields.number("RotationSector", 360) * np.arange(count) / count,
+        (source, whole),
+        (fields.positive("VoxelSizeX") * whole / source,) * 2,
+        fields.number("FreeRay", 0),
+        fields.number("cy", (rows - 1) / 2),
+        fields.number("cx", (columns - 1) / 2),
+    )
+
+
+# By ending: the reader, and a field that tells such a header from other files.
+_MAKERS: dict[str, tuple[Callable[[Fields], Header], str]] = {
+    ".xtekct": (_nikon, "SrcToObject"),
+    ".log": (_bruker, "Object to Source (mm)"),
+    ".pca": (_waygate, "FOD"),
+}
+
+
+def _projections(header: Header) -> list[Path]:
+    """Previews, references and reconstructed slices have more in their names than a number."""
+    name = re.compile(re.escape(header.prefix.rstrip("_")) + r"[_ -]?\d+", re.I)
+    for endings in ((".tif", ".tiff"), (".png", ".bmp")):
+        if paths := [p for p in files_in(header.folder, endings, 1) if name.fullmatch(p.stem)]:
+            return paths
+    return []
+
+
+def _raw(header: Header) -> Raw:
+    paths, count, (source, whole) = _projections(header), len(header.angles), header.distances
+    if whole < source:
+        raise ScanError(f"{header.files[0]} puts the detector before the axis")
+    wanted = f"{header.files[0].name} expects {count} projections of {header.shape[0]}×{header.shape[1]}"
+    # A last projection that repeats the first is not counted in the header.
+    if len(paths) not in (count, count + 1):
+        error = HeaderOnly(f"{wanted}, named like {header.prefix}0001.tif, but {header.folder} has {len(paths)}")
+    elif (stack := image_stack(paths[:count], header.folder.name)).shape != (count, *header.shape):
+        error = HeaderOnly(f"{wanted}, but they are {stack.shape[1]}×{stack.shape[2]}")
+    else:
+        return Raw(
+            f"{header.maker} folder",
+            Frames(stack, AXES),
+            header.files + paths,
+            angles=header.angles,
+            angle_unit="degrees",
+            values="counts",
+            pixel_size=header.pitch,
+            length_unit="mm",
+            distances=(source, whole - source),
+            likely_center=header.center,
+            center_row=header.center_row,
+            flat_level=header.white if header.white > 0 else None,
+            notes=[f"geometry: from {header.files[0].name}, with the central ray in row {header.center_row:g}"],
+        )
+    error.notes = header.notes()
+    raise error
+
+
+def _is_header(path: Path) -> bool:
+    ending = path.suffix.lower()
+    if ending not in _MAKERS or not path.is_file():
+        return False
+    return ending != ".log" or bool(Fields(path).text(_MAKERS[ending][1]))
+
+
+def read_scanner(path: Path, hints: Hints) -> Raw | None:
+    """Read a header, or a folder that holds one. Return None for anything else."""
+    if not path.is_dir():
+        return _raw(_MAKERS[path.suffix.lower()][0](Fields(path))) if _is_header(path) else None
+    found = [p for p in files_in(path, (*_MAKERS, ".txrm"), 1) if _is_header(p) or p.suffix.lower() == ".txrm"]
+    # A reconstruction's log repeats the scan's, and a scan in parts may have a log of the whole.
+    stems = [p.stem.lower() for p in found]
+    found = [p for p, stem in zip(found, stems) if not any(s.startswith(f"{stem}~") for s in stems)]
+    found = [p for p in found if not re.search(r"_rec\w*$|_drift$", p.stem, re.I)] or found
+    if hints.dataset:
+        wanted = hints.dataset.lower()
+        found = [p for p in found if p.name.lower() == wanted or p.stem.lower().endswith(wanted)]
+    if len(found) > 1:
+        listed = ", ".join(each.name for each in found)
+        raise ScanError(f"{path} holds several scans or parts: {listed}; pick one with --dataset, or give its path")
+    if found and found[0].suffix.lower() == ".txrm":
+        return read_zeiss(found[0])
+    return read_scanner(found[0], hints) if found else None

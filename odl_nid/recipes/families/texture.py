@@ -1,0 +1,48 @@
+"""The trained filter bank, beside some guided TV."""
+
+from odl_nid.operators.resample import Average, rescaled
+from odl.functionals import Functional
+
+from odl_nid._base.layout import grid_of
+from odl_nid._base.validate import Array
+from odl_nid.functionals.bank import FilterBank
+from odl_nid.recipes import fitted
+from odl_nid.recipes.families.base import Knob, in_units
+from odl_nid.recipes.families.guided import Guided
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.problem import Problem
+
+
+class Texture(Guided):
+    """In a volume the bank acts within slices, and guided TV also across them."""
+
+    name = "texture"
+    iterations = 100
+
+    def suits(self, problem: Problem) -> bool:
+        return grid_of(problem.operator.domain).ndim > 1
+
+    def starts(self, plan: Plan) -> dict[str, float]:
+        return in_units(fitted.GUIDED_START | fitted.TEXTURE_START, plan)
+
+    def knobs(self, plan: Plan) -> list[Knob]:
+        both = "texture_weight", "edge_weight"
+        return [
+            Knob(both, 1.3, 5),
+            Knob(("texture_scale",), 1.8, 3),
+            Knob(both, 1.6, 2, powers=(0.6, -1.6)),
+            Knob(both, 1.15, 3, follows=True),
+        ]
+
+    def begin_cautiously(self, plan: Plan) -> Plan:
+        return self.begin(plan).changed(**in_units(fitted.PSF_GUIDED | fitted.PSF_TEXTURE, plan))
+
+    def functional(self, plan: Plan, problem: Problem, image: Array) -> Functional:
+        space, scale = problem.operator.domain, plan.knobs["texture_scale"]
+        weight = plan.knobs["texture_weight"] / (problem.side * (1 + plan.fine) * scale)
+        if plan.fine:  # The bank stays on the output grid, where it costs a quarter as much.
+            average = Average(rescaled(space, 0.5))
+            bank = FilterBank.trained(average.range, scale, weight) * average
+        else:
+            bank = FilterBank.trained(space, scale, weight)
+        return bank + super().functional(plan, problem, image)

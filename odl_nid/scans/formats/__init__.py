@@ -1,1 +1,0 @@
-"""One reader per file format. Each returns a `Raw` and reads no pixels that it need not."""

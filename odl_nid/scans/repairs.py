@@ -1,0 +1,137 @@
+"""Finding bad samples in the data themselves. Each row is judged alone, so slabs agree."""
+
+from itertools import combinations
+import numpy as np
+from scipy import linalg, ndimage
+
+from odl_nid._base.jit import kernel
+from odl_nid._base.threads import parallel
+from odl_nid._base.validate import Array
+from odl_nid.operators.fbp import fill_gaps
+
+# Fourth differences hardly see a smooth object, but show a single column at 6 times its offset.
+_FOURTH = np.array([1, -4, 6, -4, 1], np.float32)
+_GAIN = float(np.linalg.norm(_FOURTH))
+_LEAST_VIEWS, _MOST_VIEWS, _LEAST_COLUMNS = 12, 200, 16
+
+
+def _spread(values: Array, axis: int | None = None) -> Array:
+    """Return a standard deviation about zero that outliers do not move."""
+    return 1.4826 * np.median(np.abs(values), axis=axis)
+
+
+@kernel
+def _spikes(data: Array, noise: Array, out: Array) -> None:
+    """Set ``out`` to how far a sample lies beyond its neighbours, in units of what is usual."""
+    views, columns = data.shape
+    around = np.empty(8, data.dtype)
+    for v in range(views):
+        for c in range(columns):
+            left, right = abs(c - 1), c + 1 if c + 1 < columns else c - 1
+            if abs(2 * data[v, c] - data[v, left] - data[v, right]) < 4 * noise[c]:
+                continue
+            before, after = abs(v - 1), v + 1 if v + 1 < views else v - 1
+            around[0], around[1] = data[v, left], data[v, right]
+            for k, column in enumerate((left, c, right)):
+                around[2 + k], around[5 + k] = data[before, column], data[after, column]
+            around.sort()
+            beyond = max(data[v, c] - around[6], 0) + min(data[v, c] - around[1], 0)
+            out[v, c] = beyond / (5 * noise[c] + 1.5 * (around[6] - around[1]))
+
+
+def _outliers(data: Array, noise: Array, turn: float) -> Array:
+    """A thin wire also stands out, but comes back nearby in the views before and after."""
+    _spikes(data, noise, spikes := np.zeros_like(data))
+    found, reach = np.abs(spikes) > 1, int(turn * data.shape[1] / 2) + 2
+    for view, column in np.argwhere(found):
+        near = slice(max(column - reach, 0), column + reach + 1)
+        others = spikes[[abs(view - 1), view + 1 if view + 1 < len(data) else view - 1], near]
+        found[view, column] = (others / spikes[view, column]).max(axis=1).min() < 0.15
+    return found
+
+
+def _unsteady(data: Array) -> Array:
+    """Tell which columns are stuck, or wander while their neighbours do not."""
+    moves = np.subtract(*np.percentile(data, [90, 10], axis=0))
+    sides = [ndimage.maximum_filter1d(moves, 3, origin=shift) for shift in (-1, 1)]
+    stuck = (moves == 0) & (np.minimum(*sides) > 0)
+    parts = np.array_split(ndimage.correlate1d(data, _FOURTH, axis=1, mode="mirror"), 3)
+    for early, late in combinations([np.median(part, axis=0) for part in parts], 2):
+        change = np.pad(late - early, 1, "reflect")
+        own, usual = change[1:-1], ndimage.median_filter(np.abs(late - early), 15, mode="mirror")
+        # One pixel's error shows in its neighbours' fourth differences at −4/6 of its own.
+        single = np.abs([change[:-2] + own * 2 / 3, change[2:] + own * 2 / 3]).max(axis=0) < 0.2 * abs(own)
+        stuck |= single & (abs(own) > 8 * np.maximum(usual, np.median(abs(own)))) & (abs(own) > 0.03 * np.ptp(data))
+    return stuck
+
+
+def _offsets(data: Array, step: int, axis: float | None, wide: int = 0) -> Array:
+    """Return each column's constant error. A few may be large, and all may have a small one."""
+    some = data[::step]
+    rough = ndimage.correlate1d(some, _FOURTH, axis=1, mode="mirror")
+    typical = np.median(rough, axis=0)
+    spread = _spread(rough - typical, 0) + 1e-7 * (span := float(np.ptp(np.median(some, axis=0))) + 1e-30)
+    rough = ndimage.correlate1d(data, _FOURTH, axis=1, mode="mirror")
+    seen = np.clip(rough, typical - 2 * spread, typical + 2 * spread).mean(axis=0, dtype=float)
+    chance = spread / len(data) ** 0.5
+    # A centred cylinder's edge is in the same column in every view too. Unlike a stripe, it is a
+    # lasting change of slope.
+    profile = np.pad(ndimage.median_filter(np.median(some, axis=0), 5, mode="nearest"), 3, "reflect", reflect_type="odd")
+    kinks = ndimage.maximum_filter1d(np.abs(profile[6:] - 2 * profile[3:-3] + profile[:-6]), 3)
+    doubt = (0.4 * kinks) ** 2 + (0.3 * chance) ** 2
+    doubt[[0, 1, -2, -1]] = np.inf
+    calm = np.sqrt(doubt) <= np.percentile(np.sqrt(doubt[2:-2]), 70)
+    everywhere = wide > 0 or np.percentile(np.abs(seen / chance)[calm], 25) > 1 and len(seen) > 128
+    least = np.maximum(chance, _spread(seen[calm]) * everywhere) / _GAIN
+    offsets, left = np.abs(seen) / 6, np.zeros_like(seen)
+    for _ in range(12):
+        trust, bands = 1 / (doubt + left**2), np.zeros((5, len(seen)))
+        for lag in range(5):
+            taps = np.r_[np.zeros(lag), _FOURTH[lag:] * _FOURTH[: 5 - lag]][::-1]
+            bands[lag] = ndimage.correlate1d(trust, taps[::-1], mode="constant")
+        bands[0] += 1 / (least**2 + offsets**2 / 3 * (not wide))
+        offsets = linalg.solveh_banded(bands, np.convolve(trust * seen, _FOURTH, "same"), lower=True)
+        left = seen - np.convolve(offsets, _FOURTH, "same")
+    offsets *= everywhere | (np.abs(offsets) > 4 * least + 0.1 * kinks + 2e-3 * span)
+    if axis is not None:  # A thin tube about the axis shows on both sides of it, and a pixel does not.
+        columns = np.arange(len(seen))
+        mirrored = np.interp(2 * axis - columns, columns, ndimage.maximum_filter1d(offsets, 3), 0, 0)
+        offsets[ndimage.binary_dilation(np.minimum(offsets, 3 * mirrored) > 0.08 * span)] = 0
+    if everywhere and len(seen) >= 150 and wide < 2:  # Wider bands are single columns of a binned detector.
+        count = len(seen) // 3
+        rest = (data - offsets.astype(data.dtype))[:, : 3 * count]
+        binned = (rest[:, ::3] + rest[:, 1::3] + rest[:, 2::3]) / 3
+        bands = _offsets(binned, step, None, wide + 1)
+        offsets += ndimage.map_coordinates(bands, [(np.arange(len(seen)) - 1) / 3], mode="nearest")
+    return offsets.astype(data.dtype)
+
+
+def repair(data: Array, weights: Array, angles: Array, axis: float | None) -> tuple[int, int, int]:
+    """Mend arrays (views, rows, columns) in place.
+
+    Return the counts of outliers and unsteady pixels, which lose their weight, and of pixels whose
+    offset is taken off.
+    """
+    if len(data) < _LEAST_VIEWS or data.shape[2] < _LEAST_COLUMNS:
+        return 0, 0, 0
+    order, step = np.argsort(angles, kind="stable"), -(-len(data) // _MOST_VIEWS)
+    turn = float(np.median(np.diff(angles[order])))
+
+    def mend(row: int) -> tuple[int, int, int]:
+        known = weights[order, row] > 0
+        values = fill_gaps(data[order, row], known)
+        if not np.ptp(values):
+            return 0, 0, 0
+        noise = _spread(np.diff(values[::step], 2, axis=1), 0) / 6**0.5 + 1e-3 * values.std()
+        noise = ndimage.maximum_filter1d(ndimage.median_filter(np.pad(noise, 1, "edge"), 7), 3)
+        if (spikes := _outliers(values, noise, turn)).any():
+            values = fill_gaps(values, known := known & ~spikes)
+        if (broken := _unsteady(values[::step]) & known.any(axis=0)).any():
+            values = fill_gaps(values, known := known & ~broken)
+        offsets = _offsets(values, step, axis)
+        weights[order, row] *= known
+        data[:, row] = np.where(weights[:, row] > 0, data[:, row] - offsets, 0)
+        return int(spikes.sum()), int(broken.sum()), int(np.count_nonzero(offsets))
+
+    outliers, broken, offsets = map(sum, zip(*parallel(mend, range(data.shape[1]))))
+    return outliers, broken, offsets
