@@ -107,50 +107,6 @@ def large():
     against_astra("2048², 900 views", *square_scan(2048, 900), rounds=1)
 
 
-def cone():
-    import itk
-    from itk import RTK as rtk
-
-    cells, views, pitch = 128, 180, 2.2
-    geometry = tomo.ConeBeamGeometry(
-        uniform_partition(0, 2 * np.pi, views),
-        uniform_partition([-64 * pitch] * 2, [64 * pitch] * 2, [cells] * 2),
-        320,
-        192,
-    )
-    (ours := pair(nid.ray_transform(grid(cells, cells, cells, reach=64), geometry)))()
-    orbit, kind = rtk.ThreeDCircularProjectionGeometry.New(), itk.Image[itk.F, 3]
-    for angle in np.rad2deg(geometry.angles):
-        orbit.AddProjection(320, 512, angle)
-
-    def image(values, spacing):
-        made = itk.image_from_array(values.astype("float32"))
-        made.SetSpacing([spacing, spacing, 1])
-        made.SetOrigin([-63.5 * spacing, -63.5 * spacing, -63.5])
-        return made
-
-    def run(projector, blank, source):
-        step = projector[kind, kind].New()
-        step.SetInput(0, blank)
-        step.SetInput(1, source)
-        step.SetGeometry(orbit)
-        step.Update()
-        return step.GetOutput()
-
-    volume = image(RNG.random((cells,) * 3), 1)
-
-    def peer():
-        data = run(
-            rtk.JosephForwardProjectionImageFilter,
-            image(np.zeros((views, cells, cells)), pitch),
-            volume,
-        )
-        data.DisconnectPipeline()
-        run(rtk.JosephBackProjectionImageFilter, image(np.zeros((cells,) * 3), 1), data)
-
-    report("cone beam, 128³, against RTK", *interleaved(ours, peer, rounds=3))
-
-
 @dataclass(frozen=True)
 class UsersPenalty(nid.Penalty):
     scale: float
@@ -307,19 +263,6 @@ def time_to_quality():
         )
 
 
-def automatic():
-    operator, data, _ = nid.phantoms.paper_problem(1)
-    ours, peer = interleaved(
-        lambda: nid.reconstruct(operator, data),
-        astra_pair(operator.domain, operator.geometry),
-        rounds=3,
-        seconds=0.5,
-    )
-    print(
-        f"the automatic run on the paper's problem: {ours:.1f} s, {ours / peer:.0f} astra_cpu pairs"
-    )
-
-
 def kernel_share():
     """Put a stopwatch on every kernel, and run 100 iterations on one thread."""
     operator, data, _ = nid.phantoms.paper_problem(1)
@@ -391,8 +334,6 @@ def main():
             projectors,
             functionals,
             time_to_quality,
-            automatic,
-            cone,
             large,
             kernel_share,
             limit,

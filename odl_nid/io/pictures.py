@@ -118,7 +118,7 @@ def _read_tiff(path: Path) -> Picture:
             pixels, axes = (table >> 8 * (table.max() > 255)).astype(np.uint8)[pixels], axes + "S"
         elif page.photometric in (kinds.MINISBLACK, kinds.MINISWHITE, kinds.SEPARATED, kinds.RGB):
             declared |= {"photometric": page.photometric, "extrasamples": page.extrasamples or None}
-        if axes in ("QYX", "IYX") and file.is_shaped and pixels.shape[2] <= 4:
+        if axes in ("QYX", "IYX") and pixels.shape[2] <= 4:
             axes = "YXS"  # Colour that a script saved as a stack of pages.
             declared = {}
         extras = [k for k, kind in enumerate(page.extrasamples, -len(page.extrasamples)) if kind]

@@ -26,9 +26,10 @@ GUIDED_ON_FINE_GRID = 1.3  # times that weight
 TEXTURE_START = {"texture_weight": 0.75, "texture_scale": 0.08, "edge_weight": 1.0, "edge_jump": 0.014, "rounds": 2}
 
 # faults.py: the share of the data that may stay unexplained, beyond this many times the noise's variance.
-MISFIT_ALLOWED, NOISE_ALLOWED = 0.06, 1.5
+MISFIT_ALLOWED, NOISE_ALLOWED = 0.05, 1.5
 
 # large.py: how long to iterate, and where to choose.
+LARGE = 150_000  # Cells up to which the last hundredths of a dB are cheap.
 START_BLUR = 1.2  # times the blur that is best for the filtered back projection itself
 # A solve has settled when the image moves less between two checks than these shares of its contrast,
 # or of its way from the start image.

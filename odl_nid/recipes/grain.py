@@ -85,6 +85,7 @@ def _of_channel(image: Array) -> tuple[float, Array, bool] | None:
     # A texture's spectrum keeps rising toward low frequencies, and that of noise levels off.
     fall = middle / high
     blur = _blur_for(fall) if fall > _FALL and low / middle < _PLATEAU * fall**0.2 else 0.0
+    grows &= bool(blur) or fall < 1.35
     spectrum[_RADII <= 1.1] = low
     smooth = ndimage.gaussian_filter(np.nan_to_num(image, nan=float(means.mean())), 2, axes=(-2, -1))
     scale = curve(smooth) if grows else np.full(image.shape, np.median(curve(means)))

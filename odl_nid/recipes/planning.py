@@ -25,7 +25,6 @@ from odl_nid.recipes.search import choose_plan, first_guess, usual_trial_iterati
 from odl_nid.recipes.stages import Runner, State
 from odl_nid.recipes.windows import tiles_by_activity
 
-_SMALL = 150_000  # Cells up to which the last hundredths of a dB are cheap.
 _PREVIEW_CELLS = 256
 _CALIBRATION_ITERATIONS = 400
 # Searches have not been seen to end further than this factor from the first guess.
@@ -113,7 +112,7 @@ def carry_out(problem: Problem, plan: Plan, progress: Progress, start: Array | N
     if start is not None:
         runner = Runner(progress, fitted.SETTLED_OF_WAY["large"], fitted.EFFORT["large"], warm=True)
         return runner.finish(State.at(plan.bounded(problem), start), plan)
-    size = "large" if problem.domain.size > _SMALL and not plan.levels else "small"
+    size = "large" if problem.domain.size > fitted.LARGE and not plan.levels else "small"
     return Runner(progress, fitted.SETTLED_OF_WAY[size], fitted.EFFORT[size]).run(problem, plan)
 
 

@@ -99,7 +99,7 @@ class Search:
                 best = best.then(self._tv, guess)  # The gain may have come from iterating alone.
                 best = signed if self._frees_enough(signed, best) else best
         state = best.states[0]
-        misfit = unexplained(state.problem, state.residual, guess.noise)
+        misfit = unexplained(state.problem, state.residual, math.hypot(guess.noise, self.kind.model_error(guess.contrast)))
         return best._replace(plan=replace(best.plan, contrast=contrast_of(state.x), misfit=misfit))
 
     def total_variation(self, first: Trial) -> Trial:
@@ -116,8 +116,12 @@ class Search:
         octave = lowest_octave(error)
         return trials[round(octave)]._replace(plan=first.plan.stronger(2.0**octave))
 
-    def family(self, tv: Trial, families: Sequence[Family], may_refine: bool) -> Trial:
+    def family(self, tv: Trial, guess: Plan, families: Sequence[Family], may_refine: bool) -> Trial:
         """Choose among ``families``, with their grids and knobs."""
+        if self.kind.patience == 1 and (ratio := guess.tv_weight / tv.plan.tv_weight / 2) > 1:
+            # With few views and little noise, TV hardly cares for its weight, but the others do.
+            tv = tv._replace(plan=tv.plan.stronger(ratio**0.7))
+        large = self.problem.domain.size > fitted.LARGE
 
         @cache
         def start(fine: bool, rays: int) -> Trial:
@@ -128,7 +132,8 @@ class Search:
 
         def remodel(best: Trial) -> Trial:
             family = best.plan.family
-            if may_refine and (family.gains_from_fine_grid or len(families) == 1):
+            worth = family.gains_from_fine_grid or len(families) == 1
+            if may_refine and worth and not (family.is_slow and self.kind.samples_are_cells):
                 fine = attempt(family.begin(replace(tv.plan, fine=True)))
                 best = best if best.clearly_beats(fine, 0.5) else fine
             if (rays := self.kind.rays_to_cover(best.plan.fine)) > 1:
@@ -143,6 +148,8 @@ class Search:
             min(map(attempt, family.candidates(tv.plan)), key=lambda trial: trial.error)
             for family in families
         ]
+        if large:  # A family that is slow on the whole image must be ahead from the start.
+            field = [t for t in field if t is field[0] or not t.plan.family.is_slow or t.clearly_beats(field[0])]
         for heat in (remodel, weigh):
             field = [
                 heat(trial)
@@ -151,7 +158,7 @@ class Search:
             ]
         best, *others = field
         for other in others:
-            best = other if other.clearly_beats(best) else best
+            best = other if other.clearly_beats(best, other.plan.family.margins[large]) else best
         return _tune(attempt, best, best.plan.family.knobs(best.plan)[1:])
 
     def levels(self, before: Trial) -> Trial:
@@ -192,7 +199,7 @@ def choose_plan(
         plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
         return families[-1].begin_cautiously(plan)
     if families[0] != guess.family:
-        best = search.family(tv, families, may_refine)
+        best = search.family(tv, guess, families, may_refine)
         best = tv if len(families) > 1 and tv.clearly_beats(best) else best
     if guess.levels:
         best = search.levels(best)

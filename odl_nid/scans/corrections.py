@@ -94,4 +94,4 @@ def binned(data: Array, weights: Array, rows: int, columns: int) -> tuple[Array,
             axis=(2, 4), dtype=np.float32
         )
 
-    return total(data) / np.maximum(total(weights > 0), 1), total(weights)
+    return total(data * (weights > 0)) / np.maximum(total(weights > 0), 1), total(weights)

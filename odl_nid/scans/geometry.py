@@ -22,6 +22,7 @@ _SUSPECT = 2.5e-3  # Above this, other layouts are tried.
 _CLEARLY = 0.4  # of another misfit
 _LEAST_VIEWS, _LEAST_COLUMNS = 5, 12
 _TILT_VIEWS = 240
+_MOST_TURNED = 1 << 30  # samples. Reading a few columns takes a pass over them all.
 _ARCS = {"0:180": (np.pi, False), "0:360": (2 * np.pi, False), "0..180": (np.pi, True), "0..360": (2 * np.pi, True)}
 
 
@@ -74,36 +75,52 @@ class Geometry:
         sinogram = np.ascontiguousarray(survey.sample[:, busy[0]])
         able = views >= _LEAST_VIEWS and columns >= _LEAST_COLUMNS and raw.center is None
         fits = fitter.rough(sinogram, (False, True) if source else (False,)) if able else []
-        self.row = int(survey.rows[busy[0]])
         return Layout(raw, angles, survey, fitter, sinogram, fits)
 
     def _pivot_row(self, rows: int) -> float:
         return (rows - 1) / 2 if self.stated.center_row is None else self.stated.center_row
 
-    def _others(self, first: Layout, has_angles: bool) -> Iterator[tuple[str, str, bool, Layout]]:
-        """Yield other layouts: what each means, its option, and whether the user ruled it out."""
+    def _others(self, first: Layout) -> Iterator[tuple[str, bool, Layout]]:
+        """Yield other layouts: what each means, and whether the user ruled it out."""
         raw, angles, views = first.raw, first.angles, len(first.angles)
-        if raw.frames.shape[1] >= _LEAST_COLUMNS:
-            try:
-                turned = self._layout(raw.transposed(), angles)
-                axes = ",".join(filter(None, turned.raw.frames.axes))
-                yield "the rotation axis lies along the rows", f"--axes {axes}", self.stated.axes, turned
-            except ScanError:
-                pass
-        if not has_angles:
-            return
         steps, arc = np.diff(angles), coverage(angles)
         for factor, name in ((2.0, "a full turn"), (0.5, "half a turn")):
             if abs(arc * factor / (np.pi * (1 + (factor > 1))) - 1) < 0.05:
                 other = self._layout(raw, factor * angles, first.survey)
-                yield f"the views cover {name}", "--angles", True, other
+                yield f"the views cover {name}", True, other
         orders = dict(raw.orders)
         if (steps > 0).any() and (steps < 0).any():
             orders["by rising angle"] = np.argsort(np.argsort(angles, kind="stable"))
         for name, order in orders.items():
             if len(order) == views and np.any(np.diff(order) < 0):
                 other = self._layout(replace(raw, frames=raw.frames.pick(order)), angles)
-                yield f"the views match the angles when taken {name}", "--angles", False, other
+                yield f"the views match the angles when taken {name}", False, other
+
+    def _upright(self, first: Layout) -> Layout:
+        """Turn a scan whose axis lies along the rows. Matter then wanders from row to row."""
+
+        def worst(layout: Layout) -> float:
+            sample = layout.survey.sample
+            row = np.ascontiguousarray(sample[:, np.argmax(sample.sum(axis=2).std(axis=0))])
+            return layout.fitter.rough(row, (False, True) if self.stated.source else (False,))[0].misfit
+
+        raw, masses = first.raw, first.survey.sample.sum(axis=2)
+        if raw.frames.shape[1] < _LEAST_COLUMNS or not first.fits or raw.distances or math.prod(raw.frames.shape) > _MOST_TURNED:
+            return first
+        if masses.std(axis=0).max() < 0.01 * np.abs(masses).max() or (misfit := worst(first)) < _SUSPECT / 5:
+            return first
+        try:
+            turned = self._layout(raw.transposed(), first.angles)
+        except ScanError:
+            return first
+        if not worst(turned) < _CLEARLY**2 * misfit:
+            return first
+        option = f"--axes {','.join(filter(None, turned.raw.frames.axes))}"
+        if self.stated.axes:
+            self._warn(f"the data fit far better if the rotation axis lies along the rows; check {option}")
+            return first
+        self.notes.append(f"layout: the rotation axis lies along the rows, found by the fit ({option})")
+        return turned
 
     def _arc(self, raw: Raw) -> Layout:
         """Choose between half a turn and a whole one, where nothing says which."""
@@ -128,20 +145,22 @@ class Geometry:
         self.notes.append(f"angles: none stored; {name} found by the fit (--angles)")
         return best
 
+    def _best_order(self, first: Layout, has_angles: bool) -> Layout:
+        if has_angles and first.fits and first.fits[0].misfit > _SUSPECT and (tried := list(self._others(first))):
+            meaning, ruled_out, other = min(tried, key=lambda each: each[2].fits[0].misfit)
+            if other.fits[0].misfit < _CLEARLY**2 * first.fits[0].misfit:
+                if not ruled_out:
+                    self.notes.append(f"layout: {meaning}, found by the fit (--angles)")
+                    return other
+                if first.fits[0].misfit > 4 * _SUSPECT:
+                    self._warn(f"the data fit far better if {meaning}; check --angles")
+        return first
+
     def fit(self, raw: Raw, angles: Array | None) -> None:
         best = self._arc(raw) if angles is None else self._layout(raw, angles)
-        row = self.row
-        if best.fits and best.fits[0].misfit > _SUSPECT and not best.fitter.is_limited:
-            tried = [(*each, self.row) for each in self._others(best, angles is not None) if each[3].fits]
-            if tried:
-                meaning, option, ruled_out, other, its_row = min(tried, key=lambda t: t[3].fits[0].misfit)
-                if other.fits[0].misfit < _CLEARLY**2 * best.fits[0].misfit:
-                    if ruled_out:
-                        self._warn(f"the data fit far better if {meaning}; check {option}")
-                    else:
-                        self.notes.append(f"layout: {meaning}, found by the fit ({option})")
-                        best, row = other, its_row
-        self.raw, self.angles, self.survey, self.row = best.raw, best.angles, best.survey, row
+        if not best.fitter.is_limited:
+            best = self._best_order(self._upright(best), angles is not None)
+        self.raw, self.angles, self.survey = best.raw, best.angles, best.survey
         fit = self._direction(best) if best.fits else None
         if fit and not best.fitter.is_limited:
             fit = self._tilted(best, fit)
@@ -214,7 +233,6 @@ class Geometry:
             self._warn(f"the data fit better with the axis tilted by {tilt:g}°; check --tilt")
         if columns > 200:
             axis = fitter.refined(sample[:, len(busy) // 2], fit._replace(axis=axis)).axis
-        self.row = -1
         return fit._replace(axis=axis)
 
     def _axis(self, layout: Layout, fit: Fit | None) -> None:
@@ -227,7 +245,7 @@ class Geometry:
         if fit and 0 <= self.center <= fitter.columns - 1:
             gap = abs(fit.axis - self.center)
             found, other = (fitter.at(layout.sinogram, a, fit.reverse, fit.axis) for a in (fit.axis, self.center))
-            far_better = found.misfit < _CLEARLY * other.misfit or self.row < 0 and gap > 0.5
+            far_better = found.misfit < _CLEARLY * other.misfit or self.tilt and gap > 0.5
             rivals = [f for f in layout.fits if abs(f.axis - fit.axis) > 0.1 * fitter.columns]
             unique = all(layout.fits[0].misfit < 0.7 * each.misfit for each in rivals)
             sharp = unique and fit.width < 0.08 * fitter.columns and not fitter.is_limited

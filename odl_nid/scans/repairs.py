@@ -1,5 +1,7 @@
 """Finding bad samples in the data themselves. Each row is judged alone, so slabs agree."""
 
+from functools import cache
+from numpy.lib.stride_tricks import sliding_window_view
 from itertools import combinations
 import numpy as np
 from scipy import linalg, ndimage
@@ -42,11 +44,17 @@ def _spikes(data: Array, noise: Array, out: Array) -> None:
 def _outliers(data: Array, noise: Array, turn: float) -> Array:
     """A thin wire also stands out, but comes back nearby in the views before and after."""
     _spikes(data, noise, spikes := np.zeros_like(data))
-    found, reach = np.abs(spikes) > 1, int(turn * data.shape[1] / 2) + 2
+    found, reach = np.abs(spikes) > 1, int(turn * data.shape[1]) + 2
+
+    @cache
+    def peaks(view: int) -> Array:
+        return data[view] - ndimage.median_filter(data[view], 5, mode="mirror") + 1e-30
+
     for view, column in np.argwhere(found):
         near = slice(max(column - reach, 0), column + reach + 1)
-        others = spikes[[abs(view - 1), view + 1 if view + 1 < len(data) else view - 1], near]
-        found[view, column] = (others / spikes[view, column]).max(axis=1).min() < 0.15
+        others = [k for k in (view - 2, view - 1, view + 1, view + 2) if 0 <= k < len(data)]
+        heights = [(peaks(k)[near] / peaks(view)[column]).max() for k in others]
+        found[view, column] = np.mean(np.array(heights) > 0.3) < 0.5
     return found
 
 
@@ -56,12 +64,16 @@ def _unsteady(data: Array) -> Array:
     sides = [ndimage.maximum_filter1d(moves, 3, origin=shift) for shift in (-1, 1)]
     stuck = (moves == 0) & (np.minimum(*sides) > 0)
     parts = np.array_split(ndimage.correlate1d(data, _FOURTH, axis=1, mode="mirror"), 3)
-    for early, late in combinations([np.median(part, axis=0) for part in parts], 2):
-        change = np.pad(late - early, 1, "reflect")
-        own, usual = change[1:-1], ndimage.median_filter(np.abs(late - early), 15, mode="mirror")
-        # One pixel's error shows in its neighbours' fourth differences at −4/6 of its own.
-        single = np.abs([change[:-2] + own * 2 / 3, change[2:] + own * 2 / 3]).max(axis=0) < 0.2 * abs(own)
-        stuck |= single & (abs(own) > 8 * np.maximum(usual, np.median(abs(own)))) & (abs(own) > 0.03 * np.ptp(data))
+    middles = [np.median(part, axis=0) for part in parts]
+    spreads = [_spread(part - middle, 0) for part, middle in zip(parts, middles)]
+    steep = np.pad(np.abs(np.median(data[:, 2:] - data[:, :-2], axis=0)), 1)
+    for early, late in combinations(range(3), 2):
+        change = sliding_window_view(np.pad(middles[late] - middles[early], 2), 5)
+        size = np.abs(change[:, 2])
+        # An edge that lingers in a column has another pattern, and differs from view to view.
+        single = np.abs(change - change[:, 2:3] * _FOURTH / 6).max(axis=1) < 0.15 * size
+        steady = np.maximum(spreads[early], spreads[late]) < 0.35 * size
+        stuck |= single & steady & (size > 10 * np.median(size) + 0.03 * np.ptp(data) + 5 * steep)
     return stuck
 
 
@@ -70,7 +82,8 @@ def _offsets(data: Array, step: int, axis: float | None, wide: int = 0) -> Array
     some = data[::step]
     rough = ndimage.correlate1d(some, _FOURTH, axis=1, mode="mirror")
     typical = np.median(rough, axis=0)
-    spread = _spread(rough - typical, 0) + 1e-7 * (span := float(np.ptp(np.median(some, axis=0))) + 1e-30)
+    unsteady = np.ptp([np.median(part, axis=0) for part in np.array_split(rough, 3)], axis=0)
+    spread = _spread(rough - typical, 0) + 1e-7 * (span := float(np.ptp(np.median(some, axis=0)) + 1e-3 * np.ptp(some)) + 1e-12)
     rough = ndimage.correlate1d(data, _FOURTH, axis=1, mode="mirror")
     seen = np.clip(rough, typical - 2 * spread, typical + 2 * spread).mean(axis=0, dtype=float)
     chance = spread / len(data) ** 0.5
@@ -78,7 +91,7 @@ def _offsets(data: Array, step: int, axis: float | None, wide: int = 0) -> Array
     # lasting change of slope.
     profile = np.pad(ndimage.median_filter(np.median(some, axis=0), 5, mode="nearest"), 3, "reflect", reflect_type="odd")
     kinks = ndimage.maximum_filter1d(np.abs(profile[6:] - 2 * profile[3:-3] + profile[:-6]), 3)
-    doubt = (0.4 * kinks) ** 2 + (0.3 * chance) ** 2
+    doubt = (kinks * (0.2 + 2 * kinks / span)) ** 2 + (0.3 * chance) ** 2 + np.maximum(unsteady - 6 * spread / len(some) ** 0.5, 0) ** 2
     doubt[[0, 1, -2, -1]] = np.inf
     calm = np.sqrt(doubt) <= np.percentile(np.sqrt(doubt[2:-2]), 70)
     everywhere = wide > 0 or np.percentile(np.abs(seen / chance)[calm], 25) > 1 and len(seen) > 128
@@ -92,11 +105,11 @@ def _offsets(data: Array, step: int, axis: float | None, wide: int = 0) -> Array
         bands[0] += 1 / (least**2 + offsets**2 / 3 * (not wide))
         offsets = linalg.solveh_banded(bands, np.convolve(trust * seen, _FOURTH, "same"), lower=True)
         left = seen - np.convolve(offsets, _FOURTH, "same")
-    offsets *= everywhere | (np.abs(offsets) > 4 * least + 0.1 * kinks + 2e-3 * span)
+    offsets *= everywhere | (np.abs(offsets) > 3.5 * least + 0.05 * kinks + 2e-3 * span)
     if axis is not None:  # A thin tube about the axis shows on both sides of it, and a pixel does not.
         columns = np.arange(len(seen))
         mirrored = np.interp(2 * axis - columns, columns, ndimage.maximum_filter1d(offsets, 3), 0, 0)
-        offsets[ndimage.binary_dilation(np.minimum(offsets, 3 * mirrored) > 0.08 * span)] = 0
+        offsets[ndimage.binary_dilation(np.minimum(offsets, 3 * mirrored) > 0.08 * span, iterations=4)] = 0
     if everywhere and len(seen) >= 150 and wide < 2:  # Wider bands are single columns of a binned detector.
         count = len(seen) // 3
         rest = (data - offsets.astype(data.dtype))[:, : 3 * count]
@@ -109,7 +122,8 @@ def _offsets(data: Array, step: int, axis: float | None, wide: int = 0) -> Array
 def repair(data: Array, weights: Array, angles: Array, axis: float | None) -> tuple[int, int, int]:
     """Mend arrays (views, rows, columns) in place.
 
-    Return the counts of outliers and unsteady pixels, which lose their weight, and of pixels whose
+    Return the counts of outliers and unsteady pixels, which lose their weight and are
+    interpolated, and of pixels whose
     offset is taken off.
     """
     if len(data) < _LEAST_VIEWS or data.shape[2] < _LEAST_COLUMNS:
@@ -129,8 +143,8 @@ def repair(data: Array, weights: Array, angles: Array, axis: float | None) -> tu
         if (broken := _unsteady(values[::step]) & known.any(axis=0)).any():
             values = fill_gaps(values, known := known & ~broken)
         offsets = _offsets(values, step, axis)
+        data[order, row] = np.where(weights[order, row] > 0, values - offsets, 0)
         weights[order, row] *= known
-        data[:, row] = np.where(weights[:, row] > 0, data[:, row] - offsets, 0)
         return int(spikes.sum()), int(broken.sum()), int(np.count_nonzero(offsets))
 
     outliers, broken, offsets = map(sum, zip(*parallel(mend, range(data.shape[1]))))

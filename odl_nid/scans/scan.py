@@ -157,7 +157,7 @@ class Scan:
 
     @property
     def sinogram(self) -> Array:
-        """Attenuation as (views, columns), or (views, rows, columns). Unusable samples are zero."""
+        """Attenuation as (views, columns), or (views, rows, columns). Dead samples are zero."""
         data = self.samples[0]
         return data[:, 0] if data.shape[1] == 1 else data
 

@@ -52,7 +52,7 @@ def _detector(raw: Raw, values: str | None, photon_weights: bool, notes: list[st
         black = lowest if np.percentile(readings, 1) < lowest / 8 else 0.0
     lit = None if raw.flats or values == "attenuation" else lit_columns(readings - black)
     if values is None:
-        values = "counts" if lit and np.nanmedian(readings) > 1.5 else "transmission" if lit else None
+        values = "counts" if lit and np.nanmedian(readings - black) > 1.5 else "transmission" if lit else None
         values = values or infer_values(readings - black)
         notes.append(f"values: taken as {values}, from the detector's edges (--values)")
     else:

@@ -93,10 +93,10 @@ def reconstruct_volume(
         ours = path != target and str(path) in (store.read_job() or {}).get("extras", ())
         check_outputs({path: endings}, inputs, overwrite or ours)
     check_outputs({record_path(target): (".json",)}, inputs, True)
+    cutting = cut_into_slabs(scan, request, None if memory is None else parse_bytes(memory))
     setup = scan.setup
     for path in filter(None, (target, labels)):
         rehearse(path, Stack(list, setup.image_shape, np.float32, setup.cell, setup.unit))  # type: ignore[arg-type]
-    cutting = cut_into_slabs(scan, request, None if memory is None else parse_bytes(memory))
     settings = plain(request.settings() | scan.settings())
     source = {"path": str(scan.path), "files": len(scan.files), "notes": list(scan.notes)}
     with store.locked(), recorded(target, source, settings) as record:

@@ -168,7 +168,7 @@ def test_other_bad_files(tmp_path, run):
     np.save(tmp_path / "object.npy", np.array([{}], dtype=object))
     run("info", tmp_path / "object.npy", fails="pickled")
     path, _ = fortran_npy(tmp_path)
-    run("info", path, fails="--angles")
+    assert "0:180 found by the fit" in run("info", path)
     run("info", path, "--angles", "0:180:10", fails="12 views but 18 angles")
     path, _ = nxtomo(tmp_path)
     (tmp_path / "frames.h5").unlink()

@@ -14,8 +14,8 @@ from helpers import projections, relative, write_exchange
 import odl_nid as nid
 from odl_nid.volumes import store, tasks
 
-OPTIONS = {"method": "tv", "memory": "8M"}
-FLAGS = ["--method", "tv", "--memory", "8M"]
+OPTIONS = {"method": "tv", "memory": "3500K"}
+FLAGS = ["--method", "tv", "--memory", "3500K"]
 
 
 @pytest.fixture
@@ -166,7 +166,6 @@ def test_rows_pick_a_part(path, run):
     )
 
 
-def test_a_cone_that_does_not_fit_is_refused_early(path, run):
-    cone = ["--source-distance", 200, "--detector-distance", 50, "--pixel-size", 1]
-    run("reconstruct", path, "-o", path.with_name("out.npy"), *cone, *FLAGS, fails="--bin 2")
+def test_a_slab_that_does_not_fit_is_refused_early(path, run):
+    run("reconstruct", path, "-o", path.with_name("out.npy"), "--memory", "1M", fails="--bin 2")
     assert [each.name for each in path.parent.iterdir()] == ["scan.h5"]

@@ -34,6 +34,9 @@ class Family:
     #: Whether ``auto`` tries it, and if so, whether on the fine grid too.
     automatic = False
     gains_from_fine_grid = False
+    #: The gain in standard errors that it needs over an earlier family, on small and large images.
+    margins = (1.0, 1.0)
+    is_slow = False
     #: Whether it can be posed on windows and on other grids than the problem's own.
     any_grid = True
     #: Multiplies the iterations, for a term whose pace nothing was fitted to.

@@ -17,7 +17,9 @@ class Texture(Guided):
     """In a volume the bank acts within slices, and guided TV also across them."""
 
     name = "texture"
-    iterations = 100
+    iterations, is_slow = 100, True
+    # Held-out views hardly show fine texture, so a tie speaks for the bank.
+    margins = (-0.7, 2.0)
 
     def suits(self, problem: Problem) -> bool:
         return grid_of(problem.operator.domain).ndim > 1
@@ -29,6 +31,8 @@ class Texture(Guided):
         both = "texture_weight", "edge_weight"
         return [
             Knob(both, 1.3, 5),
+            # Sharpened edges predict views well even where they are a texture's gentle slopes.
+            Knob(("edge_jump",), 3, 1, margins=(-1.5, 2)),
             Knob(("texture_scale",), 1.8, 3),
             Knob(both, 1.6, 2, powers=(0.6, -1.6)),
             Knob(both, 1.15, 3, follows=True),

@@ -28,12 +28,16 @@ class General:
     signed_error = 1.0
     #: Whether the lowest material is zero by definition.
     air_is_zero = False
+    #: Whether the samples lie on the grid itself, as those of a picture do.
+    samples_are_cells = False
     #: What to check if the model does not explain the data.
     suspects = ""
     #: The cost of projecting one cell, relative to the usual.
     cell_cost = 1
     #: How many leading axes of the grid `window` can cut.
     window_axes = 0
+    #: How many times smaller than usual its windows can be.
+    window_thrift = 1
     #: Multiplies the iterations, where the start image may be far off and nothing else helps.
     patience = fitted.GENERAL_PATIENCE
 

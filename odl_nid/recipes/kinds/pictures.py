@@ -20,7 +20,7 @@ from odl_nid.recipes.problem import Problem
 class _Local(General):
     """An operator whose samples each see only a few neighbouring cells."""
 
-    patience = 1
+    patience, samples_are_cells = 1, True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -41,6 +41,8 @@ class _Local(General):
 
 
 class Denoising(_Local):
+    window_thrift = 3  # Every pixel is tested, and not only one in eight.
+
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
         return isinstance(operator, odl.ScalingOperator)
