@@ -107,14 +107,16 @@ def main(argv=None):
     operator, data, truth = nid.phantoms.paper_problem(
         args.seed, analytic=args.analytic, noise_db=noise_db, size=args.size
     )
-    print(f"{'':6}{'SNR (paper)':>15}{'PSNR (paper)':>15}{'SSIM (paper)':>15}  start")
+    across, up = truth.space.meshgrid
+    box = (abs(across) < 0.18) & (abs(up + 0.605) < 0.1)  # The three faint ellipses.
+    print(f"{'':6}{'SNR (paper)':>15}{'PSNR (paper)':>15}{'SSIM (paper)':>15}  zoomed  start")
     for name, start, x in reconstructions(operator, data, truth, noise_db, args.iterations):
         np.save(args.out / f"{name}.npy", nid.to_image(x))
         ours = f"{snr(x, truth):.2f}", f"{psnr(x, truth):.2f}", f"{ssim(x, truth, paper=True):.3f}"
         cells = "".join(
             f"{mine} ({theirs:.2f})".rjust(15) for mine, theirs in zip(ours, PAPER[name])
         )
-        print(f"{name:6}{cells}  {start}", flush=True)
+        print(f"{name:6}{cells}{psnr(x.data[box], truth.data[box]):8.2f}  {start}", flush=True)
     print(f"{time.perf_counter() - began:.0f} s")
 
 

@@ -54,7 +54,9 @@ class Denoiser:
         return x, z
 
     def derivatives(self, x, z, pull, steps):
-        """Return the derivatives of ⟨pull, minimiser⟩ by the filters and the weights' logarithms."""
+        """Return the derivatives of ⟨pull, minimiser⟩ by the filters and the weights'
+        logarithms.
+        """
         soft = 1 / (1 + z * z)
         flux, bend = self.gains * soft * z, self.gains * soft * (2 * soft - 1)
         adjoint, way, size = np.zeros_like(x), pull, pull @ pull

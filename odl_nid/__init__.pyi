@@ -10,6 +10,7 @@ from .checks import (
     check_penalty as check_penalty,
 )
 from .functionals.adaptive import AdaptiveNID as AdaptiveNID
+from .functionals.bank import FilterBank as FilterBank
 from .functionals.guided import GuidedTV as GuidedTV
 from .functionals.levels import MaterialLevels as MaterialLevels
 from .functionals.nid import NID as NID, TotalVariation as TotalVariation
@@ -19,6 +20,7 @@ from .functionals.schedules import (
     Geometric as Geometric,
     Sigmoid as Sigmoid,
 )
+from .io.raw import ScanError as ScanError
 from .operators.blur import Blur as Blur
 from .operators.fbp import fbp as fbp
 from .operators.gradient import SmoothedGradient as SmoothedGradient
@@ -41,6 +43,7 @@ from .recipes.hardening import BeamHardening as BeamHardening
 from .recipes.noise import estimate_noise as estimate_noise
 from .recipes.outcome import Reconstruction as Reconstruction
 from .recipes.reconstruct import reconstruct as reconstruct
+from .recipes.restore import deblur as deblur, denoise as denoise
 from .recipes.selection import choose_weight as choose_weight
 from .scans.load import load_scan as load_scan
 from .scans.scan import Scan as Scan
@@ -51,10 +54,6 @@ from .solvers.solvers import (
     LBFGSSolver as LBFGSSolver,
 )
 from .volumes.run import reconstruct_volume as reconstruct_volume
-
-from .functionals.bank import FilterBank as FilterBank
-from .recipes.restore import deblur as deblur, denoise as denoise
-from .io.raw import ScanError as ScanError
 
 __version__: str
 from .functionals.robust import RobustFit as RobustFit

@@ -58,7 +58,10 @@ def test_imports_follow_the_layers():
 
 
 def test_public_names_are_documented_and_typed():
-    reference, stub = (ROOT / "docs/api.md").read_text(), (ROOT / "odl_nid/__init__.pyi").read_text()
+    reference, stub = (
+        (ROOT / "docs/api.md").read_text(),
+        (ROOT / "odl_nid/__init__.pyi").read_text(),
+    )
     for name in nid.__all__:
         assert getattr(nid, name).__doc__
         assert re.search(rf"\b{name}\b", reference), name

@@ -24,7 +24,12 @@ PEPPER = {"source_distance": 410.66, "detector_distance": 143.08, "pixel_size": 
 def ellipsoids(size: float) -> list[Ellipse]:
     rng = np.random.default_rng(5)
     return [Ellipse(0.4 / size, (0, 0, 0), size * np.array([0.8, 0.7, 0.85]))] + [
-        Ellipse(rng.uniform(0.1, 0.4) / size, size * rng.uniform(-1, 1, 3) * [0.35, 0.35, 0.55], size * rng.uniform(0.08, 0.25, 3), rng.uniform(0, 3))
+        Ellipse(
+            rng.uniform(0.1, 0.4) / size,
+            size * rng.uniform(-1, 1, 3) * [0.35, 0.35, 0.55],
+            size * rng.uniform(0.08, 0.25, 3),
+            rng.uniform(0, 3),
+        )
         for _ in range(8)
     ]
 
@@ -51,24 +56,52 @@ def against_rtk(_) -> None:
 
     def compare(arc, shift):
         angles, reach = odl.uniform_partition(0, np.deg2rad(arc), 180), 64 * pitch
-        detector = odl.uniform_partition([shift - reach, -reach], [shift + reach, reach], [128, 128])
-        geometry, orbit = tomo.ConeBeamGeometry(angles, detector, 320, 192), rtk.ThreeDCircularProjectionGeometry.New()
+        detector = odl.uniform_partition(
+            [shift - reach, -reach], [shift + reach, reach], [128, 128]
+        )
+        geometry, orbit = (
+            tomo.ConeBeamGeometry(angles, detector, 320, 192),
+            rtk.ThreeDCircularProjectionGeometry.New(),
+        )
         for angle in np.rad2deg(geometry.angles):
             orbit.AddProjection(320, 512, angle, shift, 0)
-        operator, truth = nid.ray_transform(space, geometry, model="fast"), rasterize(ellipsoids(64), space, 2)
-        exact, data, volume = line_integrals(ellipsoids(64), geometry), operator(truth), image(truth.data, 1)
+        operator, truth = (
+            nid.ray_transform(space, geometry, model="fast"),
+            rasterize(ellipsoids(64), space, 2),
+        )
+        exact, data, volume = (
+            line_integrals(ellipsoids(64), geometry),
+            operator(truth),
+            image(truth.data, 1),
+        )
         views = image(data.data.swapaxes(1, 2), pitch)
 
         def joseph():
             blank = image(np.zeros((180, 128, 128)), pitch)
-            lines = run(rtk.JosephForwardProjectionImageFilter[kind, kind].New(), orbit, blank, volume)
-            run(rtk.JosephBackProjectionImageFilter[kind, kind].New(), orbit, image(0 * truth.data, 1), lines)
+            lines = run(
+                rtk.JosephForwardProjectionImageFilter[kind, kind].New(), orbit, blank, volume
+            )
+            run(
+                rtk.JosephBackProjectionImageFilter[kind, kind].New(),
+                orbit,
+                image(0 * truth.data, 1),
+                lines,
+            )
 
         def fdk():
-            run(rtk.FDKConeBeamReconstructionFilter[kind].New(), orbit, image(0 * truth.data, 1), views)
+            run(
+                rtk.FDKConeBeamReconstructionFilter[kind].New(),
+                orbit,
+                image(0 * truth.data, 1),
+                views,
+            )
 
         error = np.linalg.norm(data.data - exact) / np.linalg.norm(exact)
-        report(f"the pair, {arc}°, shift {shift}", *interleaved(pair(operator), joseph, rounds=3), f"error {error:.1%}")
+        report(
+            f"the pair, {arc}°, shift {shift}",
+            *interleaved(pair(operator), joseph, rounds=3),
+            f"error {error:.1%}",
+        )
         if arc == 360:
             report("FDK", *interleaved(lambda: nid.fbp(operator, data), fdk, rounds=3))
 
@@ -103,11 +136,16 @@ def pepper(_) -> None:
     # The peer's stage turns the way that suits it better on a quick FDK.
     def misfit(sign):
         scanner = model(sign * few.angles)
-        return np.linalg.norm(scanner.forward_project(scanner.fdk_recon(few.sinogram)) - few.sinogram)
+        return np.linalg.norm(
+            scanner.forward_project(scanner.fdk_recon(few.sinogram)) - few.sinogram
+        )
 
     sign, began = min((1, -1), key=misfit), time.perf_counter()
     volume = np.asarray(model(sign * few.angles).recon(few.sinogram)[0])
-    peer, theirs = time.perf_counter() - began, error(np.asarray(model(sign * whole.angles).forward_project(volume)))
+    peer, theirs = (
+        time.perf_counter() - began,
+        error(np.asarray(model(sign * whole.angles).forward_project(volume))),
+    )
     print(f"mbirjax: {peer:.0f} s, {peer / seconds:.1f} times ours; error {theirs:.2%}")
 
 
@@ -116,10 +154,19 @@ def save_cone(path: Path, size: int, views: int) -> list:
     source, values = size / 2 / np.tan(np.deg2rad(10)), np.empty((views, size, size), "float32")
     detector = odl.uniform_partition([-size / 2] * 2, [size / 2] * 2, [size] * 2)
     for part in np.array_split(np.arange(views), views // 6):
-        geometry = tomo.ConeBeamGeometry(odl.nonuniform_partition(part * 2 * np.pi / views), detector, source, 0)
-        values[part] = add_noise(line_integrals(ellipsoids(size / 2), geometry), 40, part[0]).swapaxes(1, 2)
+        geometry = tomo.ConeBeamGeometry(
+            odl.nonuniform_partition(part * 2 * np.pi / views), detector, source, 0
+        )
+        values[part] = add_noise(
+            line_integrals(ellipsoids(size / 2), geometry), 40, part[0]
+        ).swapaxes(1, 2)
     np.save(path, values)
-    return ["--angles=0:360", f"--source-distance={source}", "--detector-distance=0", "--pixel-size=1"]
+    return [
+        "--angles=0:360",
+        f"--source-distance={source}",
+        "--detector-distance=0",
+        "--pixel-size=1",
+    ]
 
 
 def slabs(folder: Path) -> None:
@@ -127,7 +174,17 @@ def slabs(folder: Path) -> None:
     options = save_cone(path := folder / "cone.npy", size, 60)
     truth = nid.to_image(rasterize(ellipsoids(1), grid(size, size, size), 2))
     for memory in ("8G", "130M"):
-        seconds, _ = timed([*COMMAND, path, "-o", output := folder / "out.npy", "--method=tv", f"--memory={memory}", *options])
+        seconds, _ = timed(
+            [
+                *COMMAND,
+                path,
+                "-o",
+                output := folder / "out.npy",
+                "--method=tv",
+                f"--memory={memory}",
+                *options,
+            ]
+        )
         volumes.append(np.load(output) * size / 2)
         count = json.loads(Path(f"{output}.json").read_text())["slabs"]
         print(f"{count} slabs: {psnr(volumes[-1], truth):.2f} dB, {seconds:.0f} s", flush=True)
@@ -138,7 +195,9 @@ def slabs(folder: Path) -> None:
 
 def large(folder: Path) -> None:
     options = save_cone(path := folder / "large.npy", 512, 180)
-    seconds, peak = timed([*COMMAND, path, "-o", folder / "large_out.npy", "--method=tv", "--memory=2G", *options])
+    seconds, peak = timed(
+        [*COMMAND, path, "-o", folder / "large_out.npy", "--method=tv", "--memory=2G", *options]
+    )
     print(f"512³ from 180 views: {seconds:.0f} s, peak {peak:.0f} MB")
 
 

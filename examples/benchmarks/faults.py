@@ -52,8 +52,13 @@ def draw(seed: int, clean: bool = False) -> Case:
     axis = (columns - 1) * (0.5 + rng.uniform(-1, 1) * (0.36 if far else 0.12))
     views = int(rng.choice([30, 60, 90, 120]) * (1.5 if far else 1))
     faults = tuple(rng.choice(FAULTS, 0 if clean else rng.integers(3), replace=False).tolist())
-    reverse, tilt = divergent and rng.random() < 0.5, volume * (rng.random() < 0.6) * rng.uniform(-4, 4)
-    return Case(seed, beam, arc, views, columns, axis, reverse, tilt, 10 ** rng.uniform(3, 4.5), faults)
+    reverse, tilt = (
+        divergent and rng.random() < 0.5,
+        volume * (rng.random() < 0.6) * rng.uniform(-4, 4),
+    )
+    return Case(
+        seed, beam, arc, views, columns, axis, reverse, tilt, 10 ** rng.uniform(3, 4.5), faults
+    )
 
 
 def shapes_of(case: Case) -> list[Ellipse]:
@@ -69,7 +74,10 @@ def shapes_of(case: Case) -> list[Ellipse]:
 
 
 def counts_of(case: Case) -> np.ndarray:
-    """Return counts (views, rows, columns). The stage of a reversed case turns against its angles."""
+    """Return counts (views, rows, columns).
+
+    The stage of a reversed case turns against its angles.
+    """
     angles = np.deg2rad(np.linspace(0, case.arc, case.views, endpoint=False))
     turn = odl.nonuniform_partition(-angles[::-1] if case.reverse else angles)
     low, high = [-0.5 - case.axis, -case.rows / 2], [case.columns - 0.5 - case.axis, case.rows / 2]
@@ -108,7 +116,9 @@ def load(case: Case, **hints) -> nid.Scan:
     beam = {"source_distance": case.source, "detector_distance": 0} if case.source else {}
     flats, angles = np.full((case.rows, case.columns), case.dose), f"0:{case.arc}"
     axes = "views,rows,columns"
-    return nid.load_scan(counts_of(case), angles=angles, flats=flats, axes=axes, pixel_size=1, **beam, **hints)
+    return nid.load_scan(
+        counts_of(case), angles=angles, flats=flats, axes=axes, pixel_size=1, **beam, **hints
+    )
 
 
 def score(case: Case, scan: nid.Scan, method: str) -> float:
@@ -120,13 +130,17 @@ def score(case: Case, scan: nid.Scan, method: str) -> float:
 
 
 def compare(case: Case, method: str) -> tuple[float, list[str]]:
-    """Return the loss in dB against the faultless scan with its geometry given, and the warnings."""
+    """Return the loss in dB against the faultless scan with its geometry given, and the
+    warnings.
+    """
     known = {"center": case.axis, "tilt": case.tilt, "repair": False}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         ours = score(case, load(case), method)
         said = [str(each.message) for each in caught]
-        scan = load(replace(case, faults=()), direction="reversed" if case.reverse else "normal", **known)
+        scan = load(
+            replace(case, faults=()), direction="reversed" if case.reverse else "normal", **known
+        )
         return score(case, scan, method) - ours, said
 
 
@@ -138,7 +152,10 @@ def imperfect(seeds: range, method: str) -> None:
         silent += loss > 3 and not said
         if loss > 1:
             print(f"{loss:.1f} dB lost: {case} {said}", flush=True)
-    print(f"{np.mean(np.array(losses) <= 1):.1%} of {len(seeds)} within 1 dB; {silent} silently over 3")
+    print(
+        f"{np.mean(np.array(losses) <= 1):.1%} of {len(seeds)} within 1 dB; {silent} "
+        "silently over 3"
+    )
 
 
 def clean(seeds: range, method: str) -> None:
@@ -161,7 +178,9 @@ if __name__ == "__main__":
     parts = {each.__name__: each for each in (imperfect, clean, rings)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--seeds", type=int, nargs=2, default=[1000, 1200], metavar=("FIRST", "STOP"))
+    parser.add_argument(
+        "--seeds", type=int, nargs=2, default=[1000, 1200], metavar=("FIRST", "STOP")
+    )
     parser.add_argument("--method", default="auto")
     args = parser.parse_args()
     for part in args.parts:

@@ -29,7 +29,10 @@ COMMAND = [sys.executable, "-m", "odl_nid", "reconstruct", "-q", "--overwrite"]
 
 
 def synchrotron_scan(path: Path, size: int, views: int, seed: int = 3):
-    """Save noisy counts about an axis that is off the middle. Return attenuation, axis and truth."""
+    """Save noisy counts about an axis that is off the middle.
+
+    Return attenuation, axis and truth.
+    """
     rng, shift = np.random.default_rng(seed), 0.0033 * size
     shapes, angles = random_shapes(rng, True), np.linspace(0, np.pi, views)
     bins = odl.uniform_partition(-1 - 2 * shift / size, 1 - 2 * shift / size, size)
@@ -65,7 +68,8 @@ def full_size(folder: Path, _) -> None:
         seconds, peak = timed([*COMMAND, path, "-o", output := folder / f"{name}.npy", *more])
         score = psnr(np.load(output) * 1024, truth * 1024)
         print(
-            f"{name}: {seconds:.1f} s, {seconds / peer:.2f} times algotom's; {peak:.0f} MB, {score:.2f} dB"
+            f"{name}: {seconds:.1f} s, {seconds / peer:.2f} times algotom's; {peak:.0f} "
+            f"MB, {score:.2f} dB"
         )
 
 
@@ -123,7 +127,8 @@ def tooth(folder: Path, _) -> None:
 
 
 def against_release(work: str, warm_up: str, code: str, release: Path) -> None:
-    script = f"import time, odl_nid as nid\n{warm_up}\nt = time.perf_counter()\n{code}\nprint(time.perf_counter() - t)"
+    lines = warm_up, "began = time.perf_counter()", code, "print(time.perf_counter() - began)"
+    script = "\n".join(["import time, odl_nid as nid", *lines])
     times = [
         float(subprocess.check_output([sys.executable, "-c", script], cwd=tree))
         for tree in (Path(nid.__file__).parents[1], release)

@@ -38,12 +38,16 @@ def pixels(*shape):
 
 def scene(rng, size):
     square = odl.uniform_discr([-1, -1], [1, 1], [size, size])
-    return pixels(size, size).element(rasterize(random_shapes(rng, True), square, 4).data.astype("f"))
+    return pixels(size, size).element(
+        rasterize(random_shapes(rng, True), square, 4).data.astype("f")
+    )
 
 
 def fourier(rng):
     truth, steps = scene(rng, 48), fft.fftfreq(48)
-    mask = (rng.random((48, 48)) < rng.uniform(0.12, 0.3)) | (np.hypot(steps[:, None], steps) < 0.08)
+    mask = (rng.random((48, 48)) < rng.uniform(0.12, 0.3)) | (
+        np.hypot(steps[:, None], steps) < 0.08
+    )
 
     def back(y):
         full = np.zeros(mask.shape, complex)
@@ -103,7 +107,8 @@ def any_operator(seeds):
         problems = (draw(kind, seed) for seed in seeds)
         gains = np.array([psnr(nid.reconstruct(*p[:2]).x, p.truth) - best_tv(p) for p in problems])
         print(
-            f"{kind.__name__}: {gains.mean():+.2f} dB against the best TV, least {gains.min():+.2f} "
+            f"{kind.__name__}: {gains.mean():+.2f} dB against the best TV, least "
+            f"{gains.min():+.2f} "
             f"(seed {seeds[gains.argmin()]}); {np.sum(gains < -1)} below −1",
             flush=True,
         )
@@ -137,7 +142,10 @@ def best_with(penalty, problem, choices):
         return -psnr(nid.LBFGSSolver(fit + term, (0, None)).solve(start, 120).x, truth)
 
     options = {"initial_simplex": [[0, 0], [0.7, 0], [0, 1.5]], "maxfev": 24}
-    runs = (minimize(loss, [0, 0], each, "Nelder-Mead", options=options) for each in ("forward", "symmetric"))
+    runs = (
+        minimize(loss, [0, 0], each, "Nelder-Mead", options=options)
+        for each in ("forward", "symmetric")
+    )
     return -min(each.fun for each in runs)
 
 

@@ -16,7 +16,13 @@ from odl_nid.phantoms import Problem, add_noise
 
 FOLDER = Path(os.environ.get("ODL_NID_DATA", "."))
 # The object, the views, and the noise in dB below the peak.
-CASES = [("base", 180, 42), ("base", 45, 50), ("brain", 90, 46), ("camera", 90, 50), ("gravel", 120, 55)]
+CASES = [
+    ("base", 180, 42),
+    ("base", 45, 50),
+    ("brain", 90, 46),
+    ("camera", 90, 50),
+    ("gravel", 120, 55),
+]
 
 
 def textured_case(name: str, views: int, noise_db: float, seed: int = 0) -> Problem:
@@ -27,9 +33,14 @@ def textured_case(name: str, views: int, noise_db: float, seed: int = 0) -> Prob
     else:
         image = getattr(photos, name)() / 255 * (np.hypot(*fine.meshgrid) < 0.96)
     image = np.ascontiguousarray(image[::-1].T, "float32")
-    geometry = tomo.Parallel2dGeometry(odl.uniform_partition(0, np.pi, views), odl.uniform_partition(-1, 1, 256))
+    geometry = tomo.Parallel2dGeometry(
+        odl.uniform_partition(0, np.pi, views), odl.uniform_partition(-1, 1, 256)
+    )
     data = add_noise(nid.ray_transform(fine, geometry, rays_per_bin=4)(image).data, noise_db, seed)
-    operator, truth = nid.ray_transform(space, geometry), image.reshape(256, 2, 256, 2).mean(axis=(1, 3))
+    operator, truth = (
+        nid.ray_transform(space, geometry),
+        image.reshape(256, 2, 256, 2).mean(axis=(1, 3)),
+    )
     return Problem(operator, operator.range.element(data.astype("float32")), space.element(truth))
 
 
@@ -65,7 +76,9 @@ def faint() -> None:
         box = (abs(x) < 0.18) & (abs(y + 0.605) < 0.1)
         images = [nid.reconstruct(operator, data, method=each).x.data for each in ("auto", "tv")]
         rows.append([psnr(x[part], truth.data[part]) for x in images for part in (..., box)])
-    print("automatic: {:.2f} dB, {:.2f} in the box; TV: {:.2f} and {:.2f}".format(*np.mean(rows, 0)))
+    print(
+        "automatic: {:.2f} dB, {:.2f} in the box; TV: {:.2f} and {:.2f}".format(*np.mean(rows, 0))
+    )
 
 
 if __name__ == "__main__":

@@ -4,13 +4,13 @@ numba's own ``parallel=True`` is not used: depending on the libraries that it fi
 process when two Python threads call it at once, or after a fork.
 """
 
-from odl_nid._base.cgroups import cpu_quotas
 import os
 import threading
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from odl_nid._base.cgroups import cpu_quotas
 from odl_nid._base.validate import whole
 
 Item = TypeVar("Item")
@@ -39,7 +39,9 @@ def get_num_threads() -> int:
         if text := os.environ.get("ODL_NID_THREADS") or os.environ.get("NUMBA_NUM_THREADS"):
             _chosen = whole("ODL_NID_THREADS", int(text) if text.isdigit() else text, 1)
         else:
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            cores = (
+                len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            )
             _chosen = min([cores or 1, *cpu_quotas()])
     return _chosen
 

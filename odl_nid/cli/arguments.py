@@ -136,7 +136,8 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
         "scan",
         type=Path,
         metavar="SCAN",
-        help="an HDF5, MATLAB, NumPy or TIFF file, a folder of images, or a scanner's folder or header",
+        help="an HDF5, MATLAB, NumPy or TIFF file, a folder of images, or a scanner's "
+        "folder or header",
     )
     group = parser.add_argument_group("what the file does not say")
     for name, options in SCAN_OPTIONS.items():

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from odl_nid._base.validate import Array
 from odl_nid.cli.scans import describe_choices
-from odl_nid.recipes.restore import gaussian_psf, restore
 from odl_nid.io.output import check_outputs
 from odl_nid.io.pictures import PICTURE_ENDINGS, Picture, check_fits, read_picture, write_picture
 from odl_nid.io.record import record_path, recorded
+from odl_nid.recipes.restore import gaussian_psf, restore
 
 
 def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path]) -> None:

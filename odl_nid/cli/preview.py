@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from odl_nid._base.files import whole_file
 from odl_nid._base.orientation import to_image
 from odl_nid.cli.scans import load, recipe_options
+from odl_nid.io.output import check_outputs
 from odl_nid.recipes.planning import previews
 from odl_nid.recipes.request import Request
-from odl_nid.io.output import check_outputs
 from odl_nid.volumes.tasks import busiest_slice, problem_of
 
 _FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)

@@ -1,6 +1,5 @@
 """``odl-nid info`` and ``odl-nid reconstruct``."""
 
-from odl_nid.io.raw import HeaderOnly
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,13 +7,16 @@ from typing import Any
 
 import odl_nid as nid
 from odl_nid.cli.arguments import SCAN_OPTIONS
+from odl_nid.io.raw import HeaderOnly
 from odl_nid.volumes.cost import describe_cost
 
 
 def load(args: Namespace) -> Any:
     scan = nid.load_scan(args.scan, **{name: getattr(args, name) for name in SCAN_OPTIONS})
     if not getattr(args, "quiet", False):
-        print(*(note for note in scan.notes if not note.startswith("warning")), sep="\n", flush=True)
+        print(
+            *(note for note in scan.notes if not note.startswith("warning")), sep="\n", flush=True
+        )
     return scan
 
 

@@ -1,11 +1,8 @@
 """Penalties of filtered images."""
 
-from collections.abc import Iterator
-from functools import partial
-from odl_nid.functionals.hessian import Form, concavity
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +14,7 @@ from odl_nid._base.threads import parallel, spans, threads_for
 from odl_nid._base.validate import Array, nonnegative, positive
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
 from odl_nid.functionals.curve import Curve
+from odl_nid.functionals.hessian import Form, concavity
 from odl_nid.functionals.nid import per_term
 from odl_nid.functionals.table import Sampled
 from odl_nid.functionals.taps import Taps
@@ -61,9 +59,9 @@ class FilterBank(ArrayFunctional):
     space : odl.DiscretizedSpace or odl.ProductSpace
         As for `NID`. Channels share each filter's magnitude.
     filters : array (count, ...)
-        W_k correlates with ``filters[k]``, whose centre is at index ``size // 2``. Taps are per cell,
-        whatever its size, and the image is mirrored at its border. Filters with fewer dimensions
-        than the grid act along its first axes.
+        W_k correlates with ``filters[k]``, whose centre is at index ``size // 2``. Taps are per
+        cell, whatever its size, and the image is mirrored at its border. Filters with fewer
+        dimensions than the grid act along its first axes.
     penalty : Penalty, or one per filter
     weight : float, or one per filter
     """
@@ -126,7 +124,9 @@ class FilterBank(ArrayFunctional):
         taps = Taps(filters, strides, max(-(-used // -(-used // _RUN)), Taps.LEAST))
         tabulate = dtype == np.float32 and np.ndim(self._measure) == 0 and used >= _RUN
         curves = {
-            id(each): Curve([(_TRAINED if each is _TRAINED.penalty else Sampled(each), 1.0)], tabulate)
+            id(each): Curve(
+                [(_TRAINED if each is _TRAINED.penalty else Sampled(each), 1.0)], tabulate
+            )
             for each in {id(each): each for each in self._penalties}.values()
         }
         measure = np.pad(measure.ravel()[:used], (0, -used % taps.count))
@@ -136,7 +136,9 @@ class FilterBank(ArrayFunctional):
         taps, curves, _, measures = self._parts
         count, first = taps.count, runs[0] * taps.count
         size = runs[1] * count - first
-        flow, stiffness = (np.zeros(n, image.dtype) for n in ((len(image), size + taps.reach), size))
+        flow, stiffness = (
+            np.zeros(n, image.dtype) for n in ((len(image), size + taps.reach), size)
+        )
         responses = np.stack([taps.new_responses() for _ in image])
         s2, total = np.empty((len(curves), count), image.dtype), 0.0
         norms = np.sum(self._filters.reshape(len(curves), -1) ** 2, axis=1)
@@ -206,7 +208,10 @@ def _folded(padded: Array, pads: list[tuple[int, int]]) -> Array:
     for axis, (before, after) in enumerate(pads, 1):
         along = np.moveaxis(padded, axis, 0)
         count = len(along) - before - after
-        sources, inside = np.pad(np.arange(count), (before, after), "symmetric"), along[before:][:count]
+        sources, inside = (
+            np.pad(np.arange(count), (before, after), "symmetric"),
+            along[before:][:count],
+        )
         for k in (*range(before), *range(before + count, len(along))):
             inside[sources[k]] += along[k]
         padded = np.moveaxis(inside, 0, axis)

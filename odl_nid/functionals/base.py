@@ -1,9 +1,7 @@
 """Functionals that compute their value and gradient together, on flat arrays."""
 
-from collections.abc import Callable, Iterable
-from odl_nid.functionals.hessian import Form, Hessian
-from odl_nid.functionals.proximal import Proximal
 import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import odl
@@ -11,6 +9,8 @@ from odl.functionals import Functional
 
 from odl_nid._base.layout import Element, Layout, Space
 from odl_nid._base.validate import Array
+from odl_nid.functionals.hessian import Form, Hessian
+from odl_nid.functionals.proximal import Proximal
 
 
 class Evaluation(NamedTuple):

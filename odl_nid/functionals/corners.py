@@ -5,13 +5,13 @@ and what is left (twist). Arrays are laid out as in stencil.py. Each real axis h
 index of a cell around the corner, and the last axis has the highest.
 """
 
-import numpy as np
-from scipy.linalg import hadamard
 import math
 from typing import Any
 
+import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
+from scipy.linalg import hadamard
 
 from odl_nid._base.jit import borrowed, kernel
 from odl_nid._base.simd import LANES, Emitter, emit

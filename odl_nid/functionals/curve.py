@@ -6,12 +6,12 @@ cover, as at a jump, go to the formula itself. So do small and float64 arrays.
 """
 
 import math
-from odl_nid._base.jit import kernel
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from odl_nid._base.jit import kernel
 from odl_nid._base.validate import Array
 from odl_nid.functionals.table import Sampled, look_up, tabulate
 

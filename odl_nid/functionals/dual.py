@@ -86,7 +86,10 @@ class DualProximal(Proximal):
         places = np.indices(shape).reshape(len(shape), -1)
         inside = ((places < np.array(shape)[:, None] - 1) / sides[:, None]).astype(dtype)
         field, ahead = np.zeros((2, len(image) * len(shape) + 1, image.shape[1]), dtype)
-        length, root = 1 / (weight * np.sum(4 / sides**2)), self.functional.penalties[0].epsilon**0.5
+        length, root = (
+            1 / (weight * np.sum(4 / sides**2)),
+            self.functional.penalties[0].epsilon ** 0.5,
+        )
         x, rates = np.empty_like(image), (weight / sides).astype(dtype)
         for count in range(1, _CHECK_EVERY * _MOST_CHECKS + 1):
             _primal(image, ahead, rates, steps, x)

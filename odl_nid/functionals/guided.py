@@ -1,9 +1,7 @@
 """Total variation that follows the edges of a guide image."""
 
 from collections.abc import Iterator
-from odl_nid.functionals.corners import CornerField
-from odl_nid.functionals.hessian import Form
-from odl_nid.penalties.classic import AcarVogel
+
 import numpy as np
 
 from odl_nid._base.layout import Element, Layout, Space, cell_sides, grid_of
@@ -11,8 +9,10 @@ from odl_nid._base.threads import parallel, spans, threads_for
 from odl_nid._base.validate import Array, nonnegative, positive
 from odl_nid.functionals.arrangement import Arrangement
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
-from odl_nid.functionals.corners import corner_offsets, guided_rows
+from odl_nid.functionals.corners import CornerField, corner_offsets, guided_rows
+from odl_nid.functionals.hessian import Form
 from odl_nid.functionals.structure import edge_metric
+from odl_nid.penalties.classic import AcarVogel
 
 
 class GuidedTV(ArrayFunctional):

@@ -1,13 +1,12 @@
 """A functional that pulls values toward known materials."""
 
-import odl
-from odl_nid._base.layout import Element
 from collections.abc import Sequence
 
 import numpy as np
+import odl
 
 from odl_nid._base.jit import kernel
-from odl_nid._base.layout import Space
+from odl_nid._base.layout import Element, Space
 from odl_nid._base.validate import Array, distinct_levels, nonnegative, positive
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
 
@@ -78,7 +77,9 @@ class MaterialLevels(ArrayFunctional):
 
     def _hessian(self, x: Element) -> odl.Operator:
         values, step = self._layout.flat(x), 1e-6 * self._rounding * np.diff(self._levels).min()
-        above, below = (self._evaluate(values.astype(float) + way).gradient for way in (step, -step))
+        above, below = (
+            self._evaluate(values.astype(float) + way).gradient for way in (step, -step)
+        )
         return odl.MultiplyOperator(self._layout.element((above - below) / (2 * step)))
 
     def _concavity(self) -> float:

@@ -1,27 +1,23 @@
 """The NID and TV functionals."""
 
-import odl
-from collections.abc import Iterator
-from functools import partial
-from odl_nid._base.layout import grid_of
-from odl_nid.functionals.dual import DualProximal
-from odl_nid.functionals.hessian import Form, concavity
-from odl_nid.operators.gradient import differences, differences_transposed
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import odl
 
-from odl_nid._base.layout import Layout, Space, cell_sides
+from odl_nid._base.layout import Layout, Space, cell_sides, grid_of
 from odl_nid._base.validate import Array, nonnegative, one_of
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
 from odl_nid.functionals.diffusion import STENCILS, Diffusion, Part
+from odl_nid.functionals.dual import DualProximal
+from odl_nid.functionals.hessian import Form, concavity
 from odl_nid.functionals.table import Sampled
+from odl_nid.operators.gradient import differences, differences_transposed
 from odl_nid.penalties.base import Penalty
 from odl_nid.penalties.classic import AcarVogel
 from odl_nid.penalties.materials import edge_strengths, penalties_for_edges
-
 
 # The condition number from which the proximal of TV is quicker to find in the dual. For a
 # small grid in float64, the further digits of the direct way are worth more than the time.

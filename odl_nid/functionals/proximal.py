@@ -46,7 +46,10 @@ class Proximal(odl.Operator):
         return self.layout.element(self._solve(given, size) if size else given.copy())
 
     def _solve(self, given: Array, size: float) -> Array:
-        """Preconditioned conjugate gradients. They need only slopes, which rounding spares longest."""
+        """Preconditioned conjugate gradients.
+
+        They need only slopes, which rounding spares longest.
+        """
         inner, tol = self.layout.inner, self.tol or (1e-4 if given.dtype == np.float32 else 1e-8)
 
         def at(x: Array) -> tuple[Array, Array]:
@@ -72,7 +75,9 @@ class Proximal(odl.Operator):
                     break
                 low, high = ((length, slope), high) if slope < 0 else (low, (length, slope))
                 share = min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)
-                length = 2.5 * length if high[0] == math.inf else low[0] + share * (high[0] - low[0])
+                length = (
+                    2.5 * length if high[0] == math.inf else low[0] + share * (high[0] - low[0])
+                )
             turn = (inner(new, new_eased) - inner(gradient, new_eased)) / inner(gradient, eased)
             x, gradient, eased, way = moved, new, new_eased, max(turn, 0) * way - new_eased
         # The bound is loose where rounding in a stiff term is all that is left of the gradient.

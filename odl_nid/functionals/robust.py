@@ -35,10 +35,14 @@ class RobustFit(ArrayFunctional):
             raise TypeError(f"penalty must be a Penalty instance, got {penalty!r}")
         if (layout := Layout(space)).is_complex:
             raise ValueError("RobustFit takes real spaces only")
-        trust = np.ones(layout.size) if weights is None else layout.read("weights", to_numpy(weights))
+        trust = (
+            np.ones(layout.size) if weights is None else layout.read("weights", to_numpy(weights))
+        )
         values = np.where(trust > 0, layout.read("data", data), 0)
         if not (np.all(trust >= 0) and np.isfinite(trust + values).all()):
-            raise ValueError("the weights must not be negative, and they and the data must be finite")
+            raise ValueError(
+                "the weights must not be negative, and they and the data must be finite"
+            )
         self._data, self._roots, self._penalty = values, np.sqrt(trust), penalty
         self._curve = Curve([(Sampled(penalty), 1.0)], False)
         super().__init__(space, penalty.flux_lipschitz * float(trust.max()))

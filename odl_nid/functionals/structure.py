@@ -47,7 +47,9 @@ def _squared(t: tuple[float, ...], tiny: float) -> tuple[float, ...]:
 
 @kernel
 def _fill_lines(tensor: tuple[Array, ...], metric: Array, start: int, stop: int) -> None:
-    """Turn the squared gradient in the first line of ``metric``, and the tensor, into the metric."""
+    """Turn the squared gradient in the first line of ``metric``, and the tensor, into the
+    metric.
+    """
     metric, real, ndim = borrowed(metric), metric.dtype.type, metric.shape[1] - 2
     zero, one, tiny, least = real(0), real(1), real(1e-30), real(_LEAST_ACROSS)
     lines, out = np.zeros((6, metric.shape[2]), real), np.empty((5, metric.shape[2]), real)

@@ -32,7 +32,9 @@ def _tile(_: Any, source: Any, offsets: Any, weights: Any, out: Any, places: Any
 
 
 @kernel
-def _correlate(source: Array, offsets: Array, weights: Array, count: int, out: Array, to: int) -> None:
+def _correlate(
+    source: Array, offsets: Array, weights: Array, count: int, out: Array, to: int
+) -> None:
     """Set out[k, to + i] to Σ_t weights[t, k]·source[i + offsets[t]], for i up to ``count``."""
     source, offsets, weights = borrowed(source), borrowed(offsets), borrowed(weights)
     pitch = out.shape[1]

@@ -1,27 +1,25 @@
 """Choosing the reader by a file's first bytes, whatever its name says."""
 
-import numpy as np
-from typing import Any
 from contextlib import nullcontext
 from functools import partial
-from odl_nid._base.layout import to_numpy
-from odl_nid.io.inventory import arrange
-from odl_nid.io.raw import check_header
 from pathlib import Path
+from typing import Any
 
 import h5py
+import numpy as np
 
+from odl_nid._base.layout import to_numpy
 from odl_nid.io.exchange import exchange_data, read_exchange
+from odl_nid.io.folder import files_in, read_folder
 from odl_nid.io.hdf5 import read_tree
-from odl_nid.io.inventory import Hints, find_scan, long_axes, only
+from odl_nid.io.inventory import Hints, arrange, find_scan, long_axes, only
 from odl_nid.io.matlab import matlab_contents, read_matlab
 from odl_nid.io.nexus import image_keys, read_nexus
 from odl_nid.io.npy import npy_array, npz_arrays
-from odl_nid.io.tiff import image_stack
-from odl_nid.io.folder import files_in, read_folder
+from odl_nid.io.raw import Raw, ScanError, Stored, check_header
 from odl_nid.io.scanners import read_scanner
+from odl_nid.io.tiff import image_stack
 from odl_nid.io.zeiss import read_zeiss
-from odl_nid.io.raw import Raw, ScanError, Stored
 
 _SIGNATURES = {
     "MATLAB v7.3": (b"MATLAB 7.3",),
@@ -57,7 +55,9 @@ def format_of(path: Path, expected: str = "an HDF5, MATLAB, NumPy or TIFF") -> s
 
 def _arrays(path: Path, kind: str) -> list[Stored]:
     if kind in ("JPEG", "Zeiss"):
-        raise ScanError(f"{path} is a {kind} file, which cannot serve here; save the data as TIFF or .npy")
+        raise ScanError(
+            f"{path} is a {kind} file, which cannot serve here; save the data as TIFF or .npy"
+        )
     if kind == "folder" and not files_in(path):
         raise ScanError(f"{path} holds no TIFF, PNG or BMP files")
     if kind in ("TIFF", "PNG", "BMP", "folder"):
@@ -82,7 +82,9 @@ def read_raw(path: Path, hints: Hints) -> Raw:
     if scanned := read_scanner(path, hints):
         return scanned
     if (kind := format_of(path)) in ("PNG", "BMP", "JPEG"):
-        raise ScanError(f"{path} is a {kind} picture, not a scan; give the folder of the projections")
+        raise ScanError(
+            f"{path} is a {kind} picture, not a scan; give the folder of the projections"
+        )
     if kind == "Zeiss":
         return read_zeiss(path)
     if kind == "folder":
@@ -106,7 +108,11 @@ def read_raw(path: Path, hints: Hints) -> Raw:
 
 def in_memory(given: Any, name: str) -> Stored:
     """Return a copy of a user's array, as if it were in a file."""
-    values = np.ma.filled(given.astype(float), np.nan) if np.ma.is_masked(given) else np.array(to_numpy(given))
+    values = (
+        np.ma.filled(given.astype(float), np.nan)
+        if np.ma.is_masked(given)
+        else np.array(to_numpy(given))
+    )
     check_header(name, values.shape, values.dtype)
     return Stored(name, values.shape, values.dtype, partial(nullcontext, values))
 

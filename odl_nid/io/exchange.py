@@ -1,6 +1,7 @@
 """Data Exchange files."""
 
 import warnings
+
 import numpy as np
 
 from odl_nid.io.angles import unit_named
@@ -61,18 +62,29 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
         # APS writes a frame of zeros where it took none, and the level as a number.
         level = tree.number(f"{_ACQUISITION}{role[:-1]}_fields/{role[:-1]}_field_value")
         stored = getattr(raw, role)
-        if level and not (stored and stored.read(range(0, stored.shape[1], stored.shape[1] // 4 + 1)).any()):
+        if level and not (
+            stored and stored.read(range(0, stored.shape[1], stored.shape[1] // 4 + 1)).any()
+        ):
             setattr(raw, role, None)
             setattr(raw, f"{role[:-1]}_level", level)
             raw.values = "counts"
             notes.append(f"{role}: none measured, so the stored level {level:g} stands for them")
-    start, step, count = (tree.number(f"{_ACQUISITION}rotation/{name}") for name in ("rotation_start", "rotation_step", "num_angles"))
+    start, step, count = (
+        tree.number(f"{_ACQUISITION}rotation/{name}")
+        for name in ("rotation_start", "rotation_step", "num_angles")
+    )
     if not theta and step and not hints.has_angles:
         raw.angles = (start or 0) + step * np.arange(frames.shape[0])
-        raw.angle_unit = unit_named(tree.arrays[f"{_ACQUISITION}rotation/rotation_step"].units) or "degrees"
+        raw.angle_unit = (
+            unit_named(tree.arrays[f"{_ACQUISITION}rotation/rotation_step"].units) or "degrees"
+        )
         notes.append(f"angles: from the start and step in {_ACQUISITION}rotation (--angles)")
         if count and count != frames.shape[0]:
-            warnings.warn(f"{count:g} views were planned, but {frames.shape[0]} are stored; they are taken as the first ones", stacklevel=2)
+            warnings.warn(
+                f"{count:g} views were planned, but {frames.shape[0]} are stored; they "
+                "are taken as the first ones",
+                stacklevel=2,
+            )
     elif theta:
         raw.angles, raw.angle_unit = theta.read().ravel(), unit_named(theta.units)
     elif not hints.has_angles:

@@ -1,11 +1,11 @@
 """A folder with a file per projection."""
 
-from typing import Any
 import glob
 import re
 import warnings
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,9 @@ from odl_nid.io.tiff import image_stack
 TIFFS, BITMAPS = (".tif", ".tiff"), (".png", ".bmp")
 # Beside the projections, only a plain name tells a folder of references from another scan.
 _FOLDERS = {
-    "flats": re.compile(r"(flat|white|bright|open.?beam|ob|ff|i0|ref)s?.?(fields?|before|after|\d+)?", re.I),
+    "flats": re.compile(
+        r"(flat|white|bright|open.?beam|ob|ff|i0|ref)s?.?(fields?|before|after|\d+)?", re.I
+    ),
     "darks": re.compile(r"(dark|df|dc)s?.?(fields?|before|after|\d+)?", re.I),
 }
 _NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)")
@@ -59,7 +61,11 @@ def _runs(names: list[str]) -> dict[str, list[str]]:
         values = [set(each) for each in zip(*parts)]
         varying = [k for k, each in enumerate(values) if len(each) > 1]
         # Several scans in one folder each run through the same last numbers.
-        if len(varying) > 1 and 8 <= len(values[varying[-1]]) <= len(members) / len(values[varying[0]]) * 1.2 and len(values[varying[0]]) < 8:
+        if (
+            len(varying) > 1
+            and 8 <= len(values[varying[-1]]) <= len(members) / len(values[varying[0]]) * 1.2
+            and len(values[varying[0]]) < 8
+        ):
             for name, each in zip(members, parts):
                 groups[each[0], each[varying[0]], *each[2::2], *each[1 : varying[0]]].append(name)
             continue
@@ -74,16 +80,23 @@ def _series(folder: Path, paths: list[Path], pattern: str | None) -> list[Path]:
     runs = {name: run for name, run in runs.items() if len(run) > 1}
     if pattern:
         # A series' own name, with or without its fixed numbers, means no more than that series.
-        named = [name for name, run in runs.items() if pattern in (name, re.sub(r"\d+([._-]+\d+)*", "*", run[0]))]
+        named = [
+            name
+            for name, run in runs.items()
+            if pattern in (name, re.sub(r"\d+([._-]+\d+)*", "*", run[0]))
+        ]
         matches = [path.relative_to(folder).as_posix() for path in paths if path.match(pattern)]
         runs = {name: runs[name] for name in named} or {pattern: matches}
         if not named and len(mixed := [k for k, run in _runs(matches).items() if len(run) > 1]) > 1:
-            warnings.warn(f"--dataset takes several series as one: {', '.join(mixed)}", stacklevel=2)
+            warnings.warn(
+                f"--dataset takes several series as one: {', '.join(mixed)}", stacklevel=2
+            )
     elif tiffs := {name: run for name, run in runs.items() if name.lower().endswith(TIFFS)}:
         runs = tiffs
     if not (runs := {name: run for name, run in runs.items() if len(run) > 1}):
         raise ScanError(
-            f"{folder} holds no series of TIFF, PNG or BMP projections; --dataset takes a pattern for them"
+            f"{folder} holds no series of TIFF, PNG or BMP projections; --dataset takes a "
+            "pattern for them"
         )
     if len(runs) > 1:
         listed = ", ".join(f"'{name}' ({len(run)} files)" for name, run in runs.items())
@@ -99,7 +112,9 @@ def _other_orders(paths: list[Path]) -> dict[str, Array]:
         "in alphabetical order": [str(path) for path in paths],
         "by their files' times": [path.stat().st_mtime_ns for path in paths],
     }
-    orders = {tuple(sorted(range(len(paths)), key=key.__getitem__)): name for name, key in keys.items()}
+    orders = {
+        tuple(sorted(range(len(paths)), key=key.__getitem__)): name for name, key in keys.items()
+    }
     return {name: np.array(order) for order, name in orders.items()}
 
 
@@ -113,7 +128,9 @@ def add_references(raw: Raw, folder: Path) -> None:
         found = [path for path in images if _role(path, folder) == role]
         found = found or [p for p in files_in(parent, endings, 1) if _role(p, parent) == role]
         places = [place for place in beside if _FOLDERS[role].fullmatch(place.name)]
-        if found := found or [path for place in sorted(places) for path in files_in(place, endings, 1)]:
+        if found := found or [
+            path for place in sorted(places) for path in files_in(place, endings, 1)
+        ]:
             setattr(raw, role, reference_frames(image_stack(found, found[0].name), raw.frames))
             raw.files += found
             raw.notes.append(f"{role}: {len(found)} from {found[0]} on (--{role})")

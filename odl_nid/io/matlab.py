@@ -61,7 +61,9 @@ def _variables(stream: Any) -> Iterator[tuple[str, tuple[int, ...]]]:
         start = stream.read(_HEADER_BYTES)
         place += 8 + int.from_bytes(start[4:8], order)
         with suppress(TypeError):
-            name, shape, kind = whosmat(io.BytesIO(head + start[: place - stream.tell() + len(start)]))[0]
+            name, shape, kind = whosmat(
+                io.BytesIO(head + start[: place - stream.tell() + len(start)])
+            )[0]
             if kind not in ("sparse", "opaque", "function") and not name.startswith("__"):
                 yield name, shape
 

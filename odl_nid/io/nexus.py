@@ -29,7 +29,9 @@ def _projections(tree: Tree, hints: Hints) -> Stored:
     if hints.dataset and (within[:-1] not in tree.attributes or within[:-1] in tree.arrays):
         tree.refuse_dangling(within[:-1])
         return named(list(tree.arrays.values()), hints.dataset, "--dataset")
-    stacks = [n for n, array in tree.arrays.items() if len(array.shape) == 3 and n.startswith(within)]
+    stacks = [
+        n for n, array in tree.arrays.items() if len(array.shape) == 3 and n.startswith(within)
+    ]
     beside = [key.removesuffix("image_key") + "data" for key in image_keys(tree)]
     detectors = [f"{name}/data" for name in tree.groups("NXdetector", "")]
     beside = sorted((n for n in beside if n.startswith(within)), key=lambda n: n not in detectors)
@@ -73,12 +75,18 @@ def _detector(tree: Tree, array: Stored, entry: str) -> str | None:
 
 def _flips(tree: Tree, detector: str) -> tuple[str, ...]:
     """Flips are flags, or half turns about the y axis (columns) and the x axis (rows)."""
-    flipped = {"columns": bool(tree.number(f"{detector}/x_flipped")), "rows": bool(tree.number(f"{detector}/y_flipped"))}
+    flipped = {
+        "columns": bool(tree.number(f"{detector}/x_flipped")),
+        "rows": bool(tree.number(f"{detector}/y_flipped")),
+    }
     turned = {"columns": False, "rows": False}
     for name, array in tree.arrays.items():
         if name.startswith(f"{detector}/transformations/") and (angle := tree.number(name)):
             half = np.pi if unit_named(array.units) == "radians" else 180
-            about = [float(each) for each in re.findall(r"\d+\.?\d*", tree.attributes[name].get("vector", ""))]
+            about = [
+                float(each)
+                for each in re.findall(r"\d+\.?\d*", tree.attributes[name].get("vector", ""))
+            ]
             if abs(abs(angle) / half - 1) < 1e-3 and len(about) == 3:
                 turned["columns"] ^= not about[0]
                 turned["rows"] ^= not about[1]
@@ -92,7 +100,10 @@ def read_nexus(tree: Tree, hints: Hints) -> Raw:
     frames = Frames(array, hints.axes if hints.axes and len(hints.axes) == 3 else AXES)
     entry = "/" + array.name.split("/")[1] if array.name.count("/") > 1 else ""
     key_name = _nearest(image_keys(tree), array.name)[0]
-    detector, sample = _detector(tree, array, entry) or key_name.rsplit("/", 1)[0], [*tree.groups("NXsample", entry), f"{entry}/sample"][0]
+    detector, sample = (
+        _detector(tree, array, entry) or key_name.rsplit("/", 1)[0],
+        [*tree.groups("NXsample", entry), f"{entry}/sample"][0],
+    )
     if f"{detector}/image_key_control" in tree.arrays:  # It marks alignment views, with −1.
         key_name = f"{detector}/image_key_control"
     frames = replace(frames, flips=_flips(tree, detector))
@@ -126,5 +137,7 @@ def read_nexus(tree: Tree, hints: Hints) -> Raw:
             raw.notes.append(f"pixel size: taken from {group} (--pixel-size)")
             break
     if frames.flips:
-        raw.notes.append(f"detector: stores its {' and '.join(frames.flips)} flipped, which is undone")
+        raw.notes.append(
+            f"detector: stores its {' and '.join(frames.flips)} flipped, which is undone"
+        )
     return raw

@@ -1,12 +1,14 @@
 """Writing images and volumes, a slice at a time."""
 
-import re, math, shutil, struct
-from tempfile import TemporaryDirectory
-from odl_nid._base.memory import format_bytes
 import json
+import math
 import os
+import re
+import shutil
+import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import h5py
@@ -15,6 +17,7 @@ import numpy as np
 import tifffile
 
 from odl_nid._base.files import whole_file
+from odl_nid._base.memory import format_bytes
 from odl_nid._base.validate import Array
 
 FORMAT_VERSION = 1
@@ -120,15 +123,17 @@ def write_stack(path: Path, stack: Stack) -> None:
         _WRITERS[path.suffix.lower()](draft, stack)
 
 
-def rehearse(path: Path, like: Stack) -> None:
-    """Write and remove a tiny file of the same kind, so that what would fail at the end fails now."""
-    tiny = like._replace(slices=lambda: iter([np.zeros((2, 2), like.dtype)]), shape=(2, 2))
+def rehearse(
+    path: Path, shape: tuple[int, ...], cell: tuple[float, float], unit: str | None
+) -> None:
+    """Write and remove a tiny file of the same kind, so that nothing fails only at the end."""
+    tiny = Stack(lambda: iter([np.zeros((2, 2), np.float32)]), (2, 2), np.float32, cell, unit)
     try:
         with TemporaryDirectory(dir=path.parent, prefix=".") as folder:
             write_stack(Path(folder, path.name), tiny)
     except (ValueError, OverflowError, struct.error) as error:
-        raise ValueError(f"{path} cannot hold cells of {like.cell[0]:g} {like.unit!r}: {error}") from error
-    if (free := shutil.disk_usage(path.parent).free) < (size := math.prod(like.shape) * 4):
+        raise ValueError(f"{path} cannot hold cells of {cell[0]:g} {unit!r}: {error}") from error
+    if (free := shutil.disk_usage(path.parent).free) < (size := math.prod(shape) * 4):
         raise OSError(f"{path} needs {format_bytes(size)}, but its disk has {format_bytes(free)}")
 
 

@@ -1,4 +1,7 @@
-"""Photographs and other pictures. What goes in comes out: its layout, type, scale and calibration."""
+"""Photographs and other pictures.
+
+What goes in comes out: its layout, type, scale and calibration.
+"""
 
 import re
 import struct
@@ -76,11 +79,16 @@ class Picture:
 
 
 def _upright(picture: Picture, orientation: int) -> Picture:
-    pixels, y, x, size = picture.pixels, picture.axes.index("Y"), picture.axes.index("X"), picture.resolution
+    pixels, y, x, size = (
+        picture.pixels,
+        picture.axes.index("Y"),
+        picture.axes.index("X"),
+        picture.resolution,
+    )
     if orientation in (5, 6, 7, 8):
         pixels, size = pixels.swapaxes(y, x), size and (size[1], size[0], size[2])
     flips = [y] * (orientation in (3, 4, 7, 8)) + [x] * (orientation in (2, 3, 6, 7))
-    return replace(picture, pixels=np.flip(pixels, flips), resolution=size)
+    return replace(picture, pixels=np.flip(pixels, tuple(flips)), resolution=size)
 
 
 def _check_size(path: Path, shape: tuple[int, ...], dtype: Any) -> None:
@@ -106,7 +114,9 @@ def _read_tiff(path: Path) -> Picture:
         parts = [each for each in file.series if each.keyframe.index in indices]
         if len({(each.shape, each.dtype) for each in parts}) != 1:
             shapes = ", ".join(str(each.shape) for each in parts[:8])
-            raise ScanError(f"{path} holds images of several sizes ({shapes}); save each on its own")
+            raise ScanError(
+                f"{path} holds images of several sizes ({shapes}); save each on its own"
+            )
         page, axes, kinds = parts[0].keyframe, parts[0].axes, tifffile.PHOTOMETRIC
         _check_size(path, (len(parts), *parts[0].shape), parts[0].dtype)
         pixels, declared = np.stack([each.asarray() for each in parts]), _metadata(file, page)
@@ -123,8 +133,12 @@ def _read_tiff(path: Path) -> Picture:
             declared = {}
         extras = [k for k, kind in enumerate(page.extrasamples, -len(page.extrasamples)) if kind]
         alpha = page.samplesperpixel + extras[0] if extras else None
-        size = (*page.resolution, int(page.resolutionunit)) if "XResolution" in page.tags else None
-        picture = Picture(pixels, axes, alpha, page.tags.valueof("InterColorProfile"), size, declared)
+        size: Any = (
+            (*page.resolution, int(page.resolutionunit)) if "XResolution" in page.tags else None
+        )
+        picture = Picture(
+            pixels, axes, alpha, page.tags.valueof("InterColorProfile"), size, declared
+        )
         return _upright(picture, page.tags.valueof(_ORIENTATION, 1))
 
 
@@ -211,17 +225,24 @@ def _write_bitmap(stream: IO[bytes], pixels: Array, like: Picture, is_png: bool)
     if like.declared.get("photometric") == tifffile.PHOTOMETRIC.MINISWHITE:
         pixels[..., 0] = 1 - pixels[..., 0]
     dtype = np.uint16 if is_png and old != np.uint8 else np.uint8
-    pixels = _as_type((pixels[..., 0] if pixels.shape[2] == 1 else pixels) * np.iinfo(dtype).max, dtype)
+    pixels = _as_type(
+        (pixels[..., 0] if pixels.shape[2] == 1 else pixels) * np.iinfo(dtype).max, dtype
+    )
     *counts, unit = like.resolution or (0, 0, 1)
     dpi = [each * _PER_INCH[int(unit)] for each in counts] if unit in _PER_INCH else None
     if not is_png:
         more = {"dpi": dpi} if dpi and max(dpi) < 1 << 16 else {}
-        Image.fromarray(pixels).save(stream, "JPEG", quality=97, subsampling=0, icc_profile=like.profile, **more)
+        Image.fromarray(pixels).save(
+            stream, "JPEG", quality=97, subsampling=0, icc_profile=like.profile, **more
+        )
         return
     chunks = [b"iCCPprofile\0\0" + zlib.compress(like.profile)] if like.profile else []
     if dpi and max(dpi) < 1e8:
         chunks.append(b"pHYs" + struct.pack(">IIB", *(round(each / 0.0254) for each in dpi), 1))
-    encoded, header = bytes(imagecodecs.png_encode(pixels)), 33  # The signature and IHDR come first.
+    encoded, header = (
+        bytes(imagecodecs.png_encode(pixels)),
+        33,
+    )  # The signature and IHDR come first.
     framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
     stream.write(b"".join([encoded[:header], *framed, encoded[header:]]))
 

@@ -1,11 +1,11 @@
 """What a file says, before any inference or correction."""
 
-from functools import partial
 import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +38,12 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except (ScanError, MemoryError, PermissionError, FileNotFoundError):
         raise
     except Exception as error:
-        if re.search(r"plugin|required filter|can't open directory|codec|not supported", str(error)):
-            raise ScanError(f"{path} uses a compression or feature that is not supported: {error}") from error
+        if re.search(
+            r"plugin|required filter|can't open directory|codec|not supported", str(error)
+        ):
+            raise ScanError(
+                f"{path} uses a compression or feature that is not supported: {error}"
+            ) from error
         if re.search(r"\block|already open", str(error)):
             raise ScanError(f"{path} is in use by another program: {error}") from error
         raise ScanError(f"{path} is a damaged or truncated {kind} file: {error}") from error
@@ -79,12 +83,12 @@ class Stored:
 @dataclass(frozen=True)
 class _Block:
     values: Array
-    first_row: int
+    rows: range
 
     def __getitem__(self, key: tuple[slice, ...]) -> Array:
         views, rows, columns = key
-        rows = slice(rows.start - self.first_row, rows.stop - self.first_row, rows.step)
-        return self.values[views, rows, columns]
+        held = [self.rows.index(row) for row in range(rows.start, rows.stop, rows.step)]
+        return self.values[views, held, columns]
 
 
 @dataclass(frozen=True)
@@ -115,10 +119,12 @@ class Frames:
         return replace(self, picks=known[views])
 
     def held(self, rows: range) -> "Frames":
-        """Return frames that read these neighbouring rows from memory, and no others."""
+        """Return frames that read these rows from memory, and no others."""
         dtype = self.stored.dtype if np.dtype(self.stored.dtype).itemsize < 4 else np.float32
-        block = _Block(self.read(rows, dtype, 1), rows.start)
-        return Frames(Stored(self.stored.name, self.shape, dtype, partial(nullcontext, block)), AXES)
+        block = _Block(self.read(rows, dtype, 1), rows)
+        return Frames(
+            Stored(self.stored.name, self.shape, dtype, partial(nullcontext, block)), AXES
+        )
 
     def read(self, rows: range, dtype: Any = np.float32, copies: int = 12) -> Array:
         """Return some rows of every view, if there is room for so many ``copies`` of them."""
@@ -148,7 +154,7 @@ class Frames:
                 out[run[0] : run[-1] + 1] = np.transpose(array[key], order).reshape(
                     -1, *out.shape[1:]
                 )
-        return np.flip(out, [AXES.index(each) for each in self.flips]).copy() if self.flips else out
+        return np.flip(out, tuple(map(AXES.index, self.flips))).copy() if self.flips else out
 
 
 @dataclass
@@ -187,7 +193,11 @@ class Raw:
         swap = {"rows": "columns", "columns": "rows"}
         turned: Any = {
             name: frames and replace(frames, axes=tuple(swap.get(a, a) for a in frames.axes))
-            for name, frames in (("frames", self.frames), ("flats", self.flats), ("darks", self.darks))
+            for name, frames in (
+                ("frames", self.frames),
+                ("flats", self.flats),
+                ("darks", self.darks),
+            )
         }
         pixel = self.pixel_size and self.pixel_size[::-1]
         return replace(self, **turned, pixel_size=pixel, likely_center=None, center_row=None)

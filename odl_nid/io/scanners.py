@@ -60,7 +60,9 @@ class Fields:
 
     def count(self, name: str) -> int:
         if not (value := self.positive(name)).is_integer() or value > MOST_PER_AXIS:
-            raise ScanError(f"{name} in {self.path} must be a count up to {MOST_PER_AXIS}, got {value:g}")
+            raise ScanError(
+                f"{name} in {self.path} must be a count up to {MOST_PER_AXIS}, got {value:g}"
+            )
         return int(value)
 
 
@@ -89,7 +91,8 @@ class Header:
             f"expected: {len(self.angles)} views of {rows} rows and {columns} columns",
             f"angles: {self.angles.min():.6g}° to {self.angles.max():.6g}°",
             f"beam: cone, {source:g} from source to axis and {whole - source:g} on to the detector",
-            f"pixel size: {self.pitch[0]:g} mm, and {self.pitch[0] * source / whole:g} mm at the axis",
+            f"pixel size: {self.pitch[0]:g} mm, and {self.pitch[0] * source / whole:g} mm "
+            "at the axis",
             f"central row: {self.center_row:g}",
         )
 
@@ -98,7 +101,9 @@ def _listed_angles(path: Path) -> Array:
     """Read the table of views and their angles that ends a Nikon list."""
     rows = re.findall(
         r"^[ \t]*\d+[ \t]*[:;\t ][ \t]*([-+]?\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)",
-        "\n".join(re.split(r"(?i).*angle.*", "\n".join(decode(path.read_bytes()).splitlines()))[-1:]),
+        "\n".join(
+            re.split(r"(?i).*angle.*", "\n".join(decode(path.read_bytes()).splitlines()))[-1:]
+        ),
         re.M | re.I,
     )
     if len(rows) < 2:
@@ -109,12 +114,20 @@ def _listed_angles(path: Path) -> Array:
 def _nikon(fields: Fields) -> Header:
     path, count = fields.path, fields.count("Projections")
     name = fields.text("Name") or path.stem
-    lists = [p for p in files_in(path.parent, (".ang", ".txt"), 1) if p.name.lower().endswith((".ang", "_ctdata.txt"))]
-    own = [p for p in lists if p.name.lower().startswith((name.lower(), path.stem.lower(), "_ctdata"))]
+    lists = [
+        p
+        for p in files_in(path.parent, (".ang", ".txt"), 1)
+        if p.name.lower().endswith((".ang", "_ctdata.txt"))
+    ]
+    own = [
+        p for p in lists if p.name.lower().startswith((name.lower(), path.stem.lower(), "_ctdata"))
+    ]
     lists = sorted(own or lists, key=lambda each: each.suffix.lower() != ".ang")[:1]
     angles = _listed_angles(lists[0]) if lists else fields.number("AngularStep") * np.arange(count)
     if len(angles) not in (count, count + 1):
-        raise ScanError(f"{lists[0]} lists {len(angles)} angles, but {path.name} has {count} projections")
+        raise ScanError(
+            f"{lists[0]} lists {len(angles)} angles, but {path.name} has {count} projections"
+        )
     rows, columns = fields.count("DetectorPixelsY"), fields.count("DetectorPixelsX")
     pitch = fields.positive("DetectorPixelSizeX"), fields.positive("DetectorPixelSizeY")
     return Header(
@@ -132,7 +145,11 @@ def _nikon(fields: Fields) -> Header:
 
 
 def _below(folder: Path, name: str) -> Path:
-    inner = [p for p in folder.iterdir() if p.is_dir() and p.name.lower() == PureWindowsPath(name).name.lower()]
+    inner = [
+        p
+        for p in folder.iterdir()
+        if p.is_dir() and p.name.lower() == PureWindowsPath(name).name.lower()
+    ]
     return inner[0] if inner else folder
 
 
@@ -140,8 +157,12 @@ def _bruker(fields: Fields) -> Header:
     if fields.text("Scanning Trajectory", "round").lower() != "round":
         raise ScanError(f"{fields.path} describes a helical scan, which needs ray_transform")
     rows, columns = fields.count("Number of Rows"), fields.count("Number of Columns")
-    source, whole = fields.positive("Object to Source (mm)"), fields.positive("Camera to Source (mm)")
-    # The image pixel is the one at the axis, after binning. The reconstruction has it to more digits.
+    source, whole = (
+        fields.positive("Object to Source (mm)"),
+        fields.positive("Camera to Source (mm)"),
+    )
+    # The image pixel is the one at the axis, after binning. The reconstruction has it to more
+    # digits.
     pixel = fields.positive("Image Pixel Size (um)")
     if abs((exact := fields.number("[Reconstruction]Pixel Size (um)", 0)) - pixel) < 0.005:
         pixel = exact
@@ -198,10 +219,14 @@ def _raw(header: Header) -> Raw:
     paths, count, (source, whole) = _projections(header), len(header.angles), header.distances
     if whole < source:
         raise ScanError(f"{header.files[0]} puts the detector before the axis")
-    wanted = f"{header.files[0].name} expects {count} projections of {header.shape[0]}×{header.shape[1]}"
+    wanted = (
+        f"{header.files[0].name} expects {count} projections of {header.shape[0]}×{header.shape[1]}"
+    )
     # A last projection that repeats the first is not counted in the header.
     if len(paths) not in (count, count + 1):
-        error = HeaderOnly(f"{wanted}, named like {header.prefix}0001.tif, but {header.folder} has {len(paths)}")
+        error = HeaderOnly(
+            f"{wanted}, named like {header.prefix}0001.tif, but {header.folder} has {len(paths)}"
+        )
     elif (stack := image_stack(paths[:count], header.folder.name)).shape != (count, *header.shape):
         error = HeaderOnly(f"{wanted}, but they are {stack.shape[1]}×{stack.shape[2]}")
     else:
@@ -218,7 +243,10 @@ def _raw(header: Header) -> Raw:
             likely_center=header.center,
             center_row=header.center_row,
             flat_level=header.white if header.white > 0 else None,
-            notes=[f"geometry: from {header.files[0].name}, with the central ray in row {header.center_row:g}"],
+            notes=[
+                f"geometry: from {header.files[0].name}, with the central ray in row "
+                f"{header.center_row:g}"
+            ],
         )
     error.notes = header.notes()
     raise error
@@ -235,7 +263,11 @@ def read_scanner(path: Path, hints: Hints) -> Raw | None:
     """Read a header, or a folder that holds one. Return None for anything else."""
     if not path.is_dir():
         return _raw(_MAKERS[path.suffix.lower()][0](Fields(path))) if _is_header(path) else None
-    found = [p for p in files_in(path, (*_MAKERS, ".txrm"), 1) if _is_header(p) or p.suffix.lower() == ".txrm"]
+    found = [
+        p
+        for p in files_in(path, (*_MAKERS, ".txrm"), 1)
+        if _is_header(p) or p.suffix.lower() == ".txrm"
+    ]
     # A reconstruction's log repeats the scan's, and a scan in parts may have a log of the whole.
     stems = [p.stem.lower() for p in found]
     found = [p for p, stem in zip(found, stems) if not any(s.startswith(f"{stem}~") for s in stems)]
@@ -245,7 +277,10 @@ def read_scanner(path: Path, hints: Hints) -> Raw | None:
         found = [p for p in found if p.name.lower() == wanted or p.stem.lower().endswith(wanted)]
     if len(found) > 1:
         listed = ", ".join(each.name for each in found)
-        raise ScanError(f"{path} holds several scans or parts: {listed}; pick one with --dataset, or give its path")
+        raise ScanError(
+            f"{path} holds several scans or parts: {listed}; pick one with --dataset, or "
+            "give its path"
+        )
     if found and found[0].suffix.lower() == ".txrm":
         return read_zeiss(found[0])
     return read_scanner(found[0], hints) if found else None

@@ -49,7 +49,9 @@ def _grey(path: Path, pixels: Array) -> Array:
     if pixels.ndim == 2:
         return pixels
     if pixels.shape[2] > 2 and not np.all(pixels[..., 1:3] == pixels[..., :1]):
-        raise ScanError(f"{path} is a colour image of shape {pixels.shape}, but projections are grey")
+        raise ScanError(
+            f"{path} is a colour image of shape {pixels.shape}, but projections are grey"
+        )
     return pixels[..., 0]
 
 
@@ -106,7 +108,9 @@ class _Pages:
             elif here:
                 with open_tiff(path) as file:
                     planes = _planes(file)
-                    found += [_read_plane(path, file, *planes[k], key[1])[:, key[2]].copy() for k in here]
+                    found += [
+                        _read_plane(path, file, *planes[k], key[1])[:, key[2]].copy() for k in here
+                    ]
             first += count
         return np.stack(found)[:: wanted.step]
 
@@ -124,11 +128,15 @@ def _describe(path: Path) -> list[tuple[tuple[int, ...], Any]]:
             check_header(path, page.shape, page.dtype)
         planes = _planes(file)
         page, last = planes[-1]
-        end = max(max(np.add(each.dataoffsets, each.databytecounts)) for each in {p for p, _ in planes})
+        end = max(
+            max(np.add(each.dataoffsets, each.databytecounts)) for each in {p for p, _ in planes}
+        )
         if (unlisted := (last + 1) // math.prod(page.shaped[:2]) - 1) > 0:
             end += unlisted * page.nbytes
         if end > file.filehandle.size:
-            raise ScanError(f"{path} is truncated: it needs {end} bytes but has {file.filehandle.size}")
+            raise ScanError(
+                f"{path} is truncated: it needs {end} bytes but has {file.filehandle.size}"
+            )
         return [(each.shaped[2:4], each.dtype) for each, _ in planes]
 
 
@@ -139,7 +147,9 @@ def image_stack(paths: Sequence[Path], name: str) -> Stored:
         planes = _describe(path)
         first = first or planes[0][0]
         if odd := [shape for shape, _ in planes if shape != first]:
-            raise ScanError(f"{path} has a page of {odd[0]}, but {paths[0].name} begins with one of {first}")
+            raise ScanError(
+                f"{path} has a page of {odd[0]}, but {paths[0].name} begins with one of {first}"
+            )
         files.append((path, len(planes)))
         dtypes |= {dtype for _, dtype in planes}
     whole = (sum(count for _, count in files), *(first or ()))

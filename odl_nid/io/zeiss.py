@@ -21,7 +21,10 @@ class _Container:
 
     def __init__(self, file: Any, path: Path) -> None:
         self.file, self.path = file, path
-        self.shape = tuple(self.number(f"ImageInfo/{n}", "<u4") for n in ("NoOfImages", "ImageHeight", "ImageWidth"))
+        self.shape = tuple(
+            self.number(f"ImageInfo/{n}", "<u4")
+            for n in ("NoOfImages", "ImageHeight", "ImageWidth")
+        )
         check_header(path, self.shape, np.float32)
         self.white, self.gain = None, None
         if file.exists("ReferenceData/Image"):
@@ -29,7 +32,9 @@ class _Container:
             self.white = float(np.median(reference))
             self.gain = self.white / np.where(reference > 0, reference, np.nan)
         names = [f"Alignment/{axis}-Shifts" for axis in "YX"]
-        self.shifts = np.transpose([self.per_view(n) if file.exists(n) else np.zeros(self.shape[0]) for n in names])
+        self.shifts = np.transpose(
+            [self.per_view(n) if file.exists(n) else np.zeros(self.shape[0]) for n in names]
+        )
 
     def values(self, name: str, dtype: Any = "<f4") -> Array:
         if not self.file.exists(name):
@@ -40,8 +45,13 @@ class _Container:
         return self.values(name, dtype)[0].item()
 
     def per_view(self, name: str) -> Array:
-        if len(values := self.values(name)) < self.shape[0] or not np.isfinite(values[: self.shape[0]]).all():
-            raise ScanError(f"{name} in {self.path} does not hold a number for each of {self.shape[0]} views")
+        if (
+            len(values := self.values(name)) < self.shape[0]
+            or not np.isfinite(values[: self.shape[0]]).all()
+        ):
+            raise ScanError(
+                f"{name} in {self.path} does not hold a number for each of {self.shape[0]} views"
+            )
         return values[: self.shape[0]].astype(float)
 
     def image(self, name: str) -> Array:
@@ -79,10 +89,21 @@ def read_zeiss(path: Path) -> Raw:
         if not 0 < pixel < np.inf:
             raise ScanError(f"the pixel size in {path} is not a positive number")
         frames = Frames(Stored(path.name, file.shape, np.float32, partial(_open, path)), AXES)
-        raw = Raw("Zeiss txrm", frames, [path], angles=file.per_view("ImageInfo/Angles"), flat_level=file.white)
+        raw = Raw(
+            "Zeiss txrm",
+            frames,
+            [path],
+            angles=file.per_view("ImageInfo/Angles"),
+            flat_level=file.white,
+        )
         raw.notes.append(f"reference image: {'applied' if file.white else 'none'}")
         raw.notes.append(f"shifts per view: up to {np.abs(file.shifts).max():.3g} pixels, undone")
     if source:
         raw.distances, pixel = (source, detector), pixel * (source + detector) / source
-    raw.angle_unit, raw.values, raw.pixel_size, raw.length_unit = "degrees", "counts", (pixel, pixel), "mm"
+    raw.angle_unit, raw.values, raw.pixel_size, raw.length_unit = (
+        "degrees",
+        "counts",
+        (pixel, pixel),
+        "mm",
+    )
     return raw

@@ -20,7 +20,8 @@ class Joined(ArrayOperator):
     def _apply(self, x: Array) -> Array:
         return x.copy()
 
-    _transpose = _apply
+    def _transpose(self, y: Array) -> Array:
+        return y.copy()
 
 
 def real_form(operator: odl.Operator, data: Any) -> tuple[odl.Operator, Any]:

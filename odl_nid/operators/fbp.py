@@ -1,21 +1,20 @@
 """Filtered back projection for any list of angles."""
 
-from odl_nid._base.jit import kernel
-from odl_nid._base.threads import parallel, spans, threads_for
-from odl_nid.operators.ray.beam import Beam
-from odl_nid.operators.ray.cone import ConeProjector
-from odl_nid.operators.redundancy import ray_weights
 from typing import Any
 
 import numpy as np
 from odl.applications import tomo
 from scipy import fft
 
+from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Element, Layout, cell_sides
+from odl_nid._base.threads import parallel, spans, threads_for
 from odl_nid._base.validate import Array, nonnegative
-from odl_nid.operators.ray.beam import read_beam
+from odl_nid.operators.ray.beam import Beam, read_beam
+from odl_nid.operators.ray.cone import ConeProjector
 from odl_nid.operators.ray.models import fast_pays, projection_matrix
 from odl_nid.operators.ray.transform import sampling_of
+from odl_nid.operators.redundancy import ray_weights
 
 _BLOCK = 1 << 17  # Samples that are filtered at once.
 
@@ -39,7 +38,9 @@ def _ramp_filtered(data: Array, weights: Array, width: float, blur: float) -> Ar
     """Apply the Shepp-Logan filter along axis 1. Ends are continued, fading, to avoid a rim."""
     bins, later = data.shape[1], [1] * (data.ndim - 2)
     size = fft.next_fast_len(3 * bins, real=True)
-    fade = np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1), dtype=data.dtype).reshape(-1, *later) ** 2
+    fade = (
+        np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1), dtype=data.dtype).reshape(-1, *later) ** 2
+    )
     offsets = fft.fftfreq(size, 1 / size)
     response = fft.rfft(2 / (np.pi**2 * width * (1 - 4 * offsets**2))).real
     response *= np.exp(-2 * (np.pi * blur * fft.rfftfreq(size)) ** 2)
@@ -71,7 +72,9 @@ def _fan_back_project(data: Array, maps: Array, first: int, out: Array) -> None:
                 places[y], gains[y] = min(max(place, real(0)), real(last - 1)), zoom * zoom
             for y in range(len(row)):
                 k = np.uint64(places[y])
-                row[y] += gains[y] * (line[k] + (places[y] - real(k)) * (line[k + np.uint64(1)] - line[k]))
+                row[y] += gains[y] * (
+                    line[k] + (places[y] - real(k)) * (line[k + np.uint64(1)] - line[k])
+                )
 
 
 def _fan(beam: Beam, filtered: Array, shape: tuple[int, ...]) -> Array:
@@ -123,8 +126,10 @@ def fbp(operator: Any, data: Element, *, blur: float = 0.0) -> Element:
     if not beam.is_parallel and space.ndim == 2 and np.isfinite(beam.bin_width()):
         return Layout(space).element(_fan(beam, filtered, space.shape) / zoom)
     rays = np.ceil(beam.bins_in_cells(space.shape) * [2, 1][: len(widths)] - 0.01)
-    beam = beam.with_rays(np.clip(rays, 1, 8).astype(int))
-    matrix = projection_matrix(beam, space, "fast" if fast_pays(beam, space) else sampling_of(operator)[1])
+    beam = beam.with_rays(np.clip(rays, 1, 8).astype(int).tolist())
+    matrix = projection_matrix(
+        beam, space, "fast" if fast_pays(beam, space) else sampling_of(operator)[1]
+    )
     # The plain transpose gives a cell its volume, divided by the rays' cross-section there.
     filtered *= np.prod(widths) / zoom ** (len(widths) - 1) / np.prod(sides)
     if not isinstance(matrix, ConeProjector):

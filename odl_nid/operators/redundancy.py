@@ -52,14 +52,19 @@ def ray_weights(geometry: Any, beam: Beam, space: Space) -> tuple[Array, tuple[i
     )
     if arc is not None:
         central, across = (beam.frames[0, 1, :2] * sides)[:, :2] @ [1, 1j]
-        fan = 0 if beam.is_parallel else np.angle((central + u * across) / (central + axis * across))
+        fan = (
+            0 if beam.is_parallel else np.angle((central + u * across) / (central + axis * across))
+        )
         sense = 1 if space.ndim == 2 else np.sign(geometry.axis[2]) or 1
 
         def trust(views: Array) -> Array:
             along = (views - arc[0]) % _TURN
             return _rise(np.minimum(along, arc[1] - along) / _TAPER)
 
-        own, other = own * trust(angles[:, None]), other * trust(angles[:, None] + np.pi + 2 * sense * fan)
+        own, other = (
+            own * trust(angles[:, None]),
+            other * trust(angles[:, None] + np.pi + 2 * sense * fan),
+        )
     added = round((far - near) / width) * offset
     weights = np.broadcast_to(spacings[:, None] * own / (own + other), (len(angles), len(u)))
     return weights.copy(), (added, 0) if outward[-1] > 0 else (0, added)

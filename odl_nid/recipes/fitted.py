@@ -3,12 +3,11 @@
 The benchmarks are in examples/benchmarks/. Their published figures use other seeds.
 """
 
-
-
 # quality.py: the first guesses. Weights are relative to TV's, and jumps to the image's contrast.
 CELL_MISFIT = 0.3  # The error of a ray that crosses an edge, in cell sides times the contrast.
 ROUNDING = 1.2e-3
-# One NID term flattens what the noise leaves, and gives way to the faintest edge. The other sharpens
+# One NID term flattens what the noise leaves, and gives way to the faintest edge. The other
+# sharpens
 # strong edges, and pulls on weak ones less than TV does. "tv_left" is the floor of A-NID's ω.
 NID_START = {
     "edge_weight": 3.0,
@@ -23,15 +22,24 @@ OWN_WEIGHT, OWN_JUMPS = 1.5, (0.02, 0.003, 0.1)  # operators.py
 GUIDED_ON_FINE_GRID = 1.3  # times that weight
 
 # textured.py, on other images than it scores: the bank's scale and weight, and guided TV's share.
-TEXTURE_START = {"texture_weight": 0.75, "texture_scale": 0.08, "edge_weight": 1.0, "edge_jump": 0.014, "rounds": 2}
+TEXTURE_START = {
+    "texture_weight": 0.75,
+    "texture_scale": 0.08,
+    "edge_weight": 1.0,
+    "edge_jump": 0.014,
+    "rounds": 2,
+}
 
-# faults.py: the share of the data that may stay unexplained, beyond this many times the noise's variance.
+# faults.py: the share of the data that may stay unexplained, beyond this many times the noise's
+# variance.
 MISFIT_ALLOWED, NOISE_ALLOWED = 0.05, 1.5
 
 # large.py: how long to iterate, and where to choose.
 LARGE = 150_000  # Cells up to which the last hundredths of a dB are cheap.
+SPARSE = 6  # Cells across per view, from which a scan has very few views.
 START_BLUR = 1.2  # times the blur that is best for the filtered back projection itself
-# A solve has settled when the image moves less between two checks than these shares of its contrast,
+# A solve has settled when the image moves less between two checks than these shares of its
+# contrast,
 # or of its way from the start image.
 SETTLED_OF_CONTRAST = 5e-5
 SETTLED_OF_WAY = {"trial": 0.04, "large": 0.025, "small": 0.008}
@@ -43,7 +51,7 @@ COARSEST = 200  # cells per side
 BLUR_FOR_COARSER = 1.0  # cells
 GENERAL_PATIENCE = 2  # operators.py
 FINE_PATIENCE = 2
-WINDOW_CELLS = {1: 128**2, 2: 128 ** 2, 3: 64**2}  # per slice, for each of the windows
+WINDOW_CELLS = {1: 128**2, 2: 128**2, 3: 64**2}  # per slice, for each of the windows
 WINDOWS = 3
 
 # htc.py: offsets in measured air favour negative values slightly, and real ones do so by far.
@@ -54,4 +62,4 @@ LEVEL_SHARES = (0.1, 0.2, 0.4, 0.7, 1.0)
 PSF_ERROR = 4.2e-4  # the weight that one typically needs, over the contrast
 PSF_EXCESS = 0.7  # the share of the unexplained error that counts as noise
 PSF_GUIDED = {"edge_weight": 3.3, "edge_jump": 7e-3, "rounding": 8e-3, "reach": 1.5, "rounds": 2}
-PSF_TEXTURE = {"texture_weight": 1.0, "texture_scale": 0.04, "edge_weight": 1.5}
+PSF_TEXTURE = {"texture_weight": 1.1, "texture_scale": 0.05, "edge_weight": 1.3}

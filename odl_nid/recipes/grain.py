@@ -12,7 +12,11 @@ from odl_nid._base.validate import Array
 
 _SIDE, _MOST_BLOCKS, _LEAST_BLOCKS = 8, 20_000, 150
 _RADII = np.hypot(*np.indices((_SIDE, _SIDE))).ravel()
-_LOW, _MIDDLE, _HIGH = (_RADII > 1.1) & (_RADII < 2.5), (_RADII > 2.5) & (_RADII < 4.5), _RADII > 5.5
+_LOW, _MIDDLE, _HIGH = (
+    (_RADII > 1.1) & (_RADII < 2.5),
+    (_RADII > 2.5) & (_RADII < 4.5),
+    _RADII > 5.5,
+)
 # From examples/benchmarks/pictures.py: the evidence that texture on white noise does not give.
 _FALL, _PLATEAU, _GROWTH = 1.8, 1.6, 1.8
 
@@ -26,7 +30,9 @@ class Grain(NamedTuple):
     def correlated(self, white: Array) -> Array:
         """Return noise of deviation 1 with this correlation."""
         channels = white.reshape(self.variance.shape)
-        blurred = [ndimage.gaussian_filter(c, b, axes=(-2, -1)) for c, b in zip(channels, self.blurs)]
+        blurred = [
+            ndimage.gaussian_filter(c, b, axes=(-2, -1)) for c, b in zip(channels, self.blurs)
+        ]
         return np.array([each / each.std() for each in blurred]).ravel()
 
 
@@ -48,10 +54,15 @@ def _level(energies: Array) -> float:
 
 def _blur_for(fall: float) -> float:
     """Return the blur whose spectrum falls by this factor from the middle band to the high one."""
-    blurs, waves = np.linspace(0.25, 1.6, 28), np.cos(np.outer(np.arange(_SIDE), np.arange(-6, 7)) * np.pi / _SIDE)
+    blurs, waves = (
+        np.linspace(0.25, 1.6, 28),
+        np.cos(np.outer(np.arange(_SIDE), np.arange(-6, 7)) * np.pi / _SIDE),
+    )
     lines = (waves @ np.exp(-0.5 * (np.arange(-6, 7)[:, None] / blurs) ** 2)) ** 2
     spectra = (lines[:, None] * lines[None]).reshape(_SIDE**2, -1)
-    return float(np.interp(fall, spectra[_MIDDLE].mean(axis=0) / spectra[_HIGH].mean(axis=0), blurs))
+    return float(
+        np.interp(fall, spectra[_MIDDLE].mean(axis=0) / spectra[_HIGH].mean(axis=0), blurs)
+    )
 
 
 def _of_channel(image: Array) -> tuple[float, Array, bool] | None:
@@ -66,11 +77,17 @@ def _of_channel(image: Array) -> tuple[float, Array, bool] | None:
     power = (fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2).reshape(len(blocks), -1)
     means, detail = blocks.mean(axis=(1, 2)), power[:, _RADII > 2.5].mean(axis=1)
     groups = np.array_split(np.argsort(means), min(len(blocks) // _LEAST_BLOCKS, 8))
-    values, levels = (np.array([f(x[g]) for g in groups]) for f, x in ((np.median, means), (_level, detail)))
+    values, levels = (
+        np.array([f(x[g]) for g in groups]) for f, x in ((np.median, means), (_level, detail))
+    )
     # Groups that lie wholly on edges or texture stand above the line through the others.
     line, kept = np.array([0.0, levels.min()]), np.ones(len(groups), bool)
     for _ in range(4 * (len(groups) > 2)):
-        line = np.polyfit(values[kept], levels[kept], 1, w=1 / levels[kept]) if np.ptp(values[kept]) else line
+        line = (
+            np.polyfit(values[kept], levels[kept], 1, w=1 / levels[kept])
+            if np.ptp(values[kept])
+            else line
+        )
         kept = levels <= np.maximum(1.35 * np.polyval(line, values), np.sort(levels)[2])
 
     def curve(at: Array) -> Array:
@@ -87,16 +104,23 @@ def _of_channel(image: Array) -> tuple[float, Array, bool] | None:
     blur = _blur_for(fall) if fall > _FALL and low / middle < _PLATEAU * fall**0.2 else 0.0
     grows &= bool(blur) or fall < 1.35
     spectrum[_RADII <= 1.1] = low
-    smooth = ndimage.gaussian_filter(np.nan_to_num(image, nan=float(means.mean())), 2, axes=(-2, -1))
+    smooth = ndimage.gaussian_filter(
+        np.nan_to_num(image, nan=float(means.mean())), 2, axes=(-2, -1)
+    )
     scale = curve(smooth) if grows else np.full(image.shape, np.median(curve(means)))
     return blur, scale * (spectrum.mean() if blur else high), grows
 
 
 def find_grain(channels: Array) -> Grain | None:
-    """Return the grain of an array (channels, ..., rows, columns), or None for plain white noise."""
+    """Return the grain of an array (channels, ..., rows, columns), or None for plain white
+    noise.
+    """
     if channels.ndim < 3 or min(channels.shape[-2:]) < 3 * _SIDE:
         return None
     found = [each for each in map(_of_channel, channels) if each]
-    if len(found) < len(channels) or sum(bool(blur or grows) for blur, _, grows in found) <= len(found) / 2:
+    if (
+        len(found) < len(channels)
+        or sum(bool(blur or grows) for blur, _, grows in found) <= len(found) / 2
+    ):
         return None
     return Grain(tuple(each[0] for each in found), np.array([each[1] for each in found]))

@@ -54,7 +54,9 @@ def held_out_folds(problem: Problem, parts: Array) -> list[Fold]:
     return folds
 
 
-def split_noise_folds(problem: Problem, noise: float, shaped: Callable[[Array], Array] = np.asarray) -> list[Fold]:
+def split_noise_folds(
+    problem: Problem, noise: float, shaped: Callable[[Array], Array] = np.asarray
+) -> list[Fold]:
     """Make two copies of the data with independent noise, by adding and subtracting a draw.
 
     The error of predicting one from the other is Stein's unbiased risk estimate (SURE) with a

@@ -1,6 +1,5 @@
 """From a request to a plan, and from a plan to an image."""
 
-from odl_nid.recipes.verdict import complaint
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,6 +22,7 @@ from odl_nid.recipes.problem import Problem
 from odl_nid.recipes.request import Request
 from odl_nid.recipes.search import choose_plan, first_guess, usual_trial_iterations
 from odl_nid.recipes.stages import Runner, State
+from odl_nid.recipes.verdict import complaint
 from odl_nid.recipes.windows import tiles_by_activity
 
 _PREVIEW_CELLS = 256
@@ -104,15 +104,21 @@ def make_plan(
     return plan.stronger(request.strength)
 
 
-def carry_out(problem: Problem, plan: Plan, progress: Progress, start: Array | None = None) -> State:
-    """Reconstruct from all the data, as planned. ``start`` is the plan's image on a coarser grid."""
+def carry_out(
+    problem: Problem, plan: Plan, progress: Progress, start: Array | None = None
+) -> State:
+    """Reconstruct from all the data, as planned.
+
+    ``start`` is the plan's image on a coarser grid.
+    """
     problem = as_planned(problem, plan)
     if plan.family == FILTERED:
         return State.at(problem, kind_of(problem).filtered())
     if start is not None:
         runner = Runner(progress, fitted.SETTLED_OF_WAY["large"], fitted.EFFORT["large"], warm=True)
         return runner.finish(State.at(plan.bounded(problem), start), plan)
-    size = "large" if problem.domain.size > fitted.LARGE and not plan.levels else "small"
+    thorough = problem.domain.size <= fitted.LARGE or plan.levels or kind_of(problem).is_sparse
+    size = "small" if thorough else "large"
     return Runner(progress, fitted.SETTLED_OF_WAY[size], fitted.EFFORT[size]).run(problem, plan)
 
 

@@ -1,21 +1,20 @@
 """Reconstruction with every parameter chosen from the data."""
 
-from odl_nid.solvers.bounds import read_bounds
-from odl.functionals import Functional
-from odl_nid.penalties.base import Penalty
-from odl_nid.recipes.families.own import Own, check_own
-from odl_nid.operators.channels import Joined, real_form
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import odl
+from odl.functionals import Functional
 
 from odl_nid._base.layout import Element, Layout, to_numpy
 from odl_nid._base.progress import Progress
 from odl_nid.operators.blur import Blur
+from odl_nid.operators.channels import Joined, real_form
 from odl_nid.operators.resample import Crop
+from odl_nid.penalties.base import Penalty
 from odl_nid.recipes.calibration import labels_of
+from odl_nid.recipes.families.own import Own, check_own
 from odl_nid.recipes.hardening import BeamHardening
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.outcome import Reconstruction
@@ -24,6 +23,7 @@ from odl_nid.recipes.planning import carry_out, make_plan, output_map
 from odl_nid.recipes.problem import Problem, require_linear
 from odl_nid.recipes.request import Choices, Request
 from odl_nid.recipes.stages import State, usual_iterations
+from odl_nid.solvers.bounds import read_bounds
 
 
 def _outcome(state: State, plan: Plan, to_output: odl.Operator) -> Reconstruction:

@@ -82,7 +82,8 @@ class Request:
         }
         if names := [name for name, same in agrees.items() if not same]:
             raise ValueError(
-                f"the choices were made with other {' and '.join(names)}; leave out one or the other"
+                f"the choices were made with other {' and '.join(names)}; leave out one "
+                "or the other"
             )
 
 
@@ -114,7 +115,9 @@ def plan_of(choices: Mapping[str, Any], given: Sequence[Family] = ()) -> Plan:
     """Undo `Plan.choices`, for values that a user may have edited."""
     families = FAMILIES | {each.name: each for each in given}
     if choices["method"] == "own" and "own" not in families:
-        raise ValueError("the choices were made for a penalty or functional; give it as method again")
+        raise ValueError(
+            "the choices were made for a penalty or functional; give it as method again"
+        )
     one_of("the choices' method", choices["method"], list(families))
     family = families[choices["method"]]
     choices = {**family.implied, **choices}

@@ -1,20 +1,20 @@
 """Pictures as inverse problems."""
 
+import math
 import warnings
 from collections.abc import Callable
-from scipy import ndimage
-from odl_nid.recipes.grain import Grainy, find_grain
-from skimage.util import img_as_float
-import math
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import odl
+from scipy import ndimage
+from skimage.util import img_as_float
 
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.validate import Array
 from odl_nid.operators.blur import Blur
+from odl_nid.recipes.grain import Grainy, find_grain
 from odl_nid.recipes.outcome import Reconstruction
 from odl_nid.recipes.reconstruct import reconstruct
 
@@ -34,12 +34,17 @@ def without_background(psf: Array, note: Callable[[str], None]) -> Array:
     """Take off the constant that a measured PSF, such as a crop of a bead, stands on."""
     if psf.dtype.kind not in "iuf" or min(psf.shape, default=0) < 7 or not np.isfinite(psf).all():
         return psf
-    depth = reduce(np.minimum, np.ix_(*(np.minimum(np.arange(n), np.arange(n)[::-1]) for n in psf.shape)))
+    depth = reduce(
+        np.minimum, np.ix_(*(np.minimum(np.arange(n), np.arange(n)[::-1]) for n in psf.shape))
+    )
     rim, inner = (psf[np.broadcast_to(depth, psf.shape) == k].astype(float) for k in (0, 1))
     level, scatter = float(np.median(rim)), float(rim.std())
     doubt = 4 * scatter / len(rim) ** 0.5
     is_level = abs(np.median(inner) - level) <= 2 * doubt + 0.01 * level and scatter < 0.6 * level
-    if not (is_level and doubt < level < psf.max() - 5 * scatter) or level * psf.size < 0.005 * psf.sum():
+    if (
+        not (is_level and doubt < level < psf.max() - 5 * scatter)
+        or level * psf.size < 0.005 * psf.sum()
+    ):
         return psf
     note(f"the PSF stands on a background of {level:.4g}, which is taken off")
     spot = ndimage.uniform_filter(psf - level, 3) > 3 * scatter / 3 ** (psf.ndim / 2)
@@ -47,7 +52,11 @@ def without_background(psf: Array, note: Callable[[str], None]) -> Array:
 
 
 def restore(
-    channels: Array, alpha: Array | None, psf: Array | None, note: Callable[[str], None], **options: Any
+    channels: Array,
+    alpha: Array | None,
+    psf: Array | None,
+    note: Callable[[str], None],
+    **options: Any,
 ) -> tuple[Array, Reconstruction]:
     """Deblur, or without a PSF denoise, an array (channels, ...). ``note`` hears what was found.
 
@@ -63,7 +72,7 @@ def restore(
     if psf is not None:
         operator = Blur(space, without_background(psf, note))
     elif grain := find_grain(np.where(weights > 0, channels, np.nan)):
-        operator, weights = Grainy(space, grain), weights / grain.variance
+        operator, weights = Grainy(space, grain), (weights / grain.variance).astype(np.float32)
     result = reconstruct(operator, channels[kept], weights=weights[kept], **options)
     return np.where(seen, to_numpy(result.x), channels), result
 
@@ -78,7 +87,9 @@ def _restored(image: Any, psf: Any, channel_axis: int | None, options: dict[str,
         raise ValueError(
             f"the image must have 1 to 3 dimensions besides channel_axis, got {values.shape}"
         )
-    out = restore(channels, None, psf, partial(warnings.warn, stacklevel=4), **options)[0].astype(np.result_type(values, np.float32))
+    out = restore(channels, None, psf, partial(warnings.warn, stacklevel=4), **options)[0].astype(
+        np.result_type(values, np.float32)
+    )
     return out[0] if channel_axis is None else np.moveaxis(out, 0, channel_axis)
 
 

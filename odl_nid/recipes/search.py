@@ -1,6 +1,5 @@
 """Choosing a plan by how well it predicts measurements that it has not seen."""
 
-from odl_nid.recipes.verdict import unexplained
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,6 +17,7 @@ from odl_nid.recipes.problem import Problem
 from odl_nid.recipes.selection import lowest_octave
 from odl_nid.recipes.stages import Runner, State
 from odl_nid.recipes.trials import Trial
+from odl_nid.recipes.verdict import unexplained
 from odl_nid.recipes.windows import window_shape
 
 Attempt = Callable[[Plan], Trial]
@@ -99,7 +99,11 @@ class Search:
                 best = best.then(self._tv, guess)  # The gain may have come from iterating alone.
                 best = signed if self._frees_enough(signed, best) else best
         state = best.states[0]
-        misfit = unexplained(state.problem, state.residual, math.hypot(guess.noise, self.kind.model_error(guess.contrast)))
+        misfit = unexplained(
+            state.problem,
+            state.residual,
+            math.hypot(guess.noise, self.kind.model_error(guess.contrast)),
+        )
         return best._replace(plan=replace(best.plan, contrast=contrast_of(state.x), misfit=misfit))
 
     def total_variation(self, first: Trial) -> Trial:
@@ -149,7 +153,11 @@ class Search:
             for family in families
         ]
         if large:  # A family that is slow on the whole image must be ahead from the start.
-            field = [t for t in field if t is field[0] or not t.plan.family.is_slow or t.clearly_beats(field[0])]
+            field = [
+                t
+                for t in field
+                if t is field[0] or not t.plan.family.is_slow or t.clearly_beats(field[0])
+            ]
         for heat in (remodel, weigh):
             field = [
                 heat(trial)
@@ -193,9 +201,7 @@ def choose_plan(
         return families[0].begin(plan)
     best = tv = search.total_variation(search.first(guess, sign_is_open))
     excess = math.sqrt(max(tv.error - guess.noise**2, 0))
-    if (
-        weight := search.kind.cautious_weight(excess, tv.plan.contrast)
-    ) >= 2 * tv.plan.tv_weight:
+    if (weight := search.kind.cautious_weight(excess, tv.plan.contrast)) >= 2 * tv.plan.tv_weight:
         plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
         return families[-1].begin_cautiously(plan)
     if families[0] != guess.family:

@@ -1,8 +1,8 @@
 """Carrying out a plan: TV, then the family's regulariser, then the material levels."""
 
 from collections.abc import Callable
-from functools import partial
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from odl.functionals import Functional
@@ -111,7 +111,10 @@ class Runner:
             self.progress.advance()
             if status is None and count % _CHECK_EVERY == 0 and not least:
                 now = _watched(state.x)
-                if _distance(now, before) <= self._settled(state, plan, now, pace or count) / patience**5:
+                if (
+                    _distance(now, before)
+                    <= self._settled(state, plan, now, pace or count) / patience**5
+                ):
                     status = Status.CONVERGED
                 before = now
             if status is not None:
@@ -184,6 +187,8 @@ class Runner:
             return State.at(problem), self
         state = solve(coarse, replace(plan, fine=False, rays_per_bin=1))
         state.move_to(problem)
+        if kind_of(problem).is_sparse:
+            return state, self
         return state, replace(self, effort=fitted.EFFORT_AFTER_COARSER, warm=True)
 
     def first_tv(self, problem: Problem, plan: Plan, limit: float = 100) -> State:

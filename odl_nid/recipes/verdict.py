@@ -6,7 +6,6 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 from odl_nid.recipes import fitted
-from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.problem import Problem
 
@@ -14,7 +13,9 @@ from odl_nid.recipes.problem import Problem
 def unexplained(problem: Problem, residual: Array, noise: float) -> float:
     """Return the part of a fit's residual that is not noise, as a share of the data's spread."""
     step = residual.size >> 20 | 1
-    weights, data, left = (each[::step].astype(float) for each in (problem.weights, problem.data, residual))
+    weights, data, left = (
+        each[::step].astype(float) for each in (problem.weights, problem.data, residual)
+    )
     spread = np.sum(weights * (data - np.average(data, weights=weights)) ** 2)
     excess = np.sum(weights * left**2) - fitted.NOISE_ALLOWED * noise**2 * np.count_nonzero(weights)
     return math.sqrt(max(excess, 0) / spread) if spread else 0.0

@@ -20,7 +20,10 @@ def window_shape(problem: Problem) -> tuple[int, ...] | None:
     shape, axes = grid_of(problem.operator.domain).shape, kind_of(problem).window_axes
     if not axes:
         return None
-    cells, window = fitted.WINDOW_CELLS[len(shape)] * 8 ** (axes == 3) // kind_of(problem).window_thrift, list(shape)
+    cells, window = (
+        fitted.WINDOW_CELLS[len(shape)] * 8 ** (axes == 3) // kind_of(problem).window_thrift,
+        list(shape),
+    )
     for done, axis in enumerate(np.argsort(shape[:axes])):  # Short axes leave room for long ones.
         window[axis] = min(shape[axis], round(cells ** (1 / (axes - done))))
         cells //= window[axis]
@@ -34,7 +37,9 @@ def tiles_by_activity(image: Array, window: tuple[int, ...]) -> tuple[list[Windo
         np.linspace(0, count - size, round(count / size)).astype(int).tolist()
         for count, size in zip(image.shape[-len(window) :], window)
     ]
-    tiles: list[Window] = [tuple(slice(a, a + n) for a, n in zip(at, window)) for at in product(*starts)]
+    tiles: list[Window] = [
+        tuple(slice(a, a + n) for a, n in zip(at, window)) for at in product(*starts)
+    ]
     axes = range(-len(window), 0)
     activity: Array = np.array(
         [sum(np.abs(np.diff(image[..., *tile], axis=k)).sum() for k in axes) for tile in tiles],
@@ -45,7 +50,9 @@ def tiles_by_activity(image: Array, window: tuple[int, ...]) -> tuple[list[Windo
 
 
 def pick_windows(image: Array, window: tuple[int, ...]) -> list[Window]:
-    """Return tiles that stand for equal shares of the image's edges, from calm ones to busy ones."""
+    """Return tiles that stand for equal shares of the image's edges, from calm ones to busy
+    ones.
+    """
     tiles, activity = tiles_by_activity(image, window)
     shares = (np.arange(fitted.WINDOWS) + 0.5) / fitted.WINDOWS
     picks = np.searchsorted(np.cumsum(activity), shares * activity.sum())

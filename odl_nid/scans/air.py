@@ -48,7 +48,9 @@ def lit_columns(readings: Array) -> range | None:
 
 
 def covered_edges(sample: Array) -> Array:
-    """Tell whether the object reaches beyond the detector's first and last column, by view and row."""
+    """Tell whether the object reaches beyond the detector's first and last column, by view and
+    row.
+    """
     width = max(round(_EDGE * sample.shape[2]), 1)
     smooth = uniform_filter1d(sample, max(len(sample) // 12, 1), axis=0)
     smooth -= np.percentile(smooth, 1, axis=(1, 2), keepdims=True)
@@ -104,5 +106,3 @@ def air_offsets(sample: Array, covered: Array, detector: Detector, notes: list[s
         offsets = by_view
         notes.append("air: varies between views, so each view is normalised by its own")
     return offsets
-
-

@@ -80,15 +80,24 @@ class Fitter:
         misfits = bench.misfits(guesses, 25).reshape(len(directions), -1)
         if coverage(self.angles) > 1.5 * np.pi:  # Only the lines that are seen twice can disagree.
             misfits *= self.columns / np.minimum(axes, self.columns - 1 - axes)
-        before, after = (np.pad(misfits, ((0, 0), (1, 1)), "reflect")[:, k:][:, : len(axes)] for k in (0, 2))
-        lowest = misfits - (before - after) ** 2 / np.maximum(8 * (before + after - 2 * misfits), 1e-30)
+        before, after = (
+            np.pad(misfits, ((0, 0), (1, 1)), "reflect")[:, k:][:, : len(axes)] for k in (0, 2)
+        )
+        lowest = misfits - (before - after) ** 2 / np.maximum(
+            8 * (before + after - 2 * misfits), 1e-30
+        )
         minima = np.flatnonzero((misfits <= before) & (misfits <= after))
-        fits = sorted(Fit(max(lowest.flat[k], misfits.flat[k] / 5), *guesses[k][1:], np.inf) for k in minima)
-        fits = [fit for fit in fits[: 2 * len(directions)] if fit.misfit <= 6 * fits[0].misfit]
+        fits = sorted(
+            Fit(max(lowest.flat[k], misfits.flat[k] / 5), *guesses[k][1:], np.inf) for k in minima
+        )
+        fits = [fit for fit in fits[: 2 * len(directions)] if fit.misfit <= 4 * fits[0].misfit]
         return sorted(self.beyond_noise(sinogram, self.refined(sinogram, f, _MIDDLE)) for f in fits)
 
     def line(self, sample: Array, rows: Array, fit: Fit) -> tuple[float, float, float, float]:
-        """Fit each row's axis. Return their line's column at row 0, slope, its error, and the misfit."""
+        """Fit each row's axis.
+
+        Return their line's column at row 0, slope, its error, and the misfit.
+        """
         fits = [self.refined(sample[:, k], fit, 2 * _MIDDLE) for k in range(len(rows))]
         misfits, axes, _, widths = np.array(fits).T
         if np.isfinite(widths).sum() < 2:

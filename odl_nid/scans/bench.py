@@ -47,7 +47,9 @@ class Bench:
         self.views = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
         beam = _beam(angles[self.views], cells, source and source / pitch)
         halves = cut_rays(*beam.lines(), (cells, cells), np.ones(2))
-        self.matrix = StackProjector(halves, np.full((1, 1), 0.5), (cells, cells, 1), beam.shape, "f")
+        self.matrix = StackProjector(
+            halves, np.full((1, 1), 0.5), (cells, cells, 1), beam.shape, "f"
+        )
         self.places = beam.coordinates[0]
         radius = min(cells / 2, 0.8 * (source or math.inf) / pitch)
         self.inside = (np.hypot(self.places, self.places.T) <= radius)[..., None].astype("f")

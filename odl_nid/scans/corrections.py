@@ -1,13 +1,13 @@
 """From detector readings to line integrals and their weights. Arrays are (views, rows, columns)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from odl_nid._base.validate import Array
+from odl_nid.io.raw import Frames
 from odl_nid.operators.fbp import fill_gaps
-from odl_nid.io.raw import Frames, ScanError
 
 VALUES = ("counts", "transmission", "attenuation")
 _UNLIT = 0.02  # of the flat field's bright parts
@@ -53,7 +53,7 @@ class Detector:
                 return np.where(known, data, 0), known.astype(np.float32)
             dark = _typical(self.darks, rows) if self.darks else self.dark_level
             data -= dark
-            flat = _typical(self.flats, rows) - dark if self.flats else 1
+            flat: Any = _typical(self.flats, rows) - dark if self.flats else 1
             if self.flat_level and not self.flats:
                 flat = self.flat_level - dark
             attenuation = -np.log(data / flat)

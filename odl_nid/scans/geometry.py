@@ -23,7 +23,12 @@ _CLEARLY = 0.4  # of another misfit
 _LEAST_VIEWS, _LEAST_COLUMNS = 5, 12
 _TILT_VIEWS = 240
 _MOST_TURNED = 1 << 30  # samples. Reading a few columns takes a pass over them all.
-_ARCS = {"0:180": (np.pi, False), "0:360": (2 * np.pi, False), "0..180": (np.pi, True), "0..360": (2 * np.pi, True)}
+_ARCS = {
+    "0:180": (np.pi, False),
+    "0:360": (2 * np.pi, False),
+    "0..180": (np.pi, True),
+    "0..360": (2 * np.pi, True),
+}
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,9 @@ class Geometry:
         survey, (views, rows, columns) = survey or self.look(raw, angles), raw.frames.shape
         busy, source = survey.busy_rows(), self.stated.source
         if source:  # Only near its central row is a cone like a fan.
-            busy = busy[np.argsort(np.abs(survey.rows[busy] - self._pivot_row(rows)), kind="stable")]
+            busy = busy[
+                np.argsort(np.abs(survey.rows[busy] - self._pivot_row(rows)), kind="stable")
+            ]
         fitter = Fitter(angles, columns, source, 1 + 2 * survey.room)
         sinogram = np.ascontiguousarray(survey.sample[:, busy[0]])
         able = views >= _LEAST_VIEWS and columns >= _LEAST_COLUMNS and raw.center is None
@@ -102,12 +109,23 @@ class Geometry:
         def worst(layout: Layout) -> float:
             sample = layout.survey.sample
             row = np.ascontiguousarray(sample[:, np.argmax(sample.sum(axis=2).std(axis=0))])
-            return layout.fitter.rough(row, (False, True) if self.stated.source else (False,))[0].misfit
+            return layout.fitter.rough(row, (False, True) if self.stated.source else (False,))[
+                0
+            ].misfit
 
         raw, masses = first.raw, first.survey.sample.sum(axis=2)
-        if raw.frames.shape[1] < _LEAST_COLUMNS or not first.fits or raw.distances or math.prod(raw.frames.shape) > _MOST_TURNED:
+        if (
+            raw.frames.shape[1] < _LEAST_COLUMNS
+            or not first.fits
+            or raw.distances
+            or math.prod(raw.frames.shape) > _MOST_TURNED
+        ):
             return first
-        if masses.std(axis=0).max() < 0.01 * np.abs(masses).max() or (misfit := worst(first)) < _SUSPECT / 5:
+        if masses.std(axis=0).max() < 0.01 * np.abs(masses).max():
+            return first
+        if self.stated.source and first.fits[0].misfit < _SUSPECT:  # A cone's rows always vary.
+            return first
+        if (misfit := worst(first)) < _SUSPECT / 5:
             return first
         try:
             turned = self._layout(raw.transposed(), first.angles)
@@ -117,9 +135,13 @@ class Geometry:
             return first
         option = f"--axes {','.join(filter(None, turned.raw.frames.axes))}"
         if self.stated.axes:
-            self._warn(f"the data fit far better if the rotation axis lies along the rows; check {option}")
+            self._warn(
+                f"the data fit far better if the rotation axis lies along the rows; check {option}"
+            )
             return first
-        self.notes.append(f"layout: the rotation axis lies along the rows, found by the fit ({option})")
+        self.notes.append(
+            f"layout: the rotation axis lies along the rows, found by the fit ({option})"
+        )
         return turned
 
     def _arc(self, raw: Raw) -> Layout:
@@ -131,11 +153,14 @@ class Geometry:
         if not min(misfits) < _CLEARLY * max(misfits):
             if not raw.has_default_angles:
                 raise ScanError(
-                    f"{raw.files[0] if raw.files else 'the array'} does not give the angles of its {views} views, and they fit "
+                    f"{raw.files[0] if raw.files else 'the array'} does not give the "
+                    f"angles of its {views} views, and they fit "
                     "neither 180° nor 360° clearly better; use --angles with a file, or a range "
                     "such as 0:180 (end left out) or 0..360 (end included)"
                 )
-            self.notes.append("angles: none stored, so assumed as 0:180; the fit cannot tell (--angles)")
+            self.notes.append(
+                "angles: none stored, so assumed as 0:180; the fit cannot tell (--angles)"
+            )
             return first
         best, name = (first, "0:180") if misfits[0] < misfits[1] else (full, "0:360")
         closed = self._layout(raw, even_angles(name.replace(":", ".."), views), first.survey)
@@ -146,7 +171,12 @@ class Geometry:
         return best
 
     def _best_order(self, first: Layout, has_angles: bool) -> Layout:
-        if has_angles and first.fits and first.fits[0].misfit > _SUSPECT and (tried := list(self._others(first))):
+        if (
+            has_angles
+            and first.fits
+            and first.fits[0].misfit > _SUSPECT
+            and (tried := list(self._others(first)))
+        ):
             meaning, ruled_out, other = min(tried, key=lambda each: each[2].fits[0].misfit)
             if other.fits[0].misfit < _CLEARLY**2 * first.fits[0].misfit:
                 if not ruled_out:
@@ -179,12 +209,21 @@ class Geometry:
         enough, stated = _CLEARLY if fitter.is_limited else 0.95, self.stated.reverse
         if stated is None:
             self.reverse = bool(ratio < enough)
-            how = "assumed; the fit cannot tell" if enough <= ratio <= 1 / enough else "found by the fit"
+            how = (
+                "assumed; the fit cannot tell"
+                if enough <= ratio <= 1 / enough
+                else "found by the fit"
+            )
         else:
             how = "as given"
             if ratio ** (-1 if stated else 1) < 0.7 * enough:
-                self._warn("the data fit clearly better if the stage turns the other way; check --direction")
-        self.notes.append(f"direction: {'reversed' if self.reverse else 'normal'}, {how} (--direction)")
+                self._warn(
+                    "the data fit clearly better if the stage turns the other way; check "
+                    "--direction"
+                )
+        self.notes.append(
+            f"direction: {'reversed' if self.reverse else 'normal'}, {how} (--direction)"
+        )
         return each[self.reverse]
 
     def _tilted(self, layout: Layout, fit: Fit) -> Fit:
@@ -193,7 +232,9 @@ class Geometry:
         busy, pivot = np.sort(survey.busy_rows()), self._pivot_row(rows)
         if len(busy) < 2 or np.ptp(survey.rows[busy]) < 5:
             return fit
-        busy = busy[np.unique(np.linspace(0, len(busy) - 1, 5 if columns < 64 else 3).round().astype(int))]
+        busy = busy[
+            np.unique(np.linspace(0, len(busy) - 1, 5 if columns < 64 else 3).round().astype(int))
+        ]
         heights, fitter = survey.rows[busy] - pivot, layout.fitter
         axis, slope, error, misfit = fitter.line(survey.sample[:, busy], heights, fit)
         if abs(slope) < 2.5 * error or abs(slope) * rows < 0.2:
@@ -239,24 +280,36 @@ class Geometry:
         fitter, raw, given = layout.fitter, layout.raw, self.stated.center
         usual = (fitter.columns - 1) / 2 if raw.likely_center is None else raw.likely_center
         self.center, how = usual, "assumed, since these views cannot show it"
-        if given is not None or raw.center is not None:
-            self.center = raw.center if given is None else given
-            how = "by the format's convention" if given is None else "as given"
+        if given is not None:
+            self.center, how = given, "as given"
+        elif raw.center is not None:
+            self.center, how = raw.center, "by the format's convention"
         if fit and 0 <= self.center <= fitter.columns - 1:
             gap = abs(fit.axis - self.center)
-            found, other = (fitter.at(layout.sinogram, a, fit.reverse, fit.axis) for a in (fit.axis, self.center))
+            found, other = (
+                fitter.at(layout.sinogram, a, fit.reverse, fit.axis)
+                for a in (fit.axis, self.center)
+            )
             far_better = found.misfit < _CLEARLY * other.misfit or self.tilt and gap > 0.5
             rivals = [f for f in layout.fits if abs(f.axis - fit.axis) > 0.1 * fitter.columns]
             unique = all(layout.fits[0].misfit < 0.7 * each.misfit for each in rivals)
             sharp = unique and fit.width < 0.08 * fitter.columns and not fitter.is_limited
             if given is not None:
                 if far_better and gap > 0.5:
-                    self._warn(f"the data fit far better with the axis at column {fit.axis:.2f}; check --center")
+                    self._warn(
+                        f"the data fit far better with the axis at column {fit.axis:.2f}; "
+                        "check --center"
+                    )
             elif sharp or far_better:
                 near = gap < max(fit.width / 12, 0.03)
-                self.center = usual if near else round(float(np.clip(fit.axis, 0, fitter.columns - 1)), 2)
+                self.center = (
+                    usual if near else round(float(np.clip(fit.axis, 0, fitter.columns - 1)), 2)
+                )
                 how = "found by the fit"
                 if not sharp:
                     how = "the best of several that fit"
-                    self._warn(f"the fit cannot decide the rotation axis, and takes column {self.center:g}; give --center")
+                    self._warn(
+                        "the fit cannot decide the rotation axis, and takes column "
+                        f"{self.center:g}; give --center"
+                    )
         self.notes.append(f"rotation axis: column {self.center:g}, {how} (--center)")

@@ -1,16 +1,10 @@
 """Loading a scan: what the file says, what the user says, and what can safely be inferred."""
 
-from collections.abc import Iterator
-from functools import partial
-from odl_nid.io.detect import array_raw, in_memory
-from odl_nid.scans.air import air_offsets, room_for
-from odl_nid.scans.geometry import Geometry, Stated
-from odl_nid.scans.survey import Survey, sample_rows, survey
-from odl_nid.scans.setup import MOST_ROOM
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -24,13 +18,16 @@ from odl_nid.io.angles import (
     to_radians,
     unit_named,
 )
-from odl_nid.scans.turns import coverage
-from odl_nid.scans.corrections import filled
-from odl_nid.io.detect import read_only_array, read_raw
+from odl_nid.io.detect import array_raw, in_memory, read_only_array, read_raw
 from odl_nid.io.inventory import Hints, reference_frames
 from odl_nid.io.raw import AXES, Raw, ScanError, Stored
+from odl_nid.scans.air import room_for
+from odl_nid.scans.geometry import Geometry, Stated
+from odl_nid.scans.released import as_released
 from odl_nid.scans.scan import Scan
-from odl_nid.scans.setup import Setup
+from odl_nid.scans.setup import MOST_ROOM, Setup
+from odl_nid.scans.survey import Survey, survey
+from odl_nid.scans.turns import coverage
 
 DIRECTIONS = ("normal", "reversed")
 
@@ -109,7 +106,7 @@ def load_scan(
     given = Path(path).expanduser().absolute() if _is_path(path) else in_memory(path, "the array")
     raw = _read(given, angles, dataset, axes, flats, darks)
     notes, radians = raw.notes, _radians(raw, angle_unit)
-    picked, row_limit = _select("views", views, raw.frames.shape[0]), whole("bin", bin, 1)
+    picked, bin = _select("views", views, raw.frames.shape[0]), whole("bin", bin, 1)
     if len(picked) < 2 or radians is not None and coverage(radians[picked]) == 0:
         raise ScanError("the views have only one angle, and a reconstruction needs at least two")
     distances = _distances(raw, beam, source_distance, detector_distance, pixel_size)
@@ -117,21 +114,24 @@ def load_scan(
     one_of("direction", direction or "normal", DIRECTIONS)
     stated = Stated(
         center=None if center is None else finite("center", center),
-        reverse=direction and direction == "reversed",  # type: ignore[arg-type]
+        reverse=None if direction is None else direction == "reversed",
         tilt=None if tilt is None else finite("tilt", tilt),
         axes=axes is not None,
         source=distances and sum(distances) / pixel[0],
         center_row=raw.center_row if center_row is None else finite("center_row", center_row),
         repair=repair,
     )
-    found = Geometry(partial(survey, values=values, photon_weights=photon_weights, mend=repair), stated)
+    found = Geometry(
+        partial(survey, values=values, photon_weights=photon_weights, mend=repair), stated
+    )
     found.fit(raw, radians)
     if found.raw.frames.axes != raw.frames.axes:
         pixel = pixel[::-1]
     (_, all_rows, columns), axis = found.raw.frames.shape, found.center
     if not 0 <= axis <= columns - 1:
         raise ScanError(
-            f"the rotation axis at column {axis:g} lies outside the {columns} columns; check --center"
+            f"the rotation axis at column {axis:g} lies outside the {columns} columns; "
+            "check --center"
         )
     if (kept := _select("rows", rows, all_rows)).step != 1:
         raise ScanError(f"--rows takes neighbouring rows, not a step of {kept.step}")
@@ -139,7 +139,7 @@ def load_scan(
         raise ScanError(f"--bin {bin} leaves fewer than two of the {columns} columns")
     notes += found.survey.notes + found.notes
     field, room = _field_of_view(found.raw, axis, found.survey, found.angles[picked], notes)
-    row_bin = min(row_limit, len(kept))
+    row_bin = min(bin, len(kept))
     setup = Setup(
         columns=columns,
         all_rows=all_rows,
@@ -170,32 +170,18 @@ def load_scan(
         _repair=repair,
     )
     kept_open = center is None, size is None
-    return replace(scan, _released=partial(_as_released, scan, raw, radians, picked, detector, *kept_open))
+    return replace(
+        scan, _released=partial(as_released, scan, raw, radians, picked, detector, *kept_open)
+    )
 
 
-def _as_released(
-    scan: Scan, raw: Raw, radians: Array | None, picked: range, detector: Any, any_center: bool,
-    any_size: bool, settings: dict[str, Any],
-) -> Iterator[Scan]:  # fmt: skip
-    """Version 1 fitted nothing but the axis, and either saw air in every view or in none."""
-    names = ["cut", "field_columns", *["center"] * any_center, *["size"] * any_size]
-    setup = replace(scan.setup, room=MOST_ROOM, tilt=0.0, **{name: settings[name] for name in names})
-    detector = replace(detector, frames=raw.frames, lit=None)
-    data, weights = detector.read(sample_rows(raw))
-    usable = weights.any(axis=(0, 2))
-    sample = filled(data[:, usable], weights[:, usable] > 0)
-    angles = np.deg2rad(np.linspace(0, 180, len(data), endpoint=False)) if radians is None else radians
-    for covered in (False, True):
-        air = air_offsets(sample, np.full((2, 1, 1), covered), detector, [])
-        some = replace(detector, frames=raw.frames.pick(picked))
-        yield replace(scan, angles=angles[picked], _detector=some, _air=air[picked], _setup=setup, _repair=False)
-
-
-def _is_path(given: Any) -> bool:
+def _is_path(given: Any) -> TypeGuard[PathLike]:
     return isinstance(given, str) or hasattr(given, "__fspath__")
 
 
-def _read(path: Path | Stored, angles: Any, dataset: str | None, axes: Any, flats: Any, darks: Any) -> Raw:
+def _read(
+    path: Path | Stored, angles: Any, dataset: str | None, axes: Any, flats: Any, darks: Any
+) -> Raw:
     """Read the file, with the angles, flats and darks that the user gave put in."""
     if axes is not None:
         axes = tuple(name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes))

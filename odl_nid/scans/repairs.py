@@ -1,9 +1,10 @@
 """Finding bad samples in the data themselves. Each row is judged alone, so slabs agree."""
 
 from functools import cache
-from numpy.lib.stride_tricks import sliding_window_view
 from itertools import combinations
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
 from odl_nid._base.jit import kernel
@@ -58,7 +59,7 @@ def _outliers(data: Array, noise: Array, turn: float) -> Array:
     return found
 
 
-def _unsteady(data: Array) -> Array:
+def _unsteady(data: Array, may_wander: bool) -> Array:
     """Tell which columns are stuck, or wander while their neighbours do not."""
     moves = np.subtract(*np.percentile(data, [90, 10], axis=0))
     sides = [ndimage.maximum_filter1d(moves, 3, origin=shift) for shift in (-1, 1)]
@@ -67,13 +68,13 @@ def _unsteady(data: Array) -> Array:
     middles = [np.median(part, axis=0) for part in parts]
     spreads = [_spread(part - middle, 0) for part, middle in zip(parts, middles)]
     steep = np.pad(np.abs(np.median(data[:, 2:] - data[:, :-2], axis=0)), 1)
-    for early, late in combinations(range(3), 2):
+    for early, late in combinations(range(3 * may_wander), 2):
         change = sliding_window_view(np.pad(middles[late] - middles[early], 2), 5)
         size = np.abs(change[:, 2])
         # An edge that lingers in a column has another pattern, and differs from view to view.
-        single = np.abs(change - change[:, 2:3] * _FOURTH / 6).max(axis=1) < 0.15 * size
+        single = np.abs(change - change[:, 2:3] * _FOURTH / 6).max(axis=1) < 0.2 * size
         steady = np.maximum(spreads[early], spreads[late]) < 0.35 * size
-        stuck |= single & steady & (size > 10 * np.median(size) + 0.03 * np.ptp(data) + 5 * steep)
+        stuck |= single & steady & (size > 6 * np.median(size) + 0.03 * np.ptp(data) + 3.5 * steep)
     return stuck
 
 
@@ -83,34 +84,55 @@ def _offsets(data: Array, step: int, axis: float | None, wide: int = 0) -> Array
     rough = ndimage.correlate1d(some, _FOURTH, axis=1, mode="mirror")
     typical = np.median(rough, axis=0)
     unsteady = np.ptp([np.median(part, axis=0) for part in np.array_split(rough, 3)], axis=0)
-    spread = _spread(rough - typical, 0) + 1e-7 * (span := float(np.ptp(np.median(some, axis=0)) + 1e-3 * np.ptp(some)) + 1e-12)
+    spread = _spread(rough - typical, 0) + 1e-7 * (
+        span := float(np.ptp(np.median(some, axis=0)) + 1e-3 * np.ptp(some)) + 1e-12
+    )
     rough = ndimage.correlate1d(data, _FOURTH, axis=1, mode="mirror")
     seen = np.clip(rough, typical - 2 * spread, typical + 2 * spread).mean(axis=0, dtype=float)
     chance = spread / len(data) ** 0.5
     # A centred cylinder's edge is in the same column in every view too. Unlike a stripe, it is a
     # lasting change of slope.
-    profile = np.pad(ndimage.median_filter(np.median(some, axis=0), 5, mode="nearest"), 3, "reflect", reflect_type="odd")
+    profile = np.pad(
+        ndimage.median_filter(np.median(some, axis=0), 5, mode="nearest"),
+        3,
+        "reflect",
+        reflect_type="odd",
+    )
     kinks = ndimage.maximum_filter1d(np.abs(profile[6:] - 2 * profile[3:-3] + profile[:-6]), 3)
-    doubt = (kinks * (0.2 + 2 * kinks / span)) ** 2 + (0.3 * chance) ** 2 + np.maximum(unsteady - 6 * spread / len(some) ** 0.5, 0) ** 2
+    doubt = (
+        (kinks * (0.05 + 2 * kinks / span)) ** 2
+        + (0.3 * chance) ** 2
+        + np.maximum(unsteady - 6 * spread / len(some) ** 0.5, 0) ** 2
+    )
     doubt[[0, 1, -2, -1]] = np.inf
     calm = np.sqrt(doubt) <= np.percentile(np.sqrt(doubt[2:-2]), 70)
     everywhere = wide > 0 or np.percentile(np.abs(seen / chance)[calm], 25) > 1 and len(seen) > 128
     least = np.maximum(chance, _spread(seen[calm]) * everywhere) / _GAIN
     offsets, left = np.abs(seen) / 6, np.zeros_like(seen)
     for _ in range(12):
-        trust, bands = 1 / (doubt + left**2), np.zeros((5, len(seen)))
+        trust, bands = 1 / (doubt + left**2 / 4), np.zeros((5, len(seen)))
         for lag in range(5):
             taps = np.r_[np.zeros(lag), _FOURTH[lag:] * _FOURTH[: 5 - lag]][::-1]
             bands[lag] = ndimage.correlate1d(trust, taps[::-1], mode="constant")
-        bands[0] += 1 / (least**2 + offsets**2 / 3 * (not wide))
-        offsets = linalg.solveh_banded(bands, np.convolve(trust * seen, _FOURTH, "same"), lower=True)
+        bands[0] += 1 / (least**2 + offsets**2 * (not wide))
+        offsets = linalg.solveh_banded(
+            bands, np.convolve(trust * seen, _FOURTH, "same"), lower=True
+        )
         left = seen - np.convolve(offsets, _FOURTH, "same")
-    offsets *= everywhere | (np.abs(offsets) > 3.5 * least + 0.05 * kinks + 2e-3 * span)
-    if axis is not None:  # A thin tube about the axis shows on both sides of it, and a pixel does not.
+    offsets *= everywhere | (np.abs(offsets) > 3 * least + (0.03 + kinks / span / 2) * kinks + 2e-3 * span)
+    if (
+        axis is not None
+    ):  # A thin tube about the axis shows on both sides of it, and a pixel does not.
         columns = np.arange(len(seen))
-        mirrored = np.interp(2 * axis - columns, columns, ndimage.maximum_filter1d(offsets, 3), 0, 0)
-        offsets[ndimage.binary_dilation(np.minimum(offsets, 3 * mirrored) > 0.08 * span, iterations=4)] = 0
-    if everywhere and len(seen) >= 150 and wide < 2:  # Wider bands are single columns of a binned detector.
+        mirrored = np.interp(
+            2 * axis - columns, columns, ndimage.maximum_filter1d(offsets, 3), 0, 0
+        )
+        offsets[
+            ndimage.binary_dilation(np.minimum(offsets, 3 * mirrored) > 0.08 * span, iterations=4)
+        ] = 0
+    if (
+        everywhere and len(seen) >= 150 and wide < 2
+    ):  # Wider bands are single columns of a binned detector.
         count = len(seen) // 3
         rest = (data - offsets.astype(data.dtype))[:, : 3 * count]
         binned = (rest[:, ::3] + rest[:, 1::3] + rest[:, 2::3]) / 3
@@ -131,6 +153,9 @@ def repair(data: Array, weights: Array, angles: Array, axis: float | None) -> tu
     order, step = np.argsort(angles, kind="stable"), -(-len(data) // _MOST_VIEWS)
     turn = float(np.median(np.diff(angles[order])))
 
+    # Within a short arc or a few views, the object's own detail can stay in one column.
+    turns_enough = bool(np.ptp(angles) > 0.8 * np.pi) and len(data) >= 24
+
     def mend(row: int) -> tuple[int, int, int]:
         known = weights[order, row] > 0
         values = fill_gaps(data[order, row], known)
@@ -138,11 +163,11 @@ def repair(data: Array, weights: Array, angles: Array, axis: float | None) -> tu
             return 0, 0, 0
         noise = _spread(np.diff(values[::step], 2, axis=1), 0) / 6**0.5 + 1e-3 * values.std()
         noise = ndimage.maximum_filter1d(ndimage.median_filter(np.pad(noise, 1, "edge"), 7), 3)
+        if (broken := _unsteady(values[::step], turns_enough) & known.any(axis=0)).any():
+            values = fill_gaps(values, known := known & ~broken)
         if (spikes := _outliers(values, noise, turn)).any():
             values = fill_gaps(values, known := known & ~spikes)
-        if (broken := _unsteady(values[::step]) & known.any(axis=0)).any():
-            values = fill_gaps(values, known := known & ~broken)
-        offsets = _offsets(values, step, axis)
+        offsets = _offsets(values, step, axis) if turns_enough else np.zeros(len(noise), "f")
         data[order, row] = np.where(weights[order, row] > 0, values - offsets, 0)
         weights[order, row] *= known
         return int(spikes.sum()), int(broken.sum()), int(np.count_nonzero(offsets))

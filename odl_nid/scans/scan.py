@@ -1,14 +1,10 @@
 """A loaded scan, and the ODL objects that describe it."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from odl_nid.scans.released import keep_pickles_loading
-from odl_nid.scans.repairs import repair
-from odl_nid.scans.tilt import upright
 import hashlib
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +17,12 @@ from odl_nid._base.orientation import to_image
 from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.transform import ray_transform_onto
-from odl_nid.scans.turns import snapped, unwrapped
 from odl_nid.scans.corrections import Detector, binned, filled, without_stripes
+from odl_nid.scans.pickles import keep_pickles_loading
+from odl_nid.scans.repairs import repair
 from odl_nid.scans.setup import Setup
-
+from odl_nid.scans.tilt import upright
+from odl_nid.scans.turns import snapped, unwrapped
 
 keep_pickles_loading()
 # Samples that are corrected at once, and that one pass over the files may hold.
@@ -56,7 +54,9 @@ class Scan:
     _remove_stripes: bool = field(kw_only=True)
     _setup: Setup = field(kw_only=True)
     _repair: bool = field(kw_only=True, default=False)
-    _released: Callable[[dict[str, Any]], Iterator["Scan"]] | None = field(kw_only=True, default=None)
+    _released: Callable[[dict[str, Any]], Iterator["Scan"]] | None = field(
+        kw_only=True, default=None
+    )
 
     def __repr__(self) -> str:
         return f"<Scan {self.path}: {len(self.angles)} views, {self._setup.slices} rows>"
@@ -104,7 +104,7 @@ class Scan:
         :meta private:
         """
         old = self._setup
-        bins = {"bin": old.bin * factor, "row_bin": old.row_bin * factor}
+        bins: Any = {"bin": old.bin * factor, "row_bin": old.row_bin * factor}
         rows = old.rows[: len(old.rows) // bins["row_bin"] * bins["row_bin"]]
         return replace(self, _setup=replace(old, rows=rows, size=-(-old.size // factor), **bins))
 
@@ -123,7 +123,10 @@ class Scan:
     @cached_property
     def samples(self) -> tuple[Array, Array]:
         """The attenuation and the weights as (views, rows, columns), in the file's order."""
-        setup, shape = self._setup, (len(self.angles), self._setup.slices, self._setup.columns // self._setup.bin)
+        setup, shape = (
+            self._setup,
+            (len(self.angles), self._setup.slices, self._setup.columns // self._setup.bin),
+        )
         data, weights = np.empty(shape, np.float32), np.empty(shape, np.float32)
         per_slice = len(self.angles) * setup.columns * setup.row_bin
         # Few passes over the files, and a few rows at a time, so that binning never holds it all.
@@ -163,7 +166,9 @@ class Scan:
 
     @property
     def left_out(self) -> int:
-        """The number of samples that are dead, not finite, outliers, or not above the dark field."""
+        """The number of samples that are dead, not finite, outliers, or not above the dark
+        field.
+        """
         return int(np.count_nonzero(self.samples[1] == 0))
 
     @cached_property

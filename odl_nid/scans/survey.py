@@ -26,7 +26,12 @@ class Survey:
 
     @property
     def room(self) -> float:
-        return room_for(self.covered.any(axis=0))
+        covered = self.covered.max(axis=0)
+        if not covered.any() or self.covered.mean() >= 0.7:
+            return room_for(covered)
+        # With air in view, its level is known, and so is where the object really crosses the edge.
+        crossed = self.sample[..., [0, -1]].max(axis=2) > 0.1 * np.percentile(self.sample, 90)
+        return max(room_for(covered & crossed), 0.04)
 
     def busy_rows(self) -> Array:
         """Return the places in ``sample`` of the rows that show the object, the clearest first."""
@@ -41,8 +46,8 @@ def sample_rows(raw: Raw) -> range:
     return range(step // 2, raw.frames.shape[1], step)
 
 
-def _detector(raw: Raw, values: str | None, photon_weights: bool, notes: list[str]) -> Detector:
-    readings, stored = raw.frames.read(sample_rows(raw)), raw.frames.stored
+def _detector(raw: Raw, readings: Array, values: str | None, photon_weights: bool, notes: list[str]) -> Detector:
+    stored = raw.frames.stored
     known = np.isfinite(readings)
     if not known.any() or np.ptp(readings[known]) == 0:
         raise ScanError(f"{stored.name} holds no signal: its values are all the same, or NaN")
@@ -52,7 +57,13 @@ def _detector(raw: Raw, values: str | None, photon_weights: bool, notes: list[st
         black = lowest if np.percentile(readings, 1) < lowest / 8 else 0.0
     lit = None if raw.flats or values == "attenuation" else lit_columns(readings - black)
     if values is None:
-        values = "counts" if lit and np.nanmedian(readings - black) > 1.5 else "transmission" if lit else None
+        values = (
+            "counts"
+            if lit and np.nanmedian(readings - black) > 1.5
+            else "transmission"
+            if lit
+            else None
+        )
         values = values or infer_values(readings - black)
         notes.append(f"values: taken as {values}, from the detector's edges (--values)")
     else:
@@ -61,19 +72,25 @@ def _detector(raw: Raw, values: str | None, photon_weights: bool, notes: list[st
     if black < 0 and values == "counts":
         notes.append(f"dark level: taken as {black:g}, the least of the signed integers (--darks)")
     if lit:
-        notes.append(f"beam: lights only columns {lit.start} to {lit.stop - 1}; the rest get no weight")
+        notes.append(
+            f"beam: lights only columns {lit.start} to {lit.stop - 1}; the rest get no weight"
+        )
     if values != "counts":
         return Detector(raw.frames, None, None, values, photon_weights, lit=lit)
-    return Detector(raw.frames, raw.flats, raw.darks, values, photon_weights, black, raw.flat_level, lit)
+    return Detector(
+        raw.frames, raw.flats, raw.darks, values, photon_weights, black, raw.flat_level, lit
+    )
 
 
 def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, mend: bool) -> Survey:
     notes: list[str] = []
-    detector, rows = _detector(raw, values, photon_weights, notes), np.array(sample_rows(raw))
-    data, weights = detector.read(sample_rows(raw))
+    held, rows = raw.frames.held(sample_rows(raw)), np.array(sample_rows(raw))
+    detector = _detector(raw, held.read(sample_rows(raw)), values, photon_weights, notes)
+    data, weights = replace(detector, frames=held).read(sample_rows(raw))
     if not (usable := weights.any(axis=(0, 2))).any():
         raise ScanError(
-            "no sample is usable: none lies above the dark field, or the flats do not; check --values"
+            "no sample is usable: none lies above the dark field, or the flats do not; "
+            "check --values"
         )
     if unusable := np.count_nonzero(weights == 0):
         notes.append(
@@ -82,7 +99,8 @@ def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, me
         )
     if mend and any(counts := repair(data, weights, angles, None)):
         notes.append(
-            "repairs: {} outliers and {} stuck or drifting pixels get no weight, and {} pixels lose "
+            "repairs: {} outliers and {} stuck or drifting pixels get no weight, and {} "
+            "pixels lose "
             "the offset that would make a ring, in the rows looked at (--no-repair)".format(*counts)
         )
     sample = filled(data[:, usable], weights[:, usable] > 0)

@@ -30,12 +30,19 @@ def upright(
     down, across = np.array(rows)[:, None] - pivot[0], np.arange(shape[1]) - pivot[1]
     places = np.array([pivot[0] + cos * down - sin * across, pivot[1] + sin * down + cos * across])
     first = int(np.clip(places[0].min() - _APRON, 0, shape[0] - 1))
-    data, weights = read(range(first, int(np.clip(places[0].max() + _APRON + 1, first + 1, shape[0]))))
-    data, on_detector = filled(data, weights > 0), np.abs(places[1] - (shape[1] - 1) / 2) <= shape[1] / 2
+    data, weights = read(
+        range(first, int(np.clip(places[0].max() + _APRON + 1, first + 1, shape[0])))
+    )
+    data, on_detector = (
+        filled(data, weights > 0),
+        np.abs(places[1] - (shape[1] - 1) / 2) <= shape[1] / 2,
+    )
     places[0] -= first
 
     def turn(view: int) -> tuple[Array, Array]:
-        trust = on_detector * ndimage.map_coordinates(weights[view], places, order=0, mode="nearest")
+        trust = on_detector * ndimage.map_coordinates(
+            weights[view], places, order=0, mode="nearest"
+        )
         return (trust > 0) * ndimage.map_coordinates(data[view], places, mode="nearest"), trust
 
     values, trust = zip(*parallel(turn, range(len(data))))

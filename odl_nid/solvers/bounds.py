@@ -1,18 +1,18 @@
 """Lower and upper bounds on the iterate."""
 
-from odl.functionals import Functional, IndicatorBox
-from odl_nid.solvers.expression import Argument, Leaf, leaves
 import math
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import overload
+from odl.functionals import Functional, IndicatorBox
 
 from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Layout, to_numpy
 from odl_nid._base.validate import Array
 from odl_nid._base.vectors import in_parts
+from odl_nid.solvers.expression import Argument, Leaf, leaves
 
 _REACHES = (1.0, 4.0, 64.0, 1e5)
 
@@ -112,7 +112,9 @@ def is_bound(leaf: Leaf) -> bool:
 def bounds_in(objective: Functional, bounds: Any, layout: Layout) -> tuple[Any, Any]:
     """Like `read_bounds`, narrowed by the indicator terms of ``objective``."""
     low, high = read_bounds(bounds, layout)
-    for box, weight, (operators, gain, shift) in filter(is_bound, leaves(objective, 1.0, Argument())):
+    for box, weight, (operators, gain, shift) in filter(
+        is_bound, leaves(objective, 1.0, Argument())
+    ):
         if operators or weight < 0 or not np.all(gain):
             raise ValueError(f"{box!r} can only bound the image itself; use ODL's pdhg for others")
         ends = [(end + (0 if shift is None else shift)) / gain for end in read_bounds(box, layout)]

@@ -42,7 +42,9 @@ class Argument(NamedTuple):
                 return inner.scaled(float(operator.scalar))
             vector = Layout(operator.range).flat(operator.vector)
             return inner.shifted(-vector) if kind is ops.OperatorVectorSum else inner.scaled(vector)
-        if not operator.is_linear or not (_has_layout(operator.domain) and _has_layout(operator.range)):
+        if not operator.is_linear or not (
+            _has_layout(operator.domain) and _has_layout(operator.range)
+        ):
             return None
         source, target = Layout(operator.domain), Layout(operator.range)
         shift = None if self.shift is None else target.flat(operator(source.element(self.shift)))
@@ -81,7 +83,9 @@ def leaves(functional: Functional, weight: float, argument: Argument) -> Iterato
     elif kind is fun.FunctionalLeftScalarMult:
         yield from leaves(functional.functional, weight * float(functional.scalar.real), argument)
     elif kind is fun.FunctionalRightScalarMult and not functional.scalar.imag:
-        yield from leaves(functional.functional, weight, argument.scaled(float(functional.scalar.real)))
+        yield from leaves(
+            functional.functional, weight, argument.scaled(float(functional.scalar.real))
+        )
     elif kind is fun.FunctionalRightVectorMult and not _is_complex(functional.domain):
         vector = Layout(functional.domain).flat(functional.vector)
         yield from leaves(functional.functional, weight, argument.scaled(vector))

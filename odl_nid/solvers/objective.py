@@ -1,6 +1,5 @@
 """An objective that keeps its projections, so that trial steps need none."""
 
-from odl_nid.solvers.bounds import is_bound
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +12,7 @@ from odl_nid._base.validate import Array
 from odl_nid._base.vectors import moved
 from odl_nid.functionals.base import Evaluation
 from odl_nid.functionals.scheduled import ScheduledFunctional, at_iteration
+from odl_nid.solvers.bounds import is_bound
 from odl_nid.solvers.expression import Argument, Leaf, leaves
 from odl_nid.solvers.terms import Squares, Term, build_terms
 

@@ -1,4 +1,7 @@
-"""Slabs of a cone-beam volume. A coarse whole volume stands in for what their rays cross outside."""
+"""Slabs of a cone-beam volume.
+
+A coarse whole volume stands in for what their rays cross outside.
+"""
 
 import math
 from dataclasses import replace
@@ -21,7 +24,9 @@ from odl_nid.volumes.slabs import Slab
 def _problem(scan: Scan, whole: Scan, space: Space, weight: float) -> Problem:
     """Return the problem of the samples of ``scan`` on ``space``, in the units of ``whole``."""
     beam = read_beam(scan.geometry, space, (1, 1))
-    operator = BeamTransform(space, beam, float(scan.operator.range.weighting.const) * weight, "fast")
+    operator = BeamTransform(
+        space, beam, float(scan.operator.range.weighting.const) * weight, "fast"
+    )
     support = None if whole.support is None else np.hypot(*space.meshgrid[:2]) <= whole.setup.radius
     support = None if support is None else np.broadcast_to(support, space.shape)
     problem = Problem.read(operator, scan.data.data, scan.weights, None, support)
@@ -40,14 +45,20 @@ def coarse_volume(scan: Scan, plan: Plan, factor: int, progress: Progress) -> Ar
 def _interpolated(image: Array, old: Space, new: Space) -> Array:
     ratio, shift = cell_sides(new) / cell_sides(old), (new.min_pt - old.min_pt) / cell_sides(old)
     for axis, count in list(enumerate(new.shape))[::-1]:
-        places = np.clip(shift[axis] + (np.arange(count) + 0.5) * ratio[axis] - 0.5, 0, old.shape[axis] - 1)
+        places = np.clip(
+            shift[axis] + (np.arange(count) + 0.5) * ratio[axis] - 0.5, 0, old.shape[axis] - 1
+        )
         hats = np.maximum(1 - np.abs(places[:, None] - np.arange(old.shape[axis])), 0)
         image = np.moveaxis(np.tensordot(hats.astype(image.dtype), image, (1, axis)), 0, axis)
     return np.ascontiguousarray(image)
 
 
-def slab_problem(scan: Scan, part: Scan, slab: Slab, plan: Plan, coarse: Array, factor: int) -> tuple[Problem, Array, int]:
-    """Return the problem of the rows ``part``, a start image, and the index of the slab's first slice."""
+def slab_problem(
+    scan: Scan, part: Scan, slab: Slab, plan: Plan, coarse: Array, factor: int
+) -> tuple[Problem, Array, int]:
+    """Return the problem of the rows ``part``, a start image, and the index of the slab's first
+    slice.
+    """
     (nx, ny, nz), below = scan.space.shape, scan.setup.margins()[2][0]
     first = below + slab.first if slab.first else 0
     last = below + slab.last if slab.last < scan.setup.slices else nz

@@ -1,11 +1,9 @@
 """The slabs of one run: resuming them, solving them, and putting them together."""
 
-from textwrap import fill
-from odl_nid.volumes.cone import coarse_volume
-from odl_nid.io.record import plain
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -13,11 +11,13 @@ import numpy as np
 from odl_nid._base.files import whole_file
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
+from odl_nid.io.output import Stack
+from odl_nid.io.record import plain
 from odl_nid.recipes.request import Request, plan_of
 from odl_nid.recipes.stages import usual_iterations
-from odl_nid.io.output import Stack
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes import tasks
+from odl_nid.volumes.cone import coarse_volume
 from odl_nid.volumes.slabs import Cutting, Slab
 from odl_nid.volumes.store import Store
 
@@ -47,7 +47,9 @@ class Job:
 
     def _conflict(self, job: dict[str, Any], settings: dict[str, Any]) -> str | None:
         """Say how this run differs from the stored one, and note which slabs are finished."""
-        hashes = {slab: self.store.input_of(slab) for slab in (Slab(*each) for each in job["slabs"])}
+        hashes = {
+            slab: self.store.input_of(slab) for slab in (Slab(*each) for each in job["slabs"])
+        }
         self.finished = {slab for slab, found in hashes.items() if found}
         stored, released = job["settings"], job["version"] == 1
         for scan in self.scan.as_released(stored) if released else [self.scan]:

@@ -1,10 +1,5 @@
 """A whole run, from a scan to files, that can be interrupted and carried on."""
 
-from odl_nid.io.record import plain
-from odl_nid.io.output import Stack, rehearse
-from odl_nid.recipes.verdict import complaint
-from odl_nid.recipes.kinds.views import Views
-import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,10 +10,12 @@ import numpy as np
 from odl_nid._base.files import PathLike
 from odl_nid._base.memory import parse_bytes
 from odl_nid._base.progress import Progress
+from odl_nid.io.output import IMAGE_ENDINGS, check_outputs, rehearse, write_stack
+from odl_nid.io.record import plain, record_path, recorded
 from odl_nid.recipes.hardening import BeamHardening
+from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.request import Choices, Request
-from odl_nid.io.output import IMAGE_ENDINGS, check_outputs, write_stack
-from odl_nid.io.record import record_path, recorded
+from odl_nid.recipes.verdict import complaint
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.job import Job
 from odl_nid.volumes.slabs import cut_into_slabs
@@ -96,7 +93,7 @@ def reconstruct_volume(
     cutting = cut_into_slabs(scan, request, None if memory is None else parse_bytes(memory))
     setup = scan.setup
     for path in filter(None, (target, labels)):
-        rehearse(path, Stack(list, setup.image_shape, np.float32, setup.cell, setup.unit))  # type: ignore[arg-type]
+        rehearse(path, setup.image_shape, setup.cell, setup.unit)
     settings = plain(request.settings() | scan.settings())
     source = {"path": str(scan.path), "files": len(scan.files), "notes": list(scan.notes)}
     with store.locked(), recorded(target, source, settings) as record:
@@ -104,7 +101,9 @@ def reconstruct_volume(
         job = Job(scan, store, request, settings, cutting, overwrite, Progress(progress))
         record["choices"] = plain(job.plan.choices())
         record["settings"] |= plain(job.scan.settings())
-        doubts = [note.removeprefix("warning: ") for note in scan.notes if note.startswith("warning: ")]
+        doubts = [
+            note.removeprefix("warning: ") for note in scan.notes if note.startswith("warning: ")
+        ]
         record["warnings"] = [*doubts, *filter(None, [complaint(job.plan, Views.suspects)])]
         job.solve(client)
         if _stamps(scan) != stamps:

@@ -40,8 +40,15 @@ def rows_seeing(scan: Scan, slab: Slab) -> range:
     setup = scan.setup
     if not setup.is_cone or slab.last - slab.first == setup.slices:
         return range(slab.first, slab.last)
-    level, share = (setup.center_row + 0.5 - setup.rows.start) / setup.row_bin, min(setup.spread, 0.8)
-    ends = [level + (z - level) / (1 + side * share) for z in (slab.first, slab.last) for side in (-1, 1)]
+    level, share = (
+        (setup.center_row + 0.5 - setup.rows.start) / setup.row_bin,
+        min(setup.spread, 0.8),
+    )
+    ends = [
+        level + (z - level) / (1 + side * share)
+        for z in (slab.first, slab.last)
+        for side in (-1, 1)
+    ]
     return range(max(math.floor(min(ends)), 0), min(math.ceil(max(ends)), setup.slices))
 
 
@@ -50,7 +57,10 @@ def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> i
     setup, count = scan.setup, scan.setup.slices
     *plane, depth = (*setup.grid()[2], 1)[:3]
     slabs = Slab(0, 0, 0, slices), Slab(count - slices, 0, 0, count)
-    rows, rays = max(len(rows_seeing(scan, slab)) for slab in slabs), len(scan.angles) * (setup.columns // setup.bin)
+    rows, rays = (
+        max(len(rows_seeing(scan, slab)) for slab in slabs),
+        len(scan.angles) * (setup.columns // setup.bin),
+    )
     depth = depth if slices == count else slices
     per_cell, per_sample = _BYTES.get(method, _MOST_BYTES)
     cells = math.prod(plane) * depth * 2 ** ((2 + setup.is_volume) * fine)
@@ -83,7 +93,9 @@ def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
     )
     fine = earlier.fine if earlier else fine
     if scan.setup.is_cone and working_bytes(scan, count, method) <= room:
-        return Cutting([Slab(0, 0, count, count)], fine and working_bytes(scan, count, method, True) <= room)
+        return Cutting(
+            [Slab(0, 0, count, count)], fine and working_bytes(scan, count, method, True) <= room
+        )
     fine, coarsening = fine and not scan.setup.is_cone, 1
     while scan.setup.is_cone and method != "fbp" and coarsening < count // 2:
         coarse = scan.coarsened(coarsening := coarsening + 1)

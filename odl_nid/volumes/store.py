@@ -1,8 +1,8 @@
 """The folder in which finished slabs wait until the whole volume is done."""
 
-import warnings
 import glob
 import json
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -38,7 +38,10 @@ class Store:
         except Timeout:
             raise FileExistsError(f"another run is writing {self.output}") from None
         except (NotImplementedError, OSError):
-            warnings.warn("this file system has no locks, so start no second run with this output", stacklevel=4)
+            warnings.warn(
+                "this file system has no locks, so start no second run with this output",
+                stacklevel=4,
+            )
         try:
             # Drafts are left only by a run that was killed.
             for draft in (

@@ -1,13 +1,8 @@
 """The work on one scan: choosing the plan, and solving a slab. Each task reads its own rows."""
 
-from odl_nid.operators.ray.transform import ray_transform_onto
-from odl_nid.operators.resample import cropped
-from dataclasses import replace
-from odl_nid.volumes.cone import slab_problem
-from odl_nid.volumes.slabs import rows_seeing
-from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
 import hashlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -16,6 +11,8 @@ import numpy as np
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
+from odl_nid.operators.ray.transform import ray_transform_onto
+from odl_nid.operators.resample import cropped
 from odl_nid.recipes.calibration import labels_of
 from odl_nid.recipes.families import FILTERED
 from odl_nid.recipes.kinds import kind_of
@@ -25,7 +22,9 @@ from odl_nid.recipes.planning import carry_out, make_plan, output_map
 from odl_nid.recipes.problem import Problem
 from odl_nid.recipes.request import Request
 from odl_nid.scans.scan import Scan
-from odl_nid.volumes.slabs import Slab
+from odl_nid.solvers.result import Status
+from odl_nid.volumes.cone import slab_problem
+from odl_nid.volumes.slabs import Slab, rows_seeing
 
 Solved = dict[str, Array]
 _PLACES_TRIED = 5
@@ -83,14 +82,20 @@ def _filtered(part: Scan, plan: Plan, slab: Slab, first_row: int) -> Array:
     if not part.setup.is_cone:
         return carry_out(problem_of(part), plain, Progress()).x.reshape(part.space.shape)
     start, (nx, ny, _) = part.setup.margins()[2][0] + slab.first - first_row, part.space.shape
-    space = cropped(part.space, (slice(0, nx), slice(0, ny), slice(start, start + slab.last - slab.first)))
+    space = cropped(
+        part.space, (slice(0, nx), slice(0, ny), slice(start, start + slab.last - slab.first))
+    )
     operator = ray_transform_onto(space, part.geometry, part.operator.range, 1, "fast")
     problem = Problem.read(operator, part.data, part.weights, None)
     return carry_out(problem, plain, Progress()).x.reshape(space.shape)
 
 
 def solve_slab(
-    scan: Scan, plan: Plan, slab: Slab, coarse: tuple[Array, int] | None, progress: Progress | None = None
+    scan: Scan,
+    plan: Plan,
+    slab: Slab,
+    coarse: tuple[Array, int] | None,
+    progress: Progress | None = None,
 ) -> Solved:
     """Return the kept slices and, for the volume's middle slice, what a report shows.
 
@@ -104,15 +109,23 @@ def solve_slab(
         return scan.framed(own.reshape(*x.shape[:2], -1))[kept]
 
     own_rows = part.samples[1][:, max(slab.start - rows.start, 0) : slab.stop - rows.start]
-    solved = {"input": np.array(digest(part)), "left_out": np.array(np.count_nonzero(own_rows == 0))}
+    solved = {
+        "input": np.array(digest(part)),
+        "left_out": np.array(np.count_nonzero(own_rows == 0)),
+    }
     del own_rows
     if not part.weights.any():  # Rows outside the beam.
         empty = np.zeros((slab.stop - slab.start, setup.size, setup.size), np.float32)
-        return solved | {"image": empty, "labels": empty.astype(np.uint8), "status": np.array("no_data")}
+        return solved | {
+            "image": empty,
+            "labels": empty.astype(np.uint8),
+            "status": np.array("no_data"),
+        }
     middle, first, residual = setup.slices // 2, 0, np.zeros((2, 2), np.float32)
     shown = slab.start <= middle < slab.stop
+    status, norms = Status.CONVERGED, list[float]()
     if plan.family == FILTERED:
-        x, status, history = _filtered(part, plan, slab, rows.start), "converged", ()
+        x = _filtered(part, plan, slab, rows.start)
     else:
         if coarse:
             problem, start, first = slab_problem(scan, part, slab, plan, *coarse)
@@ -122,7 +135,8 @@ def solve_slab(
             state = carry_out(problem, plan, progress)
         x = to_numpy(output_map(problem, plan)(state.problem.domain.element(state.x)))
         residual = (state.residual * (problem.weights > 0)).reshape(*problem.samples.shape[:2], -1)
-        residual, status, history = residual[..., (middle - rows.start) * shown].copy(), state.status, state.history  # type: ignore[assignment]
+        residual, status = residual[..., (middle - rows.start) * shown].copy(), state.status
+        norms = [step.gradient_norm for step in state.history]
         del state, problem
     solved |= {"image": slices(x, first), "status": np.array(str(status))}
     if plan.levels:
@@ -133,7 +147,7 @@ def solve_slab(
             "shown": solved["image"][middle - slab.start],
             "fbp": slices(filtered)[middle - slab.start],
             "residual": residual,
-            "gradient_norms": np.array([step.gradient_norm for step in history]),
+            "gradient_norms": np.array(norms),
         }
     return solved
 
@@ -151,7 +165,9 @@ def solve_on_cluster(
             if not (threads := sum(client.nthreads().values())):
                 waiting()
             for slab in islice(queue, max(threads + 1 - len(running), 0)):
-                running[client.submit(solve_slab, scan, plan, slab, coarse, pure=False, retries=1)] = slab
+                running[
+                    client.submit(solve_slab, scan, plan, slab, coarse, pure=False, retries=1)
+                ] = slab
             if not running:
                 return
             try:

@@ -29,7 +29,10 @@ def cases(draw):
     extent = [count * draw(st.sampled_from([0.5, 1, 2])) for count in shape]
     dtype = draw(st.sampled_from(["float64", "float64", "complex128"]))
     grid = odl.uniform_discr([0] * len(shape), extent, shape, dtype=dtype)
-    space, rng = draw(st.sampled_from([grid, grid**2])), np.random.default_rng(draw(st.integers(0, 99)))
+    space, rng = (
+        draw(st.sampled_from([grid, grid**2])),
+        np.random.default_rng(draw(st.integers(0, 99))),
+    )
     return space, rng
 
 
@@ -83,13 +86,18 @@ def test_the_levels_have_a_hessian_and_a_proximal(rng):
 def test_odls_solvers_reach_our_minimum(solver):
     A, g, _ = ct_problem(10, 12, dtype="float64")
     tv, x, run = nid.TotalVariation(A.domain, 0.02, 0.05), A.domain.zero(), odl.solvers
-    fit, zero = 0.5 * odl.functionals.L2NormSquared(A.range).translated(g), odl.functionals.ZeroFunctional(A.domain)
+    fit, zero = (
+        0.5 * odl.functionals.L2NormSquared(A.range).translated(g),
+        odl.functionals.ZeroFunctional(A.domain),
+    )
     step = 0.95 / float(odl.power_method_opnorm(A, A.domain.one(), maxiter=30))
     if solver == "pdhg":
         run.pdhg(x, tv, fit, A, 150, tau=step, sigma=step)
     elif solver == "dual":
         both = odl.BroadcastOperator(A, odl.IdentityOperator(A.domain))
-        run.pdhg(x, zero, odl.functionals.SeparableSum(fit, tv), both, 200, tau=4 * step, sigma=step / 5)
+        run.pdhg(
+            x, zero, odl.functionals.SeparableSum(fit, tv), both, 200, tau=4 * step, sigma=step / 5
+        )
     elif solver == "admm":
         run.admm_linearized(x, tv, fit, A, 2 * step**2, 2.0, 150)
     elif solver == "douglas":
@@ -107,8 +115,12 @@ def test_indicators_are_bounds():
     smooth, kinds = least_squares(A, g) + nid.TotalVariation(A.domain, 1e-3), odl.functionals
     expected = nid.LBFGSSolver(smooth, (0, 0.6)).solve().x
     box = kinds.IndicatorBox(A.domain, -1, 0.6)
-    assert nid.LBFGSSolver(smooth + box + kinds.IndicatorNonnegativity(A.domain)).solve().x == expected
-    assert nid.LBFGSSolver(smooth + box, kinds.IndicatorNonnegativity(A.domain)).solve().x == expected
+    assert (
+        nid.LBFGSSolver(smooth + box + kinds.IndicatorNonnegativity(A.domain)).solve().x == expected
+    )
+    assert (
+        nid.LBFGSSolver(smooth + box, kinds.IndicatorNonnegativity(A.domain)).solve().x == expected
+    )
     with pytest.raises(ValueError, match="only bound the image itself"):
         nid.LBFGSSolver(smooth + kinds.IndicatorNonnegativity(A.range) * A)
 

@@ -1,5 +1,6 @@
 """Real headers, scaled down, beside exact projections of an off-centre object."""
 
+import json
 import re
 import traceback
 from io import BytesIO
@@ -19,16 +20,23 @@ from odl_nid.recipes.request import Request
 
 ROWS, COLUMNS, VIEWS, SOURCE, WHOLE, PITCH, CENTRAL = 24, 32, 60, 40.0, 100.0, 1.0, 13.5
 HEADERS = {
-    "s.xtekct": f"[XTekCT]\nName=s\nSrcToObject={SOURCE}\nSrcToDetector={WHOLE}\nDetectorPixelsX={COLUMNS}\n"
-    f"DetectorPixelsY={ROWS}\nDetectorPixelSizeX={PITCH}\nDetectorPixelSizeY={PITCH}\nDetectorOffsetY=2.0\n"
+    "s.xtekct": f"[XTekCT]\nName=s\nSrcToObject={SOURCE}\nSrcToDetector={WHOLE}\n"
+    f"DetectorPixelsX={COLUMNS}\n"
+    f"DetectorPixelsY={ROWS}\nDetectorPixelSizeX={PITCH}\nDetectorPixelSizeY={PITCH}\n"
+    "DetectorOffsetY=2.0\n"
     f"WhiteLevel=50000.0\nProjections={VIEWS}\nInitialAngle=0.0\nAngularStep=6.0\n",
     "s.log": f"[Acquisition]\nFilename Prefix=s\nNumber of Files={VIEWS}\nNumber of Rows={ROWS}\n"
     f"Number of Columns={COLUMNS}\nImage Pixel Size (um)=400.0\nObject to Source (mm)={SOURCE}\n"
     f"Camera to Source (mm)={WHOLE}\nOptical Axis (line)=9.5\nRotation Step (deg)=6.0\n",
     "s.pca": f"[Geometry]\nFDD={WHOLE}\nFOD={SOURCE}\nVoxelSizeX=0.4\ncx=15.5\ncy={CENTRAL}\n[CT]\n"
-    f"NumberImages={VIEWS}\nRotationSector=360.0\n[Image]\nDimX={COLUMNS}\nDimY={ROWS}\nFreeRay=50000\n",
+    f"NumberImages={VIEWS}\nRotationSector=360.0\n[Image]\nDimX={COLUMNS}\nDimY={ROWS}\n"
+    "FreeRay=50000\n",
 }
-REAL = {"s.xtekct": "nikon/settings.xtekct", "s.log": "bruker/Control01.log", "s.pca": "waygate/UF I 78923.pca"}
+REAL = {
+    "s.xtekct": "nikon/settings.xtekct",
+    "s.log": "bruker/Control01.log",
+    "s.pca": "waygate/UF I 78923.pca",
+}
 BALL = Ellipse(0.2, (1.5, -1.0, -0.5), (2.5, 2.5, 2.5))
 
 
@@ -48,7 +56,9 @@ def write_views(folder, sign=1):
 
 
 def check_ball(volume, side):
-    assert np.sum(volume > 0.1) * side**3 == pytest.approx(4 / 3 * np.pi * (2.5**3 + 0.8**3), rel=0.06)
+    assert np.sum(volume > 0.1) * side**3 == pytest.approx(
+        4 / 3 * np.pi * (2.5**3 + 0.8**3), rel=0.06
+    )
     assert np.median(volume[volume > 0.1]) == pytest.approx(0.2, rel=0.04)
 
 
@@ -81,10 +91,18 @@ def test_headers_in_any_spelling_and_without_their_projections(name, tmp_path, r
     assert len(said) == 1 and "central row: 13.5" in said.pop()
 
 
-@pytest.mark.parametrize("name, head", [("s.ang", "Proj\tAngle(deg)\n"), ("_ctdata.txt", "Projections\tFrames\n60\t1\nProjection\tAngle(deg)\tTime(s)\n")])
+@pytest.mark.parametrize(
+    "name, head",
+    [
+        ("s.ang", "Proj\tAngle(deg)\n"),
+        ("_ctdata.txt", "Projections\tFrames\n60\t1\nProjection\tAngle(deg)\tTime(s)\n"),
+    ],
+)
 def test_nikons_angle_lists_win(name, head, tmp_path):
     (tmp_path / "s.xtekct").write_text(HEADERS["s.xtekct"].replace("Step=6.0", "Step=1.0"))
-    (tmp_path / name).write_text(head + "".join(f"{k + 1}{':' * (name == 's.ang')}\t{6.0 * k}\t9.5\n" for k in range(60)))
+    (tmp_path / name).write_text(
+        head + "".join(f"{k + 1}{':' * (name == 's.ang')}\t{6.0 * k}\t9.5\n" for k in range(60))
+    )
     write_views(tmp_path)
     assert np.rad2deg(nid.load_scan(tmp_path).angles) == pytest.approx(6 * np.arange(60))
 
@@ -105,11 +123,19 @@ def test_zeiss_references_and_shifts_are_applied(sign, tmp_path, monkeypatch, rn
 
     shifts, gain = rng.integers(-1, 2, (VIEWS, 2)), rng.uniform(0.7, 1, (ROWS, COLUMNS))
     numbers = {"NoOfImages": VIEWS, "ImageHeight": ROWS, "ImageWidth": COLUMNS, "DataType": 5}
-    reals = {"Angles": 6 * np.arange(VIEWS), "PixelSize": 400, "StoRADistance": -SOURCE, "DtoRADistance": 60}
+    reals = {
+        "Angles": 6 * np.arange(VIEWS),
+        "PixelSize": 400,
+        "StoRADistance": -SOURCE,
+        "DtoRADistance": 60,
+    }
     streams = {f"ImageInfo/{k}": np.uint32(v) for k, v in numbers.items()}
     streams |= {f"ImageInfo/{k}": np.float32(v) for k, v in reals.items()}
     streams |= {f"Alignment/{axis}-Shifts": np.float32(each) for axis, each in zip("YX", shifts.T)}
-    streams |= {"ReferenceData/Image": np.float32(5e4 * gain), "ReferenceData/DataType": np.uint32(10)}
+    streams |= {
+        "ReferenceData/Image": np.float32(5e4 * gain),
+        "ReferenceData/DataType": np.uint32(10),
+    }
     for k, view in enumerate(counts(sign)):
         streams[f"ImageData1/Image{k + 1}"] = np.uint16(gain * np.roll(view, -shifts[k], (0, 1)))
 
@@ -121,24 +147,40 @@ def test_zeiss_references_and_shifts_are_applied(sign, tmp_path, monkeypatch, rn
 
     monkeypatch.setattr(zeiss.olefile, "OleFileIO", lambda _: Container())
     (tmp_path / "s.txrm").write_bytes(b"\xd0\xcf\x11\xe0")
-    nid.reconstruct_volume(nid.load_scan(tmp_path, center_row=CENTRAL), tmp_path / "out.npy", method="tv")
+    nid.reconstruct_volume(
+        nid.load_scan(tmp_path, center_row=CENTRAL), tmp_path / "out.npy", method="tv"
+    )
     check_ball(np.load(tmp_path / "out.npy"), 0.4)
 
 
 def test_a_real_zeiss_file_and_a_folder_of_png_files(measured):
     scan = nid.load_scan(measured / "scanners/zeiss")
-    assert scan.sinogram.shape == (7, 256, 256) and scan.setup.cell[0] == pytest.approx(1.5579e-4, rel=1e-4)
-    assert nid.load_scan(measured / "bones", angles="0:240", rows=slice(70, 72)).sinogram.shape == (300, 2, 150)
+    assert scan.sinogram.shape == (7, 256, 256) and scan.setup.cell[0] == pytest.approx(
+        1.5579e-4, rel=1e-4
+    )
+    assert nid.load_scan(measured / "bones", angles="0:240", rows=slice(70, 72)).sinogram.shape == (
+        300,
+        2,
+        150,
+    )
 
 
-JUNK = st.text("0123456789.,-+eE=\n\r\t []{}\":;naif#°", max_size=12)
-RECORD = '{"status": "finished", "version": 1, "choices": {"method": "tv", "tv_weight": 0.1, "contrast": 1.0, "levels": [0, 1], "fine": false}}'
+JUNK = st.text('0123456789.,-+eE=\n\r\t []{}":;naif#°', max_size=12)
+CHOICES = {"method": "tv", "tv_weight": 0.1, "contrast": 1.0, "levels": [0, 1], "fine": False}
+RECORD = json.dumps({"status": "finished", "version": 1, "choices": CHOICES})
 
 
 @settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.sampled_from([*HEADERS, "angles.csv", "record.json"]), st.lists(st.tuples(st.floats(0, 1), st.integers(0, 9), JUNK), max_size=3))
+@given(
+    st.sampled_from([*HEADERS, "angles.csv", "record.json"]),
+    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 9), JUNK), max_size=3),
+)
 def test_damaged_text_ends_in_a_result_or_a_clear_error(tmp_path, name, edits):
-    text = {**HEADERS, "angles.csv": "view,angle (deg)\n0,0.0\n1,1.5\n2,3.0\n", "record.json": RECORD}[name]
+    text = {
+        **HEADERS,
+        "angles.csv": "view,angle (deg)\n0,0.0\n1,1.5\n2,3.0\n",
+        "record.json": RECORD,
+    }[name]
     for place, length, junk in edits:
         text = text[: int(place * len(text))] + junk + text[int(place * len(text)) + length :]
     (path := tmp_path / name).write_text(text, encoding="utf-8")

@@ -46,7 +46,11 @@ def test_data_exchange_as_aps_writes_it_while_it_is_open(tmp_path):
         file.create_dataset("exchange/data", data=data, **hdf5plugin.Bitshuffle())
         del file["exchange/theta"]
         file["exchange/data_dark"][...] = 0
-        for name, value in {"rotation/rotation_start": 10, "rotation/rotation_step": 6, "dark_fields/dark_field_value": 100}.items():
+        for name, value in {
+            "rotation/rotation_start": 10,
+            "rotation/rotation_step": 6,
+            "dark_fields/dark_field_value": 100,
+        }.items():
             file[f"process/acquisition/{name}"] = [value]
         file.flush()
         scan = nid.load_scan(tmp_path / "scan.h5")
@@ -54,7 +58,14 @@ def test_data_exchange_as_aps_writes_it_while_it_is_open(tmp_path):
     assert np.rad2deg(scan.angles) == pytest.approx(DEGREES + 10)
 
 
-@pytest.mark.parametrize("stored, cause", [(None, "the file raw.h5"), (("other", 30), "data in the file"), (("data", 20), "beyond the end")])
+@pytest.mark.parametrize(
+    "stored, cause",
+    [
+        (None, "the file raw.h5"),
+        (("other", 30), "data in the file"),
+        (("data", 20), "beyond the end"),
+    ],
+)
 def test_virtual_datasets_are_checked_through_every_level(stored, cause, tmp_path):
     for name, source in (("scan.h5", "middle.h5"), ("middle.h5", "raw.h5")):
         layout = h5py.VirtualLayout(COUNTS.shape, "uint16")
@@ -71,7 +82,12 @@ def test_virtual_datasets_are_checked_through_every_level(stored, cause, tmp_pat
 def test_suggested_patterns_pick_one_series_and_references_beside_are_found(tmp_path):
     for folder in ("tomo", "flat"):
         (tmp_path / folder).mkdir()
-    tifffile.imwrite(tmp_path / "flat/a.tif", np.full((3, 5, 24), 2e4, "uint16"), photometric="rgb", planarconfig="separate")
+    tifffile.imwrite(
+        tmp_path / "flat/a.tif",
+        np.full((3, 5, 24), 2e4, "uint16"),
+        photometric="rgb",
+        planarconfig="separate",
+    )
     for name in ("b_1_", "b_2_", "b_1_low_"):
         for k, view in enumerate(COUNTS):
             tifffile.imwrite(tmp_path / f"tomo/{name}{k}.tif", view)
@@ -87,11 +103,17 @@ def test_suggested_patterns_pick_one_series_and_references_beside_are_found(tmp_
 @given(
     st.sampled_from(["u1", "<u2", ">u2", "<i2", "<f4", ">f8"]),
     st.tuples(st.integers(5, 7), st.integers(5, 9), st.integers(5, 9)),
-    st.sampled_from(["npy", "fortran", "npz", "h5", "tiff", "zlib", "truncate", "thumbnail", "png", "bmp"]),
+    st.sampled_from(
+        ["npy", "fortran", "npz", "h5", "tiff", "zlib", "truncate", "thumbnail", "png", "bmp"]
+    ),
     st.permutations(range(3)),
 )
 def test_scans_in_any_container_are_read_whole(tmp_path_factory, dtype, shape, kind, order):
-    values = np.random.default_rng(0).integers(0, 250, shape).astype("u1" if kind in ("png", "bmp") else dtype)
+    values = (
+        np.random.default_rng(0)
+        .integers(0, 250, shape)
+        .astype("u1" if kind in ("png", "bmp") else dtype)
+    )
     stored, folder = values.transpose(order), tmp_path_factory.mktemp("scan")
     path = folder / "scan"
     if kind in ("png", "bmp"):
@@ -103,7 +125,9 @@ def test_scans_in_any_container_are_read_whole(tmp_path_factory, dtype, shape, k
             file.create_dataset("a/b", data=stored, compression="gzip")
     elif kind in ("npy", "fortran", "npz"):
         with open(path, "wb") as stream:
-            (np.savez if kind == "npz" else np.save)(stream, stored.copy("F" if kind == "fortran" else "C"))
+            (np.savez if kind == "npz" else np.save)(
+                stream, stored.copy("F" if kind == "fortran" else "C")
+            )
     else:
         options = {"zlib": {"compression": "zlib"}, "truncate": {"truncate": True}}.get(kind, {})
         tifffile.imwrite(path, stored, photometric="minisblack", **options)
@@ -125,13 +149,32 @@ def test_scans_in_any_container_are_read_whole(tmp_path_factory, dtype, shape, k
 def test_pictures_in_any_layout_come_back_whole(tmp_path, dtype, axes, flavour, channels):
     sizes = {"T": 2, "Z": 5, "C": channels, "Y": 7, "X": 6, "S": 3}
     pixels = np.random.default_rng(0).integers(0, 250, [sizes[axis] for axis in axes]).astype(dtype)
-    flavour = "plain" if flavour == "imagej" and "S" in axes and (dtype != "uint8" or axes == "SYX") else flavour
-    metadata = {"axes": axes} | {"imagej": {"unit": "um", "spacing": 0.5}, "ome": {"PhysicalSizeX": 0.2}, "plain": {}}[flavour]
-    options = {"photometric": "rgb" if "S" in axes else "minisblack", "resolution": (5, 4)} | {flavour: True}
+    flavour = (
+        "plain"
+        if flavour == "imagej" and "S" in axes and (dtype != "uint8" or axes == "SYX")
+        else flavour
+    )
+    metadata = {"axes": axes} | {
+        "imagej": {"unit": "um", "spacing": 0.5},
+        "ome": {"PhysicalSizeX": 0.2},
+        "plain": {},
+    }[flavour]
+    options = {"photometric": "rgb" if "S" in axes else "minisblack", "resolution": (5, 4)} | {
+        flavour: True
+    }
     options.pop("plain", None)
-    tifffile.imwrite(tmp_path / "in.tif", pixels, metadata=metadata, planarconfig="separate" if axes == "SYX" else None, **options)
+    tifffile.imwrite(
+        tmp_path / "in.tif",
+        pixels,
+        metadata=metadata,
+        planarconfig="separate" if axes == "SYX" else None,
+        **options,
+    )
     picture = read_picture(tmp_path / "in.tif")
-    assert picture.values.size == pixels.size and picture.values.shape[1:] == (5, 7, 6)["Z" not in axes :]
+    assert (
+        picture.values.size == pixels.size
+        and picture.values.shape[1:] == (5, 7, 6)["Z" not in axes :]
+    )
     write_picture(tmp_path / "out.tif", picture.values + 1, picture)
     with tifffile.TiffFile(tmp_path / "out.tif") as file:
         assert np.array_equal(file.asarray(), pixels + 1) and file.series[0].axes == axes
@@ -141,8 +184,12 @@ def test_pictures_in_any_layout_come_back_whole(tmp_path, dtype, axes, flavour, 
 
 
 def test_a_deep_png_keeps_its_profile_and_resolution(tmp_path, rng):
-    Image.fromarray(pixels := rng.integers(0, 60000, (9, 8), "uint16")).save(tmp_path / "in.png", icc_profile=b"any", dpi=(254, 127))
-    write_picture(tmp_path / "out.png", (picture := read_picture(tmp_path / "in.png")).values, picture)
+    Image.fromarray(pixels := rng.integers(0, 60000, (9, 8), "uint16")).save(
+        tmp_path / "in.png", icc_profile=b"any", dpi=(254, 127)
+    )
+    write_picture(
+        tmp_path / "out.png", (picture := read_picture(tmp_path / "in.png")).values, picture
+    )
     with Image.open(tmp_path / "out.png") as image:
         assert np.array_equal(image, pixels) and image.info["icc_profile"] == b"any"
         assert image.info["dpi"] == pytest.approx((254, 127))
@@ -159,7 +206,10 @@ def test_any_unit_reaches_the_tiff(unit, written, tmp_path):
 def test_nested_control_groups_limit_memory_and_threads(tmp_path, monkeypatch):
     (step := tmp_path / "slurm/job/step").mkdir(parents=True)
     (tmp_path / "membership").write_text("0::/slurm/job/step\n")
-    for folder, memory, cpu in ((step, "max", "max 100000"), (step.parent, 2 << 30, "150000 100000")):
+    for folder, memory, cpu in (
+        (step, "max", "max 100000"),
+        (step.parent, 2 << 30, "150000 100000"),
+    ):
         (folder / "memory.max").write_text(f"{memory}\n")
         (folder / "cpu.max").write_text(cpu)
     monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
@@ -173,5 +223,7 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch):
 
     monkeypatch.setattr("filelock.FileLock.acquire", refuse)
     with pytest.warns(UserWarning, match="no locks"):
-        nid.reconstruct_volume(nid.load_scan(VALUES, angles=DEGREES), tmp_path / "out.npy", method="fbp")
+        nid.reconstruct_volume(
+            nid.load_scan(VALUES, angles=DEGREES), tmp_path / "out.npy", method="fbp"
+        )
     assert np.load(tmp_path / "out.npy").shape == (5, 24, 24)

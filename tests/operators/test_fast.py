@@ -28,11 +28,17 @@ def cube(*shape, dtype="float32"):
 
 def cone(views, bins, arc=360, shift=0.0, **options):
     detector = odl.uniform_partition([-1.7 + shift, -1.7], [1.7 + shift, 1.7], bins)
-    return tomo.ConeBeamGeometry(odl.uniform_partition(0, np.deg2rad(arc), views), detector, 6, 3, **options)
+    return tomo.ConeBeamGeometry(
+        odl.uniform_partition(0, np.deg2rad(arc), views), detector, 6, 3, **options
+    )
 
 
-@given(st.lists(st.integers(2, 21), min_size=5, max_size=5), st.floats(-0.9, 0.9), st.integers(1, 2),
-       st.sampled_from(["plane", "stack", *CONES]))
+@given(
+    st.lists(st.integers(2, 21), min_size=5, max_size=5),
+    st.floats(-0.9, 0.9),
+    st.integers(1, 2),
+    st.sampled_from(["plane", "stack", *CONES]),
+)
 def test_adjoints_are_exact(sizes, shift, rays, kind):
     rng, space = np.random.default_rng(sum(sizes)), cube(*sizes[:3], dtype="float64")
     angles = odl.nonuniform_partition(np.sort(rng.uniform(0, 6, 5)))
@@ -44,7 +50,10 @@ def test_adjoints_are_exact(sizes, shift, rays, kind):
         geometry = tomo.Parallel3dAxisGeometry(angles, detector)
     else:
         geometry = tomo.ConeBeamGeometry(angles, detector, 4, 1, **CONES[kind])
-    assert adjoint_gap(nid.ray_transform(space, geometry, rays_per_bin=rays, model="fast"), rng) < 1e-12
+    assert (
+        adjoint_gap(nid.ray_transform(space, geometry, rays_per_bin=rays, model="fast"), rng)
+        < 1e-12
+    )
 
 
 @pytest.mark.parametrize("kind", CONES)
@@ -75,8 +84,13 @@ def test_short_scans_and_offset_axes_are_weighed_rightly(beam, arc, shift):
     elif beam == "parallel":
         geometry = tomo.Parallel2dGeometry(angles, bins)
     else:
-        geometry = tomo.FanBeamGeometry(angles, bins, 3, 1.5, det_axis_init=(1 if beam == "fan" else -1, 0))
-    image, truth = nid.fbp(nid.ray_transform(space, geometry), line_integrals(shapes, geometry)), rasterize(shapes, space, 3)
+        geometry = tomo.FanBeamGeometry(
+            angles, bins, 3, 1.5, det_axis_init=(1 if beam == "fan" else -1, 0)
+        )
+    image, truth = (
+        nid.fbp(nid.ray_transform(space, geometry), line_integrals(shapes, geometry)),
+        rasterize(shapes, space, 3),
+    )
     inside = np.broadcast_to(np.hypot(*space.meshgrid[:2]) < 0.9, space.shape)
     smooth = [ndimage.gaussian_filter(each.data, 1.5)[inside] for each in (image, truth)]
     assert relative(*smooth) < (0.06 if beam == "cone" else 0.025)
@@ -86,4 +100,6 @@ def test_short_scans_and_offset_axes_are_weighed_rightly(beam, arc, shift):
 def test_smoothing_and_transposing_match_scipy_and_numpy(shape, sigma):
     values = np.random.default_rng(0).random(shape)
     assert np.array_equal(transposed(values), values.swapaxes(-1, -2))
-    assert np.allclose(gaussian(values, np.full(len(shape), sigma)), ndimage.gaussian_filter(values, sigma))
+    assert np.allclose(
+        gaussian(values, np.full(len(shape), sigma)), ndimage.gaussian_filter(values, sigma)
+    )

@@ -30,8 +30,18 @@ def test_choices_give_the_same_image_again(method):
 
 def test_a_released_record_serves_as_choices(tmp_path, run):
     stored = ROOT / "tests/released"
-    run("reconstruct", stored / "scan.h5", "-o", tmp_path / "a.npy", "--choices", stored / "whole.h5.json")
-    old, new = (json.loads(p.read_text())["choices"] for p in (stored / "whole.h5.json", tmp_path / "a.npy.json"))
+    run(
+        "reconstruct",
+        stored / "scan.h5",
+        "-o",
+        tmp_path / "a.npy",
+        "--choices",
+        stored / "whole.h5.json",
+    )
+    old, new = (
+        json.loads(p.read_text())["choices"]
+        for p in (stored / "whole.h5.json", tmp_path / "a.npy.json")
+    )
     assert old.items() <= new.items()
 
 
@@ -40,7 +50,11 @@ def test_unfit_choices_are_named():
     choices = nid.reconstruct(A, g, method="tv").choices
     with pytest.warns(UserWarning, match="like scan"):
         nid.reconstruct(A, 1e4 * g, choices=choices)
-    for change, cause in (({"tv_weight": -1}, "tv_weight"), ({"colour": 1}, "colour"), ({"method": "own"}, "as method again")):
+    for change, cause in (
+        ({"tv_weight": -1}, "tv_weight"),
+        ({"colour": 1}, "colour"),
+        ({"method": "own"}, "as method again"),
+    ):
         with pytest.raises(ValueError, match=cause):
             nid.reconstruct(A, g, choices=choices | change)
 
@@ -49,7 +63,11 @@ def test_unfit_choices_are_named():
 def test_windows_and_coarse_grids_choose_about_as_well(kind, monkeypatch, rng):
     A, g, truth = ct_problem(96, 200, 28)
     if kind != "ct":
-        A = nid.Blur(A.domain, np.ones((3, 3))) if kind == "blur" else odl.IdentityOperator(A.domain)
+        A = (
+            nid.Blur(A.domain, np.ones((3, 3)))
+            if kind == "blur"
+            else odl.IdentityOperator(A.domain)
+        )
         g = A(truth).data + rng.normal(0, 0.05, A.range.shape)
     whole = relative(nid.reconstruct(A, g, method="tv").x, truth)
     monkeypatch.setitem(fitted.WINDOW_CELLS, 2, 30**2)
@@ -67,7 +85,10 @@ def test_info_estimates_and_preview_draws(tmp_path, run):
 def test_a_functional_gets_its_weight_whatever_its_scale():
     A, g, truth = ct_problem()
     edges = nid.NID(A.domain, nid.Huber(1.0))
-    errors = [relative(nid.reconstruct(A, g, method=f).x, truth) for f in (edges, 1e6 * edges * 1e-3, "tv")]
+    errors = [
+        relative(nid.reconstruct(A, g, method=f).x, truth)
+        for f in (edges, 1e6 * edges * 1e-3, "tv")
+    ]
     assert max(errors[:2]) < 1.15 * errors[2]
 
 
@@ -89,7 +110,9 @@ def test_low_fourier_coefficients_do_not_spoil_the_choice(monkeypatch):
     names = runpy.run_path(str(ROOT / "examples/benchmarks/operators.py"))
     for seed in range(3):
         A, g, truth = names["draw"](names["fourier"], seed)
-        assert relative(nid.reconstruct(A, g, method="tv").x, truth) < 0.7 * relative(A.adjoint(g), truth)
+        assert relative(nid.reconstruct(A, g, method="tv").x, truth) < 0.7 * relative(
+            A.adjoint(g), truth
+        )
 
 
 def test_denoise_follows_scikit_image_and_fills_holes(rng):
@@ -132,5 +155,7 @@ def test_a_trained_bank_denoises(tmp_path, monkeypatch, rng):
     noisy = (space := square(64)).element(np.float32(SCENE + rng.normal(0, 0.05, SCENE.shape)))
     fit = 0.5 * odl.functionals.L2NormSquared(space).translated(noisy)
     banks = (nid.FilterBank.trained(space, 0.05, path=each) for each in (None, path))
-    shipped, brief = (relative(nid.LBFGSSolver(fit + bank).solve(noisy, 40).x, SCENE) for bank in banks)
+    shipped, brief = (
+        relative(nid.LBFGSSolver(fit + bank).solve(noisy, 40).x, SCENE) for bank in banks
+    )
     assert shipped < 0.35 * relative(noisy, SCENE) and shipped < brief < relative(noisy, SCENE)

@@ -60,9 +60,11 @@ def test_stripes_are_removed_on_request(load):
     striped = clean.copy()
     striped[..., [60, 95]] += 0.15
     errors = [
-        np.abs((load(striped, degrees, remove_stripes=choice, repair=False).sinogram - clean[:, 0]).mean(axis=0))[
-            [60, 95]
-        ].max()
+        np.abs(
+            (
+                load(striped, degrees, remove_stripes=choice, repair=False).sinogram - clean[:, 0]
+            ).mean(axis=0)
+        )[[60, 95]].max()
         for choice in (False, True)
     ]
     assert errors[1] < errors[0] / 5

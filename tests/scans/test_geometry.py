@@ -128,7 +128,9 @@ def test_the_robust_fit_ignores_outliers(rng):
     g.data.flat[rng.choice(g.size, 10)] += 3
     robust, tv = nid.RobustFit(A.range, g, nid.Huber(0.04)), nid.TotalVariation(A.domain, 1e-3)
     plain = 0.5 * odl.functionals.L2NormSquared(A.range).translated(g)
-    errors = [relative(nid.LBFGSSolver(f * A + tv, (0, None)).solve().x, truth) for f in (robust, plain)]
+    errors = [
+        relative(nid.LBFGSSolver(f * A + tv, (0, None)).solve().x, truth) for f in (robust, plain)
+    ]
     assert errors[0] < 0.15 < errors[1] / 2
     nid.check_gradient(robust)
     assert nid.RobustFit(A.range, g, nid.Huber(1e9))(A(truth)) == pytest.approx(plain(A(truth)))

@@ -53,7 +53,9 @@ class Beam(NamedTuple):
     def widened(self, before: int, after: int) -> "Beam":
         """Return the beam with more columns."""
         ends, width = ((before, after), (0, 0)), self.widths[0]
-        beyond = np.r_[np.arange(-before, 0) * width[0], 0 * width, np.arange(1, after + 1) * width[-1]]
+        beyond = np.r_[
+            np.arange(-before, 0) * width[0], 0 * width, np.arange(1, after + 1) * width[-1]
+        ]
         places = np.pad(self.coordinates[0], ends, "edge") + beyond[:, None]
         widths = np.pad(width, ends[0], "edge"), *self.widths[1:]
         return Beam(self.frames, [places, *self.coordinates[1:]], widths)
@@ -96,7 +98,9 @@ class Beam(NamedTuple):
         return narrow, first[:, None] + np.arange(count)
 
     def height_range(self, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
-        """Return the lowest and highest z of each row's rays over a grid; None if one is upright."""
+        """Return the lowest and highest z of each row's rays over a grid; None if one is
+        upright.
+        """
         (u, v), (nx, ny, _) = self.coordinates, shape
         places = np.stack(np.broadcast_arrays(1, u[[0, len(u) // 2, -1], :1], v.mean(axis=1)))
         point, way = np.einsum("vkpd,pur->kdvur", self.frames, places)

@@ -99,9 +99,13 @@ def _turn(by_ray: Array, by_height: Array, low: int, high: int, back: bool) -> N
     for z in range(low, high, LANES):
         for lane in range(0, WIDTH, LANES):
             if back:
-                turn_block(by_height, (z + 1) * WIDTH + lane, WIDTH, by_ray, lane * pitch + z, pitch)
+                turn_block(
+                    by_height, (z + 1) * WIDTH + lane, WIDTH, by_ray, lane * pitch + z, pitch
+                )
             else:
-                turn_block(by_ray, lane * pitch + z, pitch, by_height, (z + 1) * WIDTH + lane, WIDTH)
+                turn_block(
+                    by_ray, lane * pitch + z, pitch, by_height, (z + 1) * WIDTH + lane, WIDTH
+                )
 
 
 @kernel
@@ -136,7 +140,10 @@ def _scale(frame: Array, u: float, v: Array, sides: Array, values: Array, out: A
     real = out.dtype.type
     level = ((frame[1, 0] + u * frame[2, 0]) * sides[0]) ** 2
     level = real(level + ((frame[1, 1] + u * frame[2, 1]) * sides[1]) ** 2)
-    first, rise = real((frame[1, 2] + v[0] * frame[3, 2]) * sides[2]), real(v[1] * frame[3, 2] * sides[2])
+    first, rise = (
+        real((frame[1, 2] + v[0] * frame[3, 2]) * sides[2]),
+        real(v[1] * frame[3, 2] * sides[2]),
+    )
     for row in range(len(values)):
         height = first + real(row) * rise
         out[row] = values[row] * np.sqrt(level + height * height)
@@ -181,7 +188,9 @@ def sweep(
                 z = frame[0, 2] + t * (frame[1, 2] + v[0] * frame[3, 2]) - 0.5
                 rise = t * v[1] * frame[3, 2]
                 low = int(min(max(min(z - rise, z + count * rise), 0), tall)) // WIDTH * WIDTH
-                high = min(int(max(z - rise, z + count * rise, -2) + 1 + WIDTH) // WIDTH * WIDTH, tall)
+                high = min(
+                    int(max(z - rise, z + count * rise, -2) + 1 + WIDTH) // WIDTH * WIDTH, tall
+                )
                 high = max(high, low)
                 if mode:
                     layer[low : high + 2] = 0

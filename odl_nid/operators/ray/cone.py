@@ -19,7 +19,9 @@ _BLOCK = 1 << 21  # Cells that stay in the cache from view to view.
 
 def _frames(beam: Beam) -> Array:
     """Return each view's source, the way to the detector's origin, and the detector's axes."""
-    return np.concatenate([beam.frames[:, :1, 0] - beam.frames[:, 1:, 0], beam.frames[:, 1]], axis=1)
+    return np.concatenate(
+        [beam.frames[:, :1, 0] - beam.frames[:, 1:, 0], beam.frames[:, 1]], axis=1
+    )
 
 
 def _upright(frames: Array, sides: Array) -> tuple[Array, Array]:
@@ -53,17 +55,23 @@ class ConeProjector:
         self.frames, (tilt, *_) = _upright(_frames(beam), sides)
         self.u, v = (places.ravel() for places in beam.coordinates)
         pitches = [w.mean() / c.shape[1] for w, c in zip(beam.widths, beam.coordinates)]
-        self.rays, self.mix = [places.shape[1] for places in beam.coordinates], None
+        self.rays = [places.shape[1] for places in beam.coordinates]
+        self.mix: Any = None
         if not np.allclose(tilt, np.eye(3), atol=1e-9):
             pitches = [each / 2 for each in pitches]
             self.u, v = self._interpolate(tilt, v, pitches)
         self.v, self.traced = np.array([v[0], pitches[1]]), (len(self.frames), len(self.u), len(v))
         ways = self.frames[:, 1, None] + v[[0, -1], None] * self.frames[:, 3, None]
         longest = np.hypot(ways[..., 0], ways[..., 1]).max()
-        self.depth = min(max(_SMEAR / max(np.abs(ways[..., 2]).max(), 1e-9), 1 / longest), _THICKEST / longest)
+        self.depth = min(
+            max(_SMEAR / max(np.abs(ways[..., 2]).max(), 1e-9), 1 / longest), _THICKEST / longest
+        )
 
     def _interpolate(self, tilt: Array, v: Array, pitches: list[float]) -> list[Array]:
-        """Make the matrix from the upright detector to the rays. Return the former's coordinates."""
+        """Make the matrix from the upright detector to the rays.
+
+        Return the former's coordinates.
+        """
         depth, *places = tilt @ np.reshape(np.broadcast_arrays(1, self.u[:, None], v), (3, -1))
         places = [each / depth for each in places]
         cells, shares = zip(*(np.divmod((p - p.min()) / d, 1) for p, d in zip(places, pitches)))
@@ -84,11 +92,16 @@ class ConeProjector:
     def _blocks(self, least: int) -> list[tuple[slice, slice]]:
         count = -(-math.prod(self.shape) // _BLOCK)
         across = max(math.isqrt(count), 1)
-        cuts = spans(self.shape[0], least * -(-count // (across * least))), spans(self.shape[1], across)
+        cuts = (
+            spans(self.shape[0], least * -(-count // (across * least))),
+            spans(self.shape[1], across),
+        )
         return [(slice(*x), slice(*y)) for x, y in product(*cuts)]
 
     def _padded(self, cells: tuple[slice, slice]) -> tuple[Array, Array, Array]:
-        """Return a block of zeros, its part that holds the cells, and the frames as seen from it."""
+        """Return a block of zeros, its part that holds the cells, and the frames as seen from
+        it.
+        """
         (x, y), slices, frames = cells, self.shape[2], self.frames.copy()
         shape = x.stop - x.start + 2, y.stop - y.start + 2, -(-slices // WIDTH) * WIDTH
         room = np.zeros(math.prod(shape) + WIDTH, self.dtype)
@@ -114,7 +127,7 @@ class ConeProjector:
             data = np.ascontiguousarray((self.mix @ data.reshape(len(data), -1).T).T)
         data = data.reshape(*self.samples[:2], self.rays[0], -1, self.rays[1])
         parts = [data[:, :, a, :, b] for a, b in np.ndindex(*self.rays)]
-        return parts[0] if len(parts) == 1 else sum(parts) / len(parts)
+        return parts[0] if len(parts) == 1 else np.asarray(sum(parts) / len(parts))
 
     def transpose(self, data: Array, mode: int = 1) -> Array:
         """Mode 2 is FDK's back projection instead, as `sweep` describes."""

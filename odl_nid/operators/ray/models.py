@@ -1,11 +1,11 @@
 """Which projector serves a beam, and where the fast one pays."""
 
-from odl_nid.operators.ray import cone
 import math
 from typing import Protocol
 
 from odl_nid._base.layout import Space, cell_sides
 from odl_nid._base.validate import Array
+from odl_nid.operators.ray import cone
 from odl_nid.operators.ray.beam import Beam
 from odl_nid.operators.ray.fourier import FourierProjector
 from odl_nid.operators.ray.halves import cut_rays

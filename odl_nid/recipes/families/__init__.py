@@ -1,13 +1,14 @@
 """The families of regularisers. Adding one takes a file, and an entry in FAMILIES."""
 
-from odl_nid.recipes.families.texture import Texture
 from odl_nid.recipes.families.base import Family
 from odl_nid.recipes.families.diffusion import AdaptiveDiffusion, Diffusion
 from odl_nid.recipes.families.guided import Guided
 from odl_nid.recipes.families.plain import Filtered, Variation
+from odl_nid.recipes.families.texture import Texture
 
 FILTERED, VARIATION, GUIDED = Filtered(), Variation(), Guided()
 #: Among those that ``auto`` tries, an earlier one wins a tie.
 FAMILIES: dict[str, Family] = {
-    each.name: each for each in (FILTERED, VARIATION, GUIDED, Diffusion(), AdaptiveDiffusion(), Texture())
+    each.name: each
+    for each in (FILTERED, VARIATION, GUIDED, Diffusion(), AdaptiveDiffusion(), Texture())
 }

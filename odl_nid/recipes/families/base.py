@@ -92,5 +92,9 @@ class Family:
 
 def in_units(proportions: dict[str, float], plan: Plan) -> dict[str, float]:
     """Return knobs from weights relative to TV's, and jumps and scales relative to the contrast."""
-    units = {"weight": plan.tv_weight, "jump": plan.contrast / (1 + plan.fine), "scale": plan.contrast}
+    units = {
+        "weight": plan.tv_weight,
+        "jump": plan.contrast / (1 + plan.fine),
+        "scale": plan.contrast,
+    }
     return {name: value * units.get(name.split("_")[-1], 1) for name, value in proportions.items()}

@@ -37,7 +37,9 @@ def check_own(term: Any, space: Space) -> None:
     try:
         term.gradient(space.one())
     except NotImplementedError:
-        raise ValueError(f"method needs a smooth functional, but {term!r} has no gradient") from None
+        raise ValueError(
+            f"method needs a smooth functional, but {term!r} has no gradient"
+        ) from None
 
 
 class Own(AdaptiveDiffusion):

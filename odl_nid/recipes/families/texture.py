@@ -1,11 +1,11 @@
 """The trained filter bank, beside some guided TV."""
 
-from odl_nid.operators.resample import Average, rescaled
 from odl.functionals import Functional
 
 from odl_nid._base.layout import grid_of
 from odl_nid._base.validate import Array
 from odl_nid.functionals.bank import FilterBank
+from odl_nid.operators.resample import Average, rescaled
 from odl_nid.recipes import fitted
 from odl_nid.recipes.families.base import Knob, in_units
 from odl_nid.recipes.families.guided import Guided

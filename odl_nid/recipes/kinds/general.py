@@ -1,17 +1,17 @@
 """Any linear operator. The other kinds answer better where they know more."""
 
-from odl_nid.recipes.noise import noise_of
-from odl_nid.recipes import fitted
-from scipy import fft
 from typing import Any
 
 import numpy as np
 import odl
+from scipy import fft
 
 from odl_nid._base.layout import grid_of
 from odl_nid._base.validate import Array
 from odl_nid.operators.resample import Average
+from odl_nid.recipes import fitted
 from odl_nid.recipes.holdout import PARTS, Fold, held_out_folds
+from odl_nid.recipes.noise import noise_of
 from odl_nid.recipes.problem import Problem
 from odl_nid.solvers.solvers import LBFGSSolver
 
@@ -30,6 +30,8 @@ class General:
     air_is_zero = False
     #: Whether the samples lie on the grid itself, as those of a picture do.
     samples_are_cells = False
+    #: Whether the regulariser must supply most of the image, which takes it long.
+    is_sparse = False
     #: What to check if the model does not explain the data.
     suspects = ""
     #: The cost of projecting one cell, relative to the usual.
@@ -79,7 +81,10 @@ class General:
         axes, total = range(-len(shape), 0), np.zeros(problem.samples.size)
         for _ in range(_PROBES):
             waves = rng.standard_normal((*problem.domain.shape, 2)) @ [1, 1j]
-            total += problem.project(fft.ifftn(waves * squares ** (-len(shape) / 4), axes=axes).real) ** 2
+            total += (
+                problem.project(fft.ifftn(waves * squares ** (-len(shape) / 4), axes=axes).real)
+                ** 2
+            )
         return total * problem.weights
 
     def noise(self) -> float:
@@ -118,7 +123,9 @@ class General:
         return self.problem
 
     def window(self, cells: Window, x: Array, residual: Array) -> tuple[Problem, Array]:
-        """Return the problem of some cells, with the others held at ``x``, and its samples' places."""
+        """Return the problem of some cells, with the others held at ``x``, and its samples'
+        places.
+        """
         raise NotImplementedError
 
     def can_refine(self) -> bool:

@@ -1,17 +1,17 @@
 """Denoising and deblurring."""
 
-from odl_nid.recipes.grain import Grainy
-from scipy import ndimage
 from dataclasses import replace
 
 import numpy as np
 import odl
+from scipy import ndimage
 
 from odl_nid._base.layout import Space, grid_of
 from odl_nid._base.validate import Array
 from odl_nid.operators.blur import Blur
 from odl_nid.operators.resample import cropped
 from odl_nid.recipes import fitted
+from odl_nid.recipes.grain import Grainy
 from odl_nid.recipes.holdout import Fold, split_noise_folds
 from odl_nid.recipes.kinds.general import General, Window
 from odl_nid.recipes.problem import Problem
@@ -53,7 +53,9 @@ class Denoising(_Local):
         holes = problem.weights.reshape(problem.domain.shape) == 0
         image = problem.data.reshape(holes.shape) / (problem.operator.scalar or 1)
         if holes.any():
-            apart = [problem.domain.size] * bool(problem.domain.parts) + [1] * grid_of(problem.operator.domain).ndim
+            apart = [problem.domain.size] * bool(problem.domain.parts) + [1] * grid_of(
+                problem.operator.domain
+            ).ndim
             image = image[tuple(ndimage.distance_transform_edt(holes, apart, False, True))]
         return np.clip(image.ravel(), *problem.limits())
 

@@ -1,6 +1,5 @@
 """A ray transform whose rays we can read, and so model anew on any grid."""
 
-from odl_nid.recipes.kinds.merging import merged, merged_beam, middle_views, view_runs
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,6 +16,7 @@ from odl_nid.operators.ray.transform import ray_transform_onto, sampling_of
 from odl_nid.operators.resample import Average, cropped
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General, Window
+from odl_nid.recipes.kinds.merging import merged, merged_beam, middle_views, view_runs
 from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.noise import best_blur
 from odl_nid.recipes.problem import Problem
@@ -33,13 +33,14 @@ def row_activity(data: Array, weights: Array) -> Array:
 
 
 class Tomography(Views):
-    window_axes = 2
-
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.space = problem.operator.domain
         #: Whether the operator is a part or a stand-in, which has rays but no ODL geometry.
         self.derived = isinstance(problem.operator, BeamTransform)
+        # With very few views, the errors outside a window would swamp what is tried inside it.
+        self.is_sparse = max(self.space.shape[:2]) > fitted.SPARSE * problem.samples.shape[0]
+        self.window_axes = 0 if self.is_sparse else 2
 
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
@@ -68,7 +69,9 @@ class Tomography(Views):
         return self.problem.data.reshape(shape), self.problem.weights.reshape(shape)
 
     def _transform(self, space: Space, beam: Beam, more_weight: float = 1.0) -> BeamTransform:
-        """Return the transform along ``beam``, which is given in the cells of the problem's grid."""
+        """Return the transform along ``beam``, which is given in the cells of the problem's
+        grid.
+        """
         weight = more_weight * float(np.max(self.problem.samples.weights))
         return BeamTransform(space, beam.regridded(self.space, space), weight, self._sampling[1])
 
@@ -145,7 +148,7 @@ class Tomography(Views):
         if min(shape[:2]) < 2 * fitted.COARSEST or self.unseen_normal():
             return None
         width = self.beam.bins_in_cells(shape)[0]
-        if best_blur(data, weights) * width < fitted.BLUR_FOR_COARSER:
+        if not self.is_sparse and best_blur(data, weights) * width < fitted.BLUR_FOR_COARSER:
             return None
         space = self._grid(((shape[0] + 1) // 2, (shape[1] + 1) // 2, *shape[2:]))
         runs, bins = view_runs(self.beam, max(shape[:2]) / 4, self.seen()), 1 + int(width < 1.4)
@@ -154,7 +157,9 @@ class Tomography(Views):
         return replace(coarse, data=data.ravel(), weights=weights.ravel())
 
     def _grid(self, shape: tuple[int, ...]) -> Space:
-        return odl.uniform_discr(self.space.min_pt, self.space.max_pt, shape, dtype=self.space.dtype)
+        return odl.uniform_discr(
+            self.space.min_pt, self.space.max_pt, shape, dtype=self.space.dtype
+        )
 
     def _regridded(self, operator: odl.Operator) -> Problem:
         sizes = zip(operator.domain.shape, self.space.shape)
@@ -162,7 +167,12 @@ class Tomography(Views):
         return self.problem.moved_to(operator, lambda image: image[nearest])
 
     def sample(self) -> Problem:
-        """A few detector rows of a volume, with the slices that their rays cross."""
+        """A few detector rows of a volume, with the slices that their rays cross.
+
+        A large scan of very few views is chosen for on a coarser grid.
+        """
+        if self.is_sparse and self.space.size > 4 * fitted.LARGE and (coarse := self.coarser()):
+            return Tomography(coarse).sample()
         if self.space.ndim != 3 or self.beam.shape[2] <= 2 * SAMPLE_SLICES:
             return self.problem
         if (heights := self.beam.height_range(self.space.shape)) is None:
