@@ -31,7 +31,10 @@ def tuned_tv(operator, data, truth):
 
 
 def comparison(folder: Path) -> None:
-    problems = {"shapes, 20 views": analytic_case(9, 1), "head, 45 views": textured_case("base", 45, 50)}
+    problems = {
+        "shapes, 20 views": analytic_case(9, 1),
+        "head, 45 views": textured_case("base", 45, 50),
+    }
     figure, axes = plt.subplots(2, 4, figsize=(12, 6.4), layout="constrained")
     for row, (name, (operator, data, truth)) in zip(axes, problems.items()):
         grey = {"vmin": 0.25, "vmax": 0.7} if "head" in name else {"vmin": 0, "vmax": 1}
@@ -42,7 +45,9 @@ def comparison(folder: Path) -> None:
             "odl_nid, untuned": nid.reconstruct(operator, data).x,
         }
         for ax, (title, x) in zip(row[1:], images.items()):
-            nid.plots.plot_image(x, ax, **grey).set_title(f"{title}: {nid.metrics.psnr(x, truth):.1f} dB", size=11)
+            nid.plots.plot_image(x, ax, **grey).set_title(
+                f"{title}: {nid.metrics.psnr(x, truth):.1f} dB", size=11
+            )
     for ax in axes.flat:
         ax.set_axis_off()
     figure.savefig(folder / "comparison.png", dpi=90)
@@ -50,7 +55,9 @@ def comparison(folder: Path) -> None:
 
 def bank(folder: Path) -> None:
     filters = nid.FilterBank.trained(odl.rn((8, 8)), 1.0).filters
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.2), width_ratios=[2, 1], layout="constrained")
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(10, 3.2), width_ratios=[2, 1], layout="constrained"
+    )
     tiles = [np.pad(each / np.abs(each).max(), 1, constant_values=np.nan) for each in filters]
     left.imshow(np.block([tiles[k : k + 8] for k in range(0, len(tiles), 8)]), cmap="gray")
     left.set_title("the filters, each scaled to its largest tap")

@@ -89,7 +89,11 @@ def reconstructions(operator, data, truth, noise_db, iterations):
         )
     first = nid.TotalVariation(space, louder * 3e-5, 0.3, stencil="symmetric")
     for k, regulariser in enumerate(edges, 1):
-        adaptive = nid.AdaptiveNID(first, regulariser, omega=OMEGA, zeta=ZETA)
+        # A further term takes over the smoothing, and gives way to the faintest edge.
+        both = 0.35 * regulariser + nid.NID(
+            space, nid.PeronaMalik(0.4), louder * 2.5e-4, stencil="symmetric"
+        )
+        adaptive = nid.AdaptiveNID(first, both, omega=OMEGA, zeta=ZETA)
         yield f"anid{k}", "FBP", nid.ArmijoSolver(fit + adaptive).solve(fbp, iterations).x
 
 

@@ -40,10 +40,11 @@ class Layout:
     real channels: the real parts, and then the imaginary ones.
     """
 
+    is_complex = False
+
     def __init__(self, space: Space) -> None:
         self.space = space
         self.parts: list[Layout] = []
-        self.is_complex = False
         self.shape: tuple[int, ...]
         self.dtype: np.dtype[Any]
         self.weights: Any

@@ -119,7 +119,9 @@ def _offsets(data: Array, step: int, axis: float | None, wide: int = 0) -> Array
             bands, np.convolve(trust * seen, _FOURTH, "same"), lower=True
         )
         left = seen - np.convolve(offsets, _FOURTH, "same")
-    offsets *= everywhere | (np.abs(offsets) > 3 * least + (0.03 + kinks / span / 2) * kinks + 2e-3 * span)
+    offsets *= everywhere | (
+        np.abs(offsets) > 3 * least + (0.03 + kinks / span / 2) * kinks + 2e-3 * span
+    )
     if (
         axis is not None
     ):  # A thin tube about the axis shows on both sides of it, and a pixel does not.

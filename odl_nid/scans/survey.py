@@ -46,7 +46,9 @@ def sample_rows(raw: Raw) -> range:
     return range(step // 2, raw.frames.shape[1], step)
 
 
-def _detector(raw: Raw, readings: Array, values: str | None, photon_weights: bool, notes: list[str]) -> Detector:
+def _detector(
+    raw: Raw, readings: Array, values: str | None, photon_weights: bool, notes: list[str]
+) -> Detector:
     stored = raw.frames.stored
     known = np.isfinite(readings)
     if not known.any() or np.ptp(readings[known]) == 0:

@@ -49,7 +49,7 @@ def rows_seeing(scan: Scan, slab: Slab) -> range:
         for z in (slab.first, slab.last)
         for side in (-1, 1)
     ]
-    return range(max(math.floor(min(ends)), 0), min(math.ceil(max(ends)), setup.slices))
+    return range(max(math.floor(min(ends)) - 1, 0), min(math.ceil(max(ends)) + 1, setup.slices))
 
 
 def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> int:

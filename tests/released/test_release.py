@@ -1,6 +1,7 @@
 """What was written against, or stored with, commit 68ae173 still works. make.py wrote the files."""
 
 import json
+import pickle
 import runpy
 import shutil
 from pathlib import Path
@@ -77,3 +78,10 @@ def test_outputs_keep_the_released_layout(stored, run):
         assert old["image"].shape == new["image"].shape
         for name, value in old["image"].attrs.items():
             assert np.array_equal(new["image"].attrs[name], value)
+
+
+def test_a_pickled_scan_finds_its_readers():
+    """Such a pickle names the modules below, which have moved."""
+    assert nid.Scan
+    for module, name in (("raw", "Frames"), ("formats.hdf5", "_open"), ("formats.tiff", "_Pages")):
+        assert pickle.loads(f"codl_nid.scans.{module}\n{name}\n.".encode()).__name__ == name

@@ -8,18 +8,42 @@ from contextlib import ExitStack
 
 import h5py
 import numpy as np
+import odl
 import pytest
+import tifffile
 from helpers import projections, relative, write_exchange
+from odl.applications import tomo
 
 import odl_nid as nid
+from odl_nid.phantoms import Ellipse, line_integrals
 from odl_nid.volumes import store, tasks
 
 OPTIONS = {"method": "tv", "memory": "3500K"}
 FLAGS = ["--method", "tv", "--memory", "3500K"]
 
 
+BOTH_BEAMS = pytest.mark.parametrize("path", ["parallel", "cone"], indirect=True)
+
+
+def write_cone(folder):
+    """A Nikon folder, whose geometry needs no options."""
+    detector = odl.uniform_partition([-0.5, -1.125], [0.5, 1.125], [32, 72])
+    angles = odl.nonuniform_partition(np.deg2rad(18.0 * np.arange(20)))
+    shapes = [Ellipse(1, (0, 0, 0), (0.4, 0.3, 1)), Ellipse(1, (0.1, 0, 0.3), (0.1, 0.15, 0.4))]
+    lines = line_integrals(shapes, tomo.ConeBeamGeometry(angles, detector, 6, 0))
+    for k, view in enumerate(np.random.default_rng(0).poisson(2000 * np.exp(-lines))):
+        tifffile.imwrite(folder / f"s_{k}.tif", view.T.astype("uint16"))
+    (folder / "s.xtekct").write_text(
+        "SrcToObject=6\nSrcToDetector=6\nDetectorPixelsX=32\nDetectorPixelsY=72\nProjections=20\n"
+        "DetectorPixelSizeX=0.03125\nDetectorPixelSizeY=0.03125\nAngularStep=18\nWhiteLevel=2000"
+    )
+    return folder / "s.xtekct"
+
+
 @pytest.fixture
-def path(tmp_path):
+def path(tmp_path, request):
+    if getattr(request, "param", None) == "cone":
+        return write_cone(tmp_path)
     return write_exchange(
         tmp_path / "scan.h5", *projections(views=20, rows=72, columns=32, noise=0.03)
     )
@@ -51,6 +75,21 @@ def wait_for_a_slab(output, process):
     while not list(output.parent.glob(f"{output.name}.partial/slab-*.npz")):
         assert process.poll() is None and time.monotonic() < deadline
         time.sleep(0.005)
+
+
+@pytest.mark.parametrize("path", ["cone"], indirect=True)
+@pytest.mark.parametrize("method, tolerance", [("tv", 0.05), ("fbp", 0.01)])
+def test_cone_slabs_match_a_whole_solve(path, method, tolerance):
+    scan, names = (
+        nid.load_scan(path),
+        {"1G": "whole.npy", "1500K" if method == "fbp" else "3500K": "cut.npy"},
+    )
+    whole, cut = (
+        nid.reconstruct_volume(scan, path.with_name(name), method=method, memory=memory)
+        for memory, name in names.items()
+    )
+    assert whole["slabs"] == 1 < cut["slabs"]
+    assert relative(np.load(cut["output"]), np.load(whole["output"])) < tolerance
 
 
 def test_slabs_match_a_whole_solve_in_every_slice(path, unbroken, monkeypatch):
@@ -97,6 +136,7 @@ def test_changed_settings_and_input_are_noticed(path, monkeypatch):
     )
 
 
+@BOTH_BEAMS
 def test_a_killed_run_resumes_to_the_same_volume(path, unbroken, run):
     output = path.with_name("out.npy")
     with subprocess.Popen(
@@ -113,6 +153,7 @@ def test_a_killed_run_resumes_to_the_same_volume(path, unbroken, run):
     assert np.array_equal(np.load(output), unbroken)
 
 
+@BOTH_BEAMS
 def test_a_dask_run_that_loses_a_worker(path, unbroken):
     distributed = pytest.importorskip("distributed")
     output, local = path.with_name("out.npy"), "127.0.0.1"
