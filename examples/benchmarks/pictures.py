@@ -1,5 +1,6 @@
 """Deblurring and denoising without tuning, beside baselines tuned against the truth."""
 
+from odl_nid.recipes.restore import restore
 import argparse
 import os
 from pathlib import Path
@@ -97,8 +98,29 @@ def photographs():
         yield f"{name}, noise {noise}", psnr(result.x, truth), baseline, result
 
 
+def camera():
+    """Shot noise on a Bayer sensor, demosaiced. The baseline is the best Gaussian filter."""
+    square, rng = odl.uniform_discr([-1, -1], [1, 1], [200, 200]), np.random.default_rng(8)
+    drawn = rasterize(random_shapes(rng, True), square).data[..., None] * [0.6, 0.4, -0.3]
+    scenes = {"shapes": drawn + [0.1, 0.2, 0.6]}
+    for name in ("astronaut", "coffee", "chelsea"):
+        scenes[name] = getattr(skimage.data, name)()[60:260, 140:340] / 255
+    box, cross = np.outer([1, 2, 1], [1, 2, 1]) / 4, np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]) / 4
+    bayer = np.eye(3)[np.add.outer(np.arange(200) % 2, np.arange(200) % 2)]
+
+    def developed(raw):
+        planes = zip(np.moveaxis(raw * bayer, 2, 0), (box, cross, box))
+        return np.stack([ndimage.convolve(each, k, mode="mirror") for each, k in planes], axis=2)
+
+    for name, scene in scenes.items():
+        truth, noisy = developed(scene), developed(rng.poisson(100 * scene + 2) / 100 - 0.02)
+        best = max(psnr(ndimage.gaussian_filter(noisy, (s, s, 0)), truth) for s in np.arange(5, 25) / 10)
+        values, result = restore(np.moveaxis(noisy, 2, 0), None, None, print)
+        yield name, psnr(np.moveaxis(values, 0, 2), truth), best, result
+
+
 def main():
-    sets = {each.__name__: each for each in (levin, shapes, photographs)}
+    sets = {each.__name__: each for each in (levin, shapes, photographs, camera)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=list(sets))
     for name in parser.parse_args().sets:

@@ -29,6 +29,7 @@ TEXTURE_START = {
     "edge_jump": 0.014,
     "rounds": 2,
 }
+TEXTURE_SLOPES = 1.5  # The least edge jump, in median steps between neighbouring cells.
 
 # faults.py: the share of the data that may stay unexplained, beyond this many times the noise's
 # variance.

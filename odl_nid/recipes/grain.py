@@ -18,7 +18,7 @@ _LOW, _MIDDLE, _HIGH = (
     _RADII > 5.5,
 )
 # From examples/benchmarks/pictures.py: the evidence that texture on white noise does not give.
-_FALL, _PLATEAU, _GROWTH = 1.8, 1.6, 1.8
+_FALL, _PLATEAU, _GROWTH = 1.8, 1.45, 1.8
 
 
 class Grain(NamedTuple):
@@ -96,8 +96,8 @@ def _of_channel(image: Array) -> tuple[float, Array, bool] | None:
     fitting = np.abs(np.log(levels / curve(values))) < 0.3
     grows = bool(fitting.mean() > 0.55 and np.ptp(np.log(curve(values[fitting]))) > np.log(_GROWTH))
     power /= curve(means)[:, None]
-    flat = power[:, _RADII > 1.1].mean(axis=1)
-    spectrum = power[flat <= 1.9 * _level(flat)].mean(axis=0)
+    flat, calm = power[:, _RADII > 1.1].mean(axis=1), power[:, _LOW].mean(axis=1)
+    spectrum = power[(flat <= 1.9 * _level(flat)) & (calm <= 3 * _level(calm))].mean(axis=0)
     low, middle, high = (spectrum[band].mean() for band in (_LOW, _MIDDLE, _HIGH))
     # A texture's spectrum keeps rising toward low frequencies, and that of noise levels off.
     fall = middle / high

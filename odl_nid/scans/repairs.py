@@ -72,9 +72,9 @@ def _unsteady(data: Array, may_wander: bool) -> Array:
         change = sliding_window_view(np.pad(middles[late] - middles[early], 2), 5)
         size = np.abs(change[:, 2])
         # An edge that lingers in a column has another pattern, and differs from view to view.
-        single = np.abs(change - change[:, 2:3] * _FOURTH / 6).max(axis=1) < 0.2 * size
-        steady = np.maximum(spreads[early], spreads[late]) < 0.35 * size
-        stuck |= single & steady & (size > 6 * np.median(size) + 0.03 * np.ptp(data) + 3.5 * steep)
+        single = np.abs(change - change[:, 2:3] * _FOURTH / 6).max(axis=1) < 0.33 * size
+        steady = np.maximum(spreads[early], spreads[late]) < 0.42 * size
+        stuck |= single & steady & (size > 10 * np.median(size) + 0.1 * data.std() + 3.5 * steep)
     return stuck
 
 
@@ -120,7 +120,7 @@ def _offsets(data: Array, step: int, axis: float | None, wide: int = 0) -> Array
         )
         left = seen - np.convolve(offsets, _FOURTH, "same")
     offsets *= everywhere | (
-        np.abs(offsets) > 3 * least + (0.03 + kinks / span / 2) * kinks + 2e-3 * span
+        np.abs(offsets) > 3.3 * least + (0.03 + kinks / span / 2) * kinks + 2e-3 * span
     )
     if (
         axis is not None

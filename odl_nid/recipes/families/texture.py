@@ -1,5 +1,7 @@
 """The trained filter bank, beside some guided TV."""
 
+import math
+import numpy as np
 from odl.functionals import Functional
 
 from odl_nid._base.layout import grid_of
@@ -49,4 +51,9 @@ class Texture(Guided):
             bank = FilterBank.trained(average.range, scale, weight) * average
         else:
             bank = FilterBank.trained(space, scale, weight)
-        return bank + super().functional(plan, problem, image)
+        # Where the whole image is texture, its usual slopes are no edges, and must not be sharpened.
+        first, *others = grid_of(space).shape
+        cells = image.reshape(-1, first, math.prod(others))
+        steps = np.abs(np.diff(cells[..., :: cells.shape[2] // 200 + 1], axis=1))
+        jump = max(plan.knobs["edge_jump"], fitted.TEXTURE_SLOPES * float(np.median(steps)))
+        return bank + super().functional(plan.changed(edge_jump=jump), problem, image)
