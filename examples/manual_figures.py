@@ -1,13 +1,14 @@
-"""Make the manual's figures. The scan's walk-through needs tooth.h5 in ODL_NID_DATA."""
+"""Make the manual's figures, from simulated scans."""
 
 import argparse
-import os
 import sys
+import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import odl
+from PIL import Image
 from scipy.optimize import minimize_scalar
 
 import odl_nid as nid
@@ -33,11 +34,11 @@ def tuned_tv(operator, data, truth):
 def comparison(folder: Path) -> None:
     problems = {
         "shapes, 20 views": analytic_case(9, 1),
-        "head, 45 views": textured_case("base", 45, 50),
+        "bricks, 60 views": textured_case("brick", 60, 50),
     }
     figure, axes = plt.subplots(2, 4, figsize=(12, 6.4), layout="constrained")
     for row, (name, (operator, data, truth)) in zip(axes, problems.items()):
-        grey = {"vmin": 0.25, "vmax": 0.7} if "head" in name else {"vmin": 0, "vmax": 1}
+        grey = {"vmin": 0.2, "vmax": 0.8} if "bricks" in name else {"vmin": 0, "vmax": 1}
         nid.plots.plot_image(truth, row[0], **grey).set_title(name)
         images = {
             "FBP": nid.fbp(operator, data),
@@ -68,13 +69,15 @@ def bank(folder: Path) -> None:
     figure.savefig(folder / "bank.png", dpi=90)
 
 
-def tooth(folder: Path) -> None:
-    scan = str(Path(os.environ["ODL_NID_DATA"], "tooth.h5"))
-    main(["preview", scan, "-o", str(folder / "preview.png"), "--overwrite"])
+def preview(folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        np.save(scan := f"{scratch}/camera.npy", textured_case("camera", 180, 42).data.data)
+        main(["preview", scan, "--angles=0:180", "-o", str(folder / "preview.png"), "--overwrite"])
+    Image.open(folder / "preview.png").convert("L").resize((900, 640)).save(folder / "preview.png")
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (comparison, bank, tooth)}
+    parts = {each.__name__: each for each in (comparison, bank, preview)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs")

@@ -1,6 +1,5 @@
 """Deblurring and denoising without tuning, beside baselines tuned against the truth."""
 
-from odl_nid.recipes.restore import restore
 import argparse
 import os
 from pathlib import Path
@@ -16,6 +15,7 @@ from scipy.optimize import minimize_scalar
 import odl_nid as nid
 from odl_nid.metrics import psnr
 from odl_nid.phantoms import Problem, rasterize
+from odl_nid.recipes.restore import restore
 
 
 def pixels(shape):
@@ -114,7 +114,9 @@ def camera():
 
     for name, scene in scenes.items():
         truth, noisy = developed(scene), developed(rng.poisson(100 * scene + 2) / 100 - 0.02)
-        best = max(psnr(ndimage.gaussian_filter(noisy, (s, s, 0)), truth) for s in np.arange(5, 25) / 10)
+        best = max(
+            psnr(ndimage.gaussian_filter(noisy, (s, s, 0)), truth) for s in np.arange(5, 25) / 10
+        )
         values, result = restore(np.moveaxis(noisy, 2, 0), None, None, print)
         yield name, psnr(np.moveaxis(values, 0, 2), truth), best, result
 

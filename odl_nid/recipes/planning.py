@@ -23,7 +23,7 @@ from odl_nid.recipes.request import Request
 from odl_nid.recipes.search import choose_plan, first_guess, usual_trial_iterations
 from odl_nid.recipes.stages import Runner, State
 from odl_nid.recipes.verdict import complaint
-from odl_nid.recipes.windows import tiles_by_activity
+from odl_nid.recipes.windows import busiest_window
 
 _PREVIEW_CELLS = 256
 _CALIBRATION_ITERATIONS = 400
@@ -132,7 +132,7 @@ def previews(
     start, shape = State.at(kind.problem), problem.domain.shape
     image, filtered = start.x.reshape(shape), kind_of(as_planned(problem, plan)).filtered()
     window = (*(min(count, _PREVIEW_CELLS) for count in shape[:2]), *shape[2:])
-    cells = tiles_by_activity(image, window)[0][-1]
+    cells = busiest_window(image, window)
     part, _ = kind.window(cells, start.x, start.residual)
 
     def solve(strength: float) -> Array:

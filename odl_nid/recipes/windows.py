@@ -4,7 +4,9 @@ import math
 from itertools import product
 
 import numpy as np
+from scipy import ndimage
 
+from odl_nid._base.gaussian import gaussian
 from odl_nid._base.layout import grid_of
 from odl_nid._base.validate import Array
 from odl_nid.recipes import fitted
@@ -57,3 +59,14 @@ def pick_windows(image: Array, window: tuple[int, ...]) -> list[Window]:
     shares = (np.arange(fitted.WINDOWS) + 0.5) / fitted.WINDOWS
     picks = np.searchsorted(np.cumsum(activity), shares * activity.sum())
     return [tiles[k] for k in np.unique(picks)]
+
+
+def busiest_window(image: Array, window: tuple[int, ...]) -> Window:
+    """Return the window, anywhere along the first two axes, whose edges are strongest."""
+    smooth = gaussian(image.reshape(*image.shape[:2], -1).mean(axis=2), np.array([2.0, 2.0]))
+    energy = ndimage.uniform_filter(
+        np.hypot(*np.gradient(smooth)) ** 2, window[:2], mode="constant"
+    )
+    middle = np.unravel_index(np.argmax(energy), energy.shape)
+    starts = [min(max(int(m) - w // 2, 0), n - w) for m, w, n in zip(middle, window, image.shape)]
+    return tuple(slice(a, a + w) for a, w in zip([*starts, 0], window))

@@ -42,7 +42,8 @@ def describe_cost(scan: Scan) -> str:
     memory = LIBRARIES + working_bytes(scan, max(thicknesses), "auto", fine)
     return (
         f"estimate: about {_duration(seconds_for(scan, sum(thicknesses)))} on "
-        f"{get_num_threads()} threads, and {format_bytes(memory)} of memory"
+        f"{get_num_threads()} thread{'s' * (get_num_threads() > 1)}, and "
+        f"{format_bytes(memory)} of memory"
         + f", in {len(slabs)} slabs (--memory)"
         * (len(slabs) > 1)
     )

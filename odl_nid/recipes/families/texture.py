@@ -1,6 +1,7 @@
 """The trained filter bank, beside some guided TV."""
 
 import math
+
 import numpy as np
 from odl.functionals import Functional
 
@@ -51,7 +52,8 @@ class Texture(Guided):
             bank = FilterBank.trained(average.range, scale, weight) * average
         else:
             bank = FilterBank.trained(space, scale, weight)
-        # Where the whole image is texture, its usual slopes are no edges, and must not be sharpened.
+        # Where the whole image is texture, its usual slopes are no edges, and must not be
+        # sharpened.
         first, *others = grid_of(space).shape
         cells = image.reshape(-1, first, math.prod(others))
         steps = np.abs(np.diff(cells[..., :: cells.shape[2] // 200 + 1], axis=1))
