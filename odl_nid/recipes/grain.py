@@ -95,6 +95,9 @@ def _of_channel(image: Array) -> tuple[float, Array, bool] | None:
 
     fitting = np.abs(np.log(levels / curve(values))) < 0.3
     grows = bool(fitting.mean() > 0.55 and np.ptp(np.log(curve(values[fitting]))) > np.log(_GROWTH))
+    # Bright or dark parts may hold more texture, but that hardly reaches the highest band.
+    finest = np.array([_level(power[g][:, _HIGH].mean(axis=1)) for g in groups])
+    grows = grows and bool(np.ptp(np.log(finest[fitting])) > 0.8 * np.log(_GROWTH))
     power /= curve(means)[:, None]
     flat, calm = power[:, _RADII > 1.1].mean(axis=1), power[:, _LOW].mean(axis=1)
     spectrum = power[(flat <= 1.9 * _level(flat)) & (calm <= 3 * _level(calm))].mean(axis=0)

@@ -47,6 +47,9 @@ def _outliers(data: Array, noise: Array, turn: float) -> Array:
     _spikes(data, noise, spikes := np.zeros_like(data))
     found, reach = np.abs(spikes) > 1, int(turn * data.shape[1]) + 2
 
+    low, high = np.percentile(data[:: len(data) // _MOST_VIEWS + 1], [2, 98])
+    floor = low - 0.25 * (high - low)  # No object is far brighter than air.
+
     @cache
     def peaks(view: int) -> Array:
         return data[view] - ndimage.median_filter(data[view], 5, mode="mirror") + 1e-30
@@ -55,7 +58,7 @@ def _outliers(data: Array, noise: Array, turn: float) -> Array:
         near = slice(max(column - reach, 0), column + reach + 1)
         others = [k for k in (view - 2, view - 1, view + 1, view + 2) if 0 <= k < len(data)]
         heights = [(peaks(k)[near] / peaks(view)[column]).max() for k in others]
-        found[view, column] = np.mean(np.array(heights) > 0.3) < 0.5
+        found[view, column] = data[view, column] < floor or np.sum(np.array(heights) > 0.3) < 2
     return found
 
 
