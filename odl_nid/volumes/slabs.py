@@ -13,8 +13,8 @@ OVERLAP = 4
 _THICKEST = 64  # Thicker slabs gain nothing, and an interruption would lose more.
 LIBRARIES = 400 << 20
 # Measured peaks, rounded up: per cell of the grid solved on, and per sample.
-_BYTES = {"fbp": (24, 36), "tv": (68, 36)}
-_MOST_BYTES = (100, 36)
+_BYTES = {"fbp": (24, 36), "tv": (77, 36)}
+_MOST_BYTES = (112, 36)
 _PER_RAY = 400  # Setting up the 2-D projector.
 
 
