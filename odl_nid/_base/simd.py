@@ -7,11 +7,17 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 
 LANES = 8
 INT32 = ir.IntType(32)
+
+
+def has_wide_registers() -> bool:
+    """Tell whether the code is compiled for AVX-512, with its 32 registers of 16 floats."""
+    features = config.CPU_FEATURES
+    return "+avx512f" in (codegen.get_host_cpu_features() if features is None else features)
 
 
 class Emitter:

@@ -7,10 +7,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from odl_nid._base.jit import borrowed, kernel
-from odl_nid._base.simd import Emitter, emit
+from odl_nid._base.simd import Emitter, emit, has_wide_registers
 from odl_nid._base.validate import Array
 
-_WIDTH, _OUTPUTS = 16, 8  # The cells and the filters whose sums stay in registers.
+# The cells and the filters whose sums stay in registers.
+_WIDTH, _OUTPUTS = 32 if has_wide_registers() else 8, 8
 
 
 @intrinsic
@@ -32,7 +33,7 @@ def _tile(_: Any, source: Any, offsets: Any, weights: Any, out: Any, places: Any
 
 
 @kernel
-def _correlate(
+def correlate(
     source: Array, offsets: Array, weights: Array, count: int, out: Array, to: int
 ) -> None:
     """Set out[k, to + i] to Σ_t weights[t, k]·source[i + offsets[t]], for i up to ``count``."""
@@ -46,7 +47,7 @@ def _correlate(
 
 
 @kernel
-def _add_shifted(parts: Array, shifts: Array, out: Array) -> None:
+def add_shifted(parts: Array, shifts: Array, out: Array) -> None:
     for k in range(len(shifts)):
         part, target = parts[k], out[shifts[k] :]
         for i in range(len(part)):
@@ -81,14 +82,20 @@ class Taps:
         self.forth = _grouped(filters.reshape(len(filters), -1).T)
         self.back = _grouped(filters.swapaxes(1, 2).reshape(-1, len(offsets)))
 
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        """What a kernel needs to do both correlations itself."""
+        both = self.offsets, self.forth, self.back_offsets, self.back
+        return *both, self.shifts, self.count, self.margin
+
     def new_responses(self) -> Array:
         shape = len(self.forth) * _OUTPUTS, self.count + 2 * self.margin
         return np.zeros(shape, self.forth.dtype)
 
     def respond(self, run: Array, responses: Array) -> None:
-        _correlate(run, self.offsets, self.forth, self.count, responses, self.margin)
+        correlate(run, self.offsets, self.forth, self.count, responses, self.margin)
 
     def add_transpose(self, responses: Array, run: Array) -> None:
         parts = np.empty((len(self.back) * _OUTPUTS, self.count + self.margin), run.dtype)
-        _correlate(responses.ravel(), self.back_offsets, self.back, parts.shape[1], parts, 0)
-        _add_shifted(parts, self.shifts, run)
+        correlate(responses.ravel(), self.back_offsets, self.back, parts.shape[1], parts, 0)
+        add_shifted(parts, self.shifts, run)

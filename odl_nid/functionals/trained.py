@@ -1,6 +1,7 @@
 """The file that holds a trained filter bank."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from odl_nid._base.files import PathLike, whole_file
 from odl_nid._base.validate import Array
 
-SHIPPED = Path(__file__).with_name("bank.json")
 _FORMAT, _VERSION = "odl_nid filter bank", 1
 
 
@@ -28,3 +28,8 @@ def read_bank(path: PathLike) -> tuple[Array, Array]:
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is not a filter bank from train_filter_bank.py") from None
     raise ValueError(f"{path} has format version {version}, which needs a newer odl_nid")
+
+
+@cache
+def shipped_bank() -> tuple[Array, Array]:
+    return read_bank(Path(__file__).with_name("bank.json"))

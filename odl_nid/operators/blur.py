@@ -1,11 +1,13 @@
 """Convolution with a point-spread function."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from odl_nid._base.layout import Element, Space, cell_sides, grid_of, to_numpy
+from odl_nid._base.padding import Padding
 from odl_nid._base.threads import get_num_threads
 from odl_nid._base.validate import Array, one_of
 from odl_nid.operators.base import ArrayOperator
@@ -56,11 +58,7 @@ class Blur(ArrayOperator):
         self._psf = _normalised(psf, shape)
         self._boundary = boundary
         self._margins = [(n - 1) // 2 for n in self._psf.shape], [n // 2 for n in self._psf.shape]
-        self._sources = []
-        if mode := _PADDING[boundary]:
-            self._sources = [
-                np.pad(np.arange(n), pad, mode) for n, pad in zip(shape, zip(*self._margins))
-            ]
+        if _PADDING[boundary]:
             super().__init__(space, space)
         else:
             super().__init__(space, resized(space, *np.negative(self._margins)))
@@ -90,6 +88,11 @@ class Blur(ArrayOperator):
         """
         return self._margins
 
+    @cached_property
+    def _padding(self) -> Padding | None:
+        mode = _PADDING[self._boundary]
+        return mode and Padding(self._inner, list(zip(*self._margins)), mode)
+
     def _windows(self) -> list[tuple[float, Any]]:
         return [
             (self._taps[tuple(at)], (..., *(slice(k, k + n) for k, n in zip(at, self._inner))))
@@ -103,8 +106,7 @@ class Blur(ArrayOperator):
         return np.ascontiguousarray(whole[(..., *map(slice, shape))])
 
     def _apply(self, x: Array) -> Array:
-        for axis, sources in zip(self._axes, self._sources):
-            x = x.take(sources, axis)
+        x = self._padding.apply(x) if self._padding else x
         if self._spectrum is not None:
             return self._filter(x, self._spectrum.conj(), self._inner)
         out = np.zeros(self._target.shape, x.dtype)
@@ -119,15 +121,7 @@ class Blur(ArrayOperator):
             out = np.zeros((*y.shape[: -len(self._axes)], *self._outer), y.dtype)
             for tap, window in self._windows():
                 out[window] += tap * y
-        for axis, sources, before, count in zip(
-            self._axes, self._sources, self._margins[0], self._inner
-        ):
-            padded = np.moveaxis(out, axis, 0)
-            inside = padded[before : before + count]
-            for k in (*range(before), *range(before + count, len(sources))):
-                inside[sources[k]] += padded[k]
-            out = np.moveaxis(inside, 0, axis)
-        return np.ascontiguousarray(out)
+        return self._padding.transpose(out) if self._padding else out
 
     def __repr__(self) -> str:
         return f"Blur({self.domain!r}, <PSF {self._psf.shape}>, boundary={self._boundary!r})"

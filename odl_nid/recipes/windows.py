@@ -22,10 +22,7 @@ def window_shape(problem: Problem) -> tuple[int, ...] | None:
     shape, axes = grid_of(problem.operator.domain).shape, kind_of(problem).window_axes
     if not axes:
         return None
-    cells, window = (
-        fitted.WINDOW_CELLS[len(shape)] * 8 ** (axes == 3) // kind_of(problem).window_thrift,
-        list(shape),
-    )
+    cells, window = fitted.WINDOW_CELLS[len(shape)] * 8 ** (axes == 3), list(shape)
     for done, axis in enumerate(np.argsort(shape[:axes])):  # Short axes leave room for long ones.
         window[axis] = min(shape[axis], round(cells ** (1 / (axes - done))))
         cells //= window[axis]

@@ -4,7 +4,7 @@ import numpy as np
 import odl
 import pytest
 from helpers import ct_problem, least_squares, random_element, relative
-from hypothesis import given, strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
@@ -148,3 +148,26 @@ def test_the_filter_bank_is_its_formula(shape, dtype, rng):
     bank = nid.FilterBank(space, filters, penalties, weights)
     assert bank(x) == pytest.approx(expected, rel=1e-5)
     nid.check_gradient(bank)
+
+
+@settings(max_examples=25)
+@given(
+    shape=st.lists(st.integers(2, 40), min_size=1, max_size=3),
+    channels=st.integers(1, 2),
+    power=st.integers(-4, 4),
+    seed=st.integers(0, 99),
+)
+def test_the_kernel_for_perona_malik_agrees_with_float64(shape, channels, power, seed):
+    rng = np.random.default_rng(seed)
+    filters = rng.normal(size=(5, *rng.integers(1, 6, rng.integers(1, len(shape) + 1))))
+    penalties = [nid.PeronaMalik(each) for each in rng.uniform(0.3, 3, 5)]
+    values, weights = 10.0**power * rng.normal(size=(channels, *shape)), rng.random(5).tolist()
+    found = []
+    for dtype in ("float32", "float64"):
+        space = odl.uniform_discr([0] * len(shape), shape, shape, dtype=dtype) ** channels
+        bank = nid.FilterBank(space, filters, penalties, weights)
+        x = space.element(list(values.astype(dtype)))
+        found.append((bank(x), np.array([part.data for part in bank.gradient(x)])))
+    assert found[0][0] == pytest.approx(found[1][0], rel=1e-4)
+    # Large responses cancel in float32, just where the flux is steepest.
+    assert relative(found[0][1], found[1][1]) < 1e-4 * max(10.0**power, 1)

@@ -38,8 +38,6 @@ class General:
     cell_cost = 1
     #: How many leading axes of the grid `window` can cut.
     window_axes = 0
-    #: How many times smaller than usual its windows can be.
-    window_thrift = 1
     #: Multiplies the iterations, where the start image may be far off and nothing else helps.
     patience = fitted.GENERAL_PATIENCE
 

@@ -41,8 +41,6 @@ class _Local(General):
 
 
 class Denoising(_Local):
-    window_thrift = 3  # Every pixel is tested, and not only one in eight.
-
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
         return isinstance(operator, odl.ScalingOperator)
