@@ -7,14 +7,13 @@ The benchmarks are in examples/benchmarks/. Their published figures use other se
 CELL_MISFIT = 0.3  # The error of a ray that crosses an edge, in cell sides times the contrast.
 ROUNDING = 1.2e-3
 # One NID term flattens what the noise leaves, and gives way to the faintest edge. The other
-# sharpens
-# strong edges, and pulls on weak ones less than TV does. "tv_left" is the floor of A-NID's ω.
+# sharpens strong edges, and pulls on weak ones less than TV does. "tv_left" is ω's floor.
 NID_START = {
-    "edge_weight": 3.0,
+    "edge_weight": 2.0,
     "edge_jump": 0.003,
-    "strong_weight": 1.4,
+    "strong_weight": 1.05,
     "strong_jump": 0.1,
-    "tv_left": 0.05,
+    "tv_left": 0.03,
 }
 NID_START_WITH_LEVELS = {"edge_weight": 3.5, "tv_left": 0.25}
 GUIDED_START = {"edge_weight": 2.1, "edge_jump": 0.02, "reach": 3.0, "rounds": 3}
@@ -29,6 +28,7 @@ TEXTURE_START = {
     "edge_jump": 0.014,
     "rounds": 2,
 }
+TEXTURE_ON_FINE_GRID = 0.6  # times the bank's weight and scale
 TEXTURE_SLOPES = 1.5  # The least edge jump, in median steps between neighbouring cells.
 
 # faults.py: the share of the data that may stay unexplained, beyond this many times the noise's
@@ -40,8 +40,7 @@ LARGE = 150_000  # Cells up to which the last hundredths of a dB are cheap.
 SPARSE = 6  # Cells across per view, from which a scan has very few views.
 START_BLUR = 1.2  # times the blur that is best for the filtered back projection itself
 # A solve has settled when the image moves less between two checks than these shares of its
-# contrast,
-# or of its way from the start image.
+# contrast, or of its way from the start image.
 SETTLED_OF_CONTRAST = 5e-5
 SETTLED_OF_WAY = {"trial": 0.04, "large": 0.025, "small": 0.008}
 # The iterations of a first solve that converges quickly, and of one whose trials need them all.

@@ -24,6 +24,8 @@ Attempt = Callable[[Plan], Trial]
 _HOPELESS = 3  # standard errors
 _HURRIED = 3  # iterations on the whole image, for a preview
 _FIRST_OF_WINDOWS = 25  # iterations on the whole image, before its windows are cut
+# From very few views a solve converges slowly, and trials would be ranked by their speed.
+_FIRST_OF_SPARSE = 500
 _TV_TRIAL = 40  # iterations
 _NOISE_DOUBT = 0.9  # The true variance is taken to be at least this share of its estimate.
 
@@ -87,7 +89,8 @@ class Search:
             if only_sign:
                 return signed
         folds = self.kind.folds(guess.noise)[: 1 if self.window else None]
-        limit = _HURRIED if self.hurried else _FIRST_OF_WINDOWS if self.window else 100
+        limit = _FIRST_OF_WINDOWS if self.window else _FIRST_OF_SPARSE if self.kind.is_sparse else 100
+        limit = _HURRIED if self.hurried else limit
         states = [self.runner.first_tv(guess.bounded(f.training), guess, limit) for f in folds]
         best = Trial.scored(guess, folds, states)
         # No image predicts better than the noise allows.

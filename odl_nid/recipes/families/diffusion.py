@@ -37,7 +37,7 @@ class Diffusion(Family):
             Knob(weights, 1.25, 4, follows=True),
         ]
         return [
-            Knob(weights, 1.45, 4, margins=(1, 1) if plan.levels else (2, 2)),
+            Knob(weights, 1.45, 4, margins=(5, 2)),
             *shape * (not plan.levels),
         ]
 

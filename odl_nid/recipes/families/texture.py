@@ -28,7 +28,10 @@ class Texture(Guided):
         return grid_of(problem.operator.domain).ndim > 1
 
     def starts(self, plan: Plan) -> dict[str, float]:
-        return in_units(fitted.GUIDED_START | fitted.TEXTURE_START, plan)
+        knobs = in_units(fitted.GUIDED_START | fitted.TEXTURE_START, plan)
+        for name in ("texture_weight", "texture_scale"):
+            knobs[name] *= fitted.TEXTURE_ON_FINE_GRID**plan.fine
+        return knobs
 
     def knobs(self, plan: Plan) -> list[Knob]:
         both = "texture_weight", "edge_weight"
