@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+FORMAT_VERSION = 1  # of the run record and the HDF5 output
 PathLike = str | os.PathLike[str]
 
 

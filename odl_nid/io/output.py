@@ -16,11 +16,10 @@ import imageio.v3 as iio
 import numpy as np
 import tifffile
 
-from odl_nid._base.files import whole_file
+from odl_nid._base.files import FORMAT_VERSION, whole_file
 from odl_nid._base.memory import format_bytes
 from odl_nid._base.validate import Array
 
-FORMAT_VERSION = 1
 IMAGE_ENDINGS = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".png")
 
 
@@ -124,16 +123,17 @@ def write_stack(path: Path, stack: Stack) -> None:
 
 
 def rehearse(
-    path: Path, shape: tuple[int, ...], cell: tuple[float, float], unit: str | None
+    path: Path, shape: tuple[int, ...], dtype: Any, cell: tuple[float, float], unit: str | None
 ) -> None:
     """Write and remove a tiny file of the same kind, so that nothing fails only at the end."""
-    tiny = Stack(lambda: iter([np.zeros((2, 2), np.float32)]), (2, 2), np.float32, cell, unit)
+    tiny = Stack(lambda: iter([np.zeros((2, 2), dtype)]), (2, 2), dtype, cell, unit)
     try:
         with TemporaryDirectory(dir=path.parent, prefix=".") as folder:
             write_stack(Path(folder, path.name), tiny)
     except (ValueError, OverflowError, struct.error) as error:
         raise ValueError(f"{path} cannot hold cells of {cell[0]:g} {unit!r}: {error}") from error
-    if (free := shutil.disk_usage(path.parent).free) < (size := math.prod(shape) * 4):
+    size = 0 if path.suffix.lower() == ".png" else math.prod(shape) * np.dtype(dtype).itemsize
+    if (free := shutil.disk_usage(path.parent).free) < size:
         raise OSError(f"{path} needs {format_bytes(size)}, but its disk has {format_bytes(free)}")
 
 

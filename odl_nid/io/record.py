@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from odl_nid import __version__
-from odl_nid.io.output import FORMAT_VERSION, write_json
+from odl_nid._base.files import FORMAT_VERSION
+from odl_nid.io.output import write_json
 
 
 def record_path(output: Path) -> Path:

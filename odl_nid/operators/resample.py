@@ -46,15 +46,26 @@ def cropped(space: Space, cells: Sequence[slice]) -> Space:
     return resized(space, [-cut.start for cut in cells], ends)
 
 
-def resampled(image: Array, shape: tuple[int, ...]) -> Array:
-    """Interpolate linearly onto another grid of the same extent."""
-    for axis, (old, new) in enumerate(zip(image.shape, shape)):
-        if old != new:
-            places = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
-            below = places.astype(int)
-            share = (places - below).astype(image.dtype).reshape(-1, *[1] * (len(shape) - axis - 1))
-            low, high = image.take(below, axis), image.take(np.minimum(below + 1, old - 1), axis)
-            image = low + share * (high - low)
+def layers(space: Space, start: int, stop: int) -> Space:
+    """Return some slices of a volume's grid."""
+    return cropped(space, (*(slice(0, count) for count in space.shape[:2]), slice(start, stop)))
+
+
+def resampled(image: Array, old: Space, new: Space) -> Array:
+    """Interpolate linearly from one grid onto another. Beyond the old one, its rim carries on."""
+    old, new = grid_of(old), grid_of(new)
+    ratios, shifts = (each / cell_sides(old) for each in (cell_sides(new), new.min_pt - old.min_pt))
+    for axis in sorted(range(-new.ndim, 0), key=lambda k: new.shape[k] / old.shape[k]):
+        last, centres = old.shape[axis] - 1, np.arange(new.shape[axis]) + 0.5
+        if new.partition.byaxis[axis] == old.partition.byaxis[axis]:
+            continue
+        places = np.clip(shifts[axis] + centres * ratios[axis] - 0.5, 0, last)
+        below = places.astype(int)
+        share = (places - below).astype(image.dtype).reshape(-1, *[1] * (-axis - 1))
+        image, high = image.take(below, axis), image.take(np.minimum(below + 1, last), axis)
+        high -= image
+        high *= share
+        image += high
     return image
 
 

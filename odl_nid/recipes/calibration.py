@@ -95,9 +95,8 @@ class _Calibration:
         """
         small, levels, air = self.kind.thinned(128), self.levels.copy(), self.correction.air
         peak = float(np.percentile(small.data, 99)) - air
-        start = resampled(
-            self.state.x.reshape(self.problem.domain.shape), small.domain.shape
-        ).ravel()
+        grid = self.problem.domain
+        start = resampled(self.state.x.reshape(grid.shape), grid.space, small.domain.space).ravel()
         guided = replace(GUIDED.begin(self.plan), unseen_normal=self.kind.unseen_normal())
         best = np.inf, levels, self.correction
 

@@ -28,7 +28,7 @@ TEXTURE_START = {
     "edge_jump": 0.014,
     "rounds": 2,
 }
-TEXTURE_ON_FINE_GRID = 0.6  # times the bank's weight and scale
+TEXTURE_ON_FINE_GRID = {"texture_weight": 0.8, "texture_scale": 0.4}  # factors
 TEXTURE_SLOPES = 1.5  # The least edge jump, in median steps between neighbouring cells.
 
 # faults.py: the share of the data that may stay unexplained, beyond this many times the noise's

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from odl_nid._base.files import PathLike
+from odl_nid._base.files import FORMAT_VERSION, PathLike
 from odl_nid._base.validate import distinct_levels, finite, nonnegative, one_of, positive, whole
 from odl_nid.recipes.families import FAMILIES, VARIATION
 from odl_nid.recipes.families.base import Family
@@ -14,7 +14,6 @@ from odl_nid.recipes.hardening import BeamHardening
 from odl_nid.recipes.plan import Plan
 
 METHODS = ("auto", *FAMILIES)
-RECORD_VERSION = 1
 _MOST_MATERIALS = 8
 Choices = Mapping[str, Any] | PathLike
 
@@ -101,7 +100,7 @@ def _choices_in(given: Any) -> dict[str, Any]:
             f"choices must be a result's choices, a run record or its path; got {given!r}"
         )
     if isinstance(given, Mapping) and "status" in given:
-        if given.get("version", RECORD_VERSION) != RECORD_VERSION:
+        if given.get("version", FORMAT_VERSION) != FORMAT_VERSION:
             raise ValueError(
                 f"{name} has format version {given['version']}, which needs a newer odl_nid"
             )

@@ -89,7 +89,9 @@ class Search:
             if only_sign:
                 return signed
         folds = self.kind.folds(guess.noise)[: 1 if self.window else None]
-        limit = _FIRST_OF_WINDOWS if self.window else _FIRST_OF_SPARSE if self.kind.is_sparse else 100
+        limit = (
+            _FIRST_OF_WINDOWS if self.window else _FIRST_OF_SPARSE if self.kind.is_sparse else 100
+        )
         limit = _HURRIED if self.hurried else limit
         states = [self.runner.first_tv(guess.bounded(f.training), guess, limit) for f in folds]
         best = Trial.scored(guess, folds, states)

@@ -70,9 +70,9 @@ class State:
 
     def move_to(self, problem: Problem) -> None:
         """Carry on with another problem, whose grid has the same extent."""
-        if (shape := problem.domain.shape) != self.problem.domain.shape:
+        if problem.domain.shape != (old := self.problem.domain).shape:
             way = _distance(_watched(self.x), self.origin)
-            self.x = resampled(self.x.reshape(self.problem.domain.shape), shape).ravel()
+            self.x = resampled(self.x.reshape(old.shape), old.space, problem.domain.space).ravel()
             self.origin = _watched(self.x) + way
         self.problem, self.known_residual = problem, None
         self.x = np.clip(self.x, *problem.limits())
@@ -106,11 +106,12 @@ class Runner:
             problem.operator, problem.weights, regulariser, problem.box(), state.x, state.residual
         )
         state.regulariser, state.status = regulariser, Status.MAX_ITER
+        state.x = before  # The solver alone holds the image, so that each step can free the last.
         for count in range(1, (least or limit) + 1):
-            status, state.x = fitting.step(), fitting.x
+            status = fitting.step()
             self.progress.advance()
             if status is None and count % _CHECK_EVERY == 0 and not least:
-                now = _watched(state.x)
+                now = _watched(fitting.x)
                 if (
                     _distance(now, before)
                     <= self._settled(state, plan, now, pace or count) / patience**5
@@ -120,6 +121,7 @@ class Runner:
             if status is not None:
                 state.status = status
                 break
+        state.x = fitting.x
         state.history += tuple(fitting.history)
         state.pace = state.pace or max(count, fitted.QUICK_PACE)
 

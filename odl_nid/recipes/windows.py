@@ -14,7 +14,8 @@ from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.general import Window
 from odl_nid.recipes.problem import Problem
 
-_WORTH_CUTTING = 3  # An image is cut if it has this many times the cells of all its windows.
+# An image or a volume is cut if it has this many times the cells of all its windows.
+_WORTH_CUTTING = {1: 3, 2: 3, 3: 2}
 
 
 def window_shape(problem: Problem) -> tuple[int, ...] | None:
@@ -26,7 +27,7 @@ def window_shape(problem: Problem) -> tuple[int, ...] | None:
     for done, axis in enumerate(np.argsort(shape[:axes])):  # Short axes leave room for long ones.
         window[axis] = min(shape[axis], round(cells ** (1 / (axes - done))))
         cells //= window[axis]
-    small = _WORTH_CUTTING * fitted.WINDOWS * math.prod(window) < math.prod(shape)
+    small = _WORTH_CUTTING[len(shape)] * fitted.WINDOWS * math.prod(window) < math.prod(shape)
     return tuple(window) if small else None
 
 

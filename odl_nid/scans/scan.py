@@ -109,7 +109,9 @@ class Scan:
         return replace(self, _setup=replace(old, rows=rows, size=-(-old.size // factor), **bins))
 
     def part(self, slices: range) -> "Scan":
-        """Return the scan of some of its slices, which has read nothing yet."""
+        """Return the scan of some of its slices, which reads its own samples."""
+        if len(slices) == self._setup.slices:
+            return self
         rows, step = self._setup.rows, self._setup.row_bin
         return replace(
             self, _setup=replace(self._setup, rows=rows[slices.start * step : slices.stop * step])
@@ -237,7 +239,8 @@ class Scan:
         return self._merged[1]
 
     def _in_view(self) -> Array:
-        return np.hypot(*self.space.meshgrid[:2]) <= self._setup.radius
+        x, y = self.space.meshgrid[:2]
+        return x**2 <= self._setup.radius**2 - y**2
 
     @property
     def support(self) -> Array | None:

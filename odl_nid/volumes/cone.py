@@ -13,7 +13,7 @@ from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.beam import read_beam
 from odl_nid.operators.ray.derived import BeamTransform
-from odl_nid.operators.resample import cropped
+from odl_nid.operators.resample import layers, resampled
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.planning import as_planned, carry_out
 from odl_nid.recipes.problem import Problem
@@ -42,39 +42,25 @@ def coarse_volume(scan: Scan, plan: Plan, factor: int, progress: Progress) -> Ar
     return state.x.reshape(coarse.space.shape)
 
 
-def _interpolated(image: Array, old: Space, new: Space) -> Array:
-    ratio, shift = cell_sides(new) / cell_sides(old), (new.min_pt - old.min_pt) / cell_sides(old)
-    for axis, count in list(enumerate(new.shape))[::-1]:
-        places = np.clip(
-            shift[axis] + (np.arange(count) + 0.5) * ratio[axis] - 0.5, 0, old.shape[axis] - 1
-        )
-        hats = np.maximum(1 - np.abs(places[:, None] - np.arange(old.shape[axis])), 0)
-        image = np.moveaxis(np.tensordot(hats.astype(image.dtype), image, (1, axis)), 0, axis)
-    return np.ascontiguousarray(image)
-
-
 def slab_problem(
     scan: Scan, part: Scan, slab: Slab, plan: Plan, coarse: Array, factor: int
 ) -> tuple[Problem, Array, int]:
     """Return the problem of the rows ``part``, a start image, and the index of the slab's first
     slice.
     """
-    (nx, ny, nz), below = scan.space.shape, scan.setup.margins()[2][0]
+    nz, below = scan.space.shape[2], scan.setup.margins()[2][0]
     first = below + slab.first if slab.first else 0
     last = below + slab.last if slab.last < scan.setup.slices else nz
     grid = scan.coarsened(factor).space
 
-    def layers(start: int, stop: int) -> Space:
-        return cropped(scan.space, (slice(0, nx), slice(0, ny), slice(start, stop)))
-
-    problem = as_planned(_problem(part, scan, layers(first, last), 1.0), plan)
+    problem = as_planned(_problem(part, scan, layers(scan.space, first, last), 1.0), plan)
     inner, side = problem.operator, cell_sides(scan.space)[2]
     lowest = max(math.floor((part.space.min_pt[2] - scan.space.min_pt[2]) / side) - 1, 0)
     highest = min(lowest + part.space.shape[2] + 3, nz)
     data = problem.data
     for start, stop in ((lowest, first), (last, highest)):
         for at in range(start, stop, 32):
-            space = layers(at, min(at + 32, stop))
+            space = layers(scan.space, at, min(at + 32, stop))
             outer = BeamTransform(space, inner.beam.regridded(inner.domain, space), 1.0, "fast")
-            data -= outer(_interpolated(coarse, grid, space)).data.ravel()
-    return problem, _interpolated(coarse, grid, inner.domain).ravel(), below + slab.first - first
+            data -= outer(resampled(coarse, grid, space)).data.ravel()
+    return problem, resampled(coarse, grid, inner.domain).ravel(), below + slab.first - first

@@ -83,6 +83,8 @@ class Job:
             sample = self.scan.part(rows)
             sample_input = tasks.digest(sample)
             plan = tasks.plan_for(sample, request, cutting.may_refine, self.progress)
+            if len(cutting.slabs) > 1:
+                sample.forget()
             job = {
                 "settings": settings,
                 "sample": [rows.start, rows.stop],
@@ -161,7 +163,8 @@ class Job:
             next(slab for slab in self.slabs if slab.start <= middle < slab.stop)
         )
         blank = np.zeros_like(solved["image"][0])
-        image, fbp, residual = (solved.get(name, blank) for name in ("shown", "fbp", "residual"))
+        image, residual = (solved.get(name, blank) for name in ("shown", "residual"))
+        fbp = tasks.filtered_slice(self.scan, self.plan, middle)
         norms = solved.get("gradient_norms", np.zeros(0))
         figure = report_figure(image, fbp, residual, norms, self.plan.family.name)
         figure.suptitle("\n".join(fill(each, 170) for each in verdict), color="firebrick")

@@ -92,8 +92,9 @@ def reconstruct_volume(
     check_outputs({record_path(target): (".json",)}, inputs, True)
     cutting = cut_into_slabs(scan, request, None if memory is None else parse_bytes(memory))
     setup = scan.setup
-    for path in filter(None, (target, labels)):
-        rehearse(path, setup.image_shape, setup.cell, setup.unit)
+    for each, dtype in ((target, np.float32), (labels, np.uint8)):
+        if each:
+            rehearse(each, setup.image_shape, dtype, setup.cell, setup.unit)
     settings = plain(request.settings() | scan.settings())
     source = {"path": str(scan.path), "files": len(scan.files), "notes": list(scan.notes)}
     with store.locked(), recorded(target, source, settings) as record:

@@ -12,7 +12,7 @@ from odl_nid._base.layout import to_numpy
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.transform import ray_transform_onto
-from odl_nid.operators.resample import cropped
+from odl_nid.operators.resample import layers
 from odl_nid.recipes.calibration import labels_of
 from odl_nid.recipes.families import FILTERED
 from odl_nid.recipes.kinds import kind_of
@@ -31,9 +31,7 @@ _PLACES_TRIED = 5
 
 
 def problem_of(scan: Scan) -> Problem:
-    """Return a scan's problem, and make the scan forget its own copy of the samples."""
     problem = Problem.read(scan.operator, scan.data, scan.weights, None, scan.support)
-    scan.forget()
     return kind_of(problem).faster()
 
 
@@ -78,16 +76,22 @@ def part_for(scan: Scan, slab: Slab) -> Scan:
 
 def _filtered(part: Scan, plan: Plan, slab: Slab, first_row: int) -> Array:
     """Return the slab's filtered back projection, on a grid of only its own slices."""
+    if part.setup.is_cone:
+        start = part.setup.margins()[2][0] + slab.first - first_row
+        space = layers(part.space, start, start + slab.last - slab.first)
+        operator = ray_transform_onto(space, part.geometry, part.operator.range, 1, "fast")
+        problem = Problem.read(operator, part.data, part.weights, None)
+    else:
+        problem = problem_of(part)
+    part.forget()
+    return carry_out(problem, plan, Progress()).x.reshape(problem.domain.shape)
+
+
+def filtered_slice(scan: Scan, plan: Plan, index: int) -> Array:
+    """Return one slice's filtered back projection, with the plan's correction of the data."""
     plain = Plan(FILTERED, beam_hardening=plan.beam_hardening)
-    if not part.setup.is_cone:
-        return carry_out(problem_of(part), plain, Progress()).x.reshape(part.space.shape)
-    start, (nx, ny, _) = part.setup.margins()[2][0] + slab.first - first_row, part.space.shape
-    space = cropped(
-        part.space, (slice(0, nx), slice(0, ny), slice(start, start + slab.last - slab.first))
-    )
-    operator = ray_transform_onto(space, part.geometry, part.operator.range, 1, "fast")
-    problem = Problem.read(operator, part.data, part.weights, None)
-    return carry_out(problem, plain, Progress()).x.reshape(space.shape)
+    slab = Slab(max(index - 1, 0), index, index + 1, min(index + 2, scan.setup.slices))
+    return solve_slab(scan, plain, slab, None)["image"][0]
 
 
 def solve_slab(
@@ -102,7 +106,7 @@ def solve_slab(
     ``coarse`` is the stand-in for a cone beam's whole volume, with its binning.
     """
     rows, setup, progress = rows_seeing(scan, slab), scan.setup, progress or Progress()
-    part, kept = scan.part(rows), slice(slab.start - slab.first, slab.stop - slab.first)
+    part, kept = part_for(scan, slab), slice(slab.start - slab.first, slab.stop - slab.first)
 
     def slices(x: Array, first: int = 0) -> Array:
         own = x[..., first : first + slab.last - slab.first] if setup.is_volume else x
@@ -132,6 +136,7 @@ def solve_slab(
             state = carry_out(problem, replace(plan, beam_hardening=None), progress, start)
         else:
             problem, first = problem_of(part), (*part.setup.margins(), (0, 0))[2][0]
+            part.forget()
             state = carry_out(problem, plan, progress)
         x = to_numpy(output_map(problem, plan)(state.problem.domain.element(state.x)))
         residual = (state.residual * (problem.weights > 0)).reshape(*problem.samples.shape[:2], -1)
@@ -142,10 +147,8 @@ def solve_slab(
     if plan.levels:
         solved["labels"] = slices(labels_of(x, plan.levels), first)
     if shown:
-        filtered = x if plan.family == FILTERED else _filtered(part, plan, slab, rows.start)
         solved |= {
             "shown": solved["image"][middle - slab.start],
-            "fbp": slices(filtered)[middle - slab.start],
             "residual": residual,
             "gradient_norms": np.array(norms),
         }

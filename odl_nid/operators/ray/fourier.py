@@ -168,10 +168,19 @@ class FourierProjector:
             out[part] *= self.gains[1]
             out[part] *= self.gains[0][part, None]
 
-        self._write_views(grid, fft.rfft(data, self.period, workers=threads), threads)
+        self._write_views(grid, self._spectra(data, threads), threads)
         _fold_margins(grid)
         _in_place(fft.ifft, inner, "forward", threads)
         self._in_blocks(transform_rows, len(out), size, threads)
+
+    def _spectra(self, data: Array, threads: int) -> Array:
+        spectra = np.empty((len(data), self.period // 2 + 1), self.complex)
+
+        def transform(part: slice) -> None:
+            spectra[part] = fft.rfft(data[part], self.period)
+
+        self._in_blocks(transform, len(data), self.period, threads)
+        return spectra
 
     def _write_views(self, grid: Array, spectra: Array, threads: int) -> None:
         """Threads take square rings about the origin, never two that touch at the same time."""

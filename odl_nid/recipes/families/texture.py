@@ -29,8 +29,8 @@ class Texture(Guided):
 
     def starts(self, plan: Plan) -> dict[str, float]:
         knobs = in_units(fitted.GUIDED_START | fitted.TEXTURE_START, plan)
-        for name in ("texture_weight", "texture_scale"):
-            knobs[name] *= fitted.TEXTURE_ON_FINE_GRID**plan.fine
+        for name, factor in fitted.TEXTURE_ON_FINE_GRID.items():
+            knobs[name] *= factor**plan.fine
         return knobs
 
     def knobs(self, plan: Plan) -> list[Knob]:

@@ -13,7 +13,7 @@ from odl_nid.operators.ray.beam import Beam, is_readable, read_beam
 from odl_nid.operators.ray.derived import BeamTransform
 from odl_nid.operators.ray.models import fast_pays
 from odl_nid.operators.ray.transform import ray_transform_onto, sampling_of
-from odl_nid.operators.resample import Average, cropped
+from odl_nid.operators.resample import Average, cropped, layers
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General, Window
 from odl_nid.recipes.kinds.merging import merged, merged_beam, middle_views, view_runs
@@ -177,16 +177,15 @@ class Tomography(Views):
             return self.problem
         if (heights := self.beam.height_range(self.space.shape)) is None:
             return self.problem
-        (lowest, highest), (data, weights), (nx, ny, nz) = heights, self._shaped(), self.space.shape
+        (lowest, highest), (data, weights), nz = heights, self._shaped(), self.space.shape[2]
         activity = row_activity(data, weights) / (highest - lowest + SAMPLE_SLICES)
         first = int(np.argmax(np.convolve(activity, np.ones(SAMPLE_SLICES), "valid")))
         rows = slice(first, first + SAMPLE_SLICES)
         start, stop = max(int(lowest[rows].min()), 0), min(int(highest[rows].max()) + 1, nz)
         if not 0 < stop - start <= nz // 2:
             return self.problem
-        cells = slice(0, nx), slice(0, ny), slice(start, stop)
-        operator = self._transform(cropped(self.space, cells), self.beam.cropped(1, rows))
-        part = self.problem.moved_to(operator, lambda image: image[cells])
+        operator = self._transform(layers(self.space, start, stop), self.beam.cropped(1, rows))
+        part = self.problem.moved_to(operator, lambda image: image[..., start:stop])
         return replace(part, data=data[..., rows].ravel(), weights=weights[..., rows].ravel())
 
     def window(self, cells: Window, x: Array, residual: Array) -> tuple[Problem, Array]:
