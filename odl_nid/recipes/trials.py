@@ -15,7 +15,7 @@ from odl_nid.recipes.stages import State
 from odl_nid.recipes.windows import pick_windows
 
 Stage = Callable[[State, Plan], None]
-_RUNS, _LEAST_RUNS = (8, 64), 12
+_RUN = 8
 
 
 class Trial(NamedTuple):
@@ -47,14 +47,9 @@ class Trial(NamedTuple):
 
     def clearly_beats(self, other: "Trial", margin: float = 1.0) -> bool:
         """Tell whether the gain exceeds ``margin`` standard errors."""
-        # Neighbouring samples err together, so they are counted in runs. Where the model's own
-        # error outweighs the noise, the runs must be long.
-        gains, doubt = other.errors - self.errors, 0.0
-        for run in _RUNS:
-            sums = np.add.reduceat(gains, np.arange(0, len(gains), run))
-            if run == _RUNS[0] or len(sums) >= _LEAST_RUNS:
-                doubt = max(doubt, sums.std() * math.sqrt(len(sums)))
-        return bool(gains.sum() > margin * doubt)
+        # Neighbouring samples err together, so they are counted in runs.
+        gains = np.add.reduceat(other.errors - self.errors, np.arange(0, len(self.errors), _RUN))
+        return bool(gains.mean() > margin * gains.std() / math.sqrt(len(gains)))
 
     def in_windows(self, shape: tuple[int, ...]) -> "Trial":
         """Return the trial of a few windows, with the rest of the first fold's image held."""
