@@ -1,7 +1,7 @@
 """Rerun the paper's table: FBP, TV, NID 1 to 3 and A-NID 1 to 3, without bounds.
 
-The NID weights and schedules were chosen against the truth on seed 0. TV's weight is chosen against
-the truth in every run, so that it is the strongest baseline.
+The NID weights and schedules were chosen against the truth on seeds 0 and 41 to 43. TV's weight is
+chosen against the truth in every run, so that it is the strongest baseline.
 """
 
 import argparse
@@ -28,7 +28,7 @@ PAPER = {  # SNR, PSNR and SSIM
 }
 LEVELS = [0, 0.1, 0.2, 0.3, 0.4, 1]
 WEIGHTS = {"perona-malik": 1.1e-4, "shifted": 1.5e-4, "designed": 1.3e-4}  # at 35 dB
-OMEGA = nid.Sigmoid(1.0, 0.1, midpoint=400, width=50)
+OMEGA = nid.Sigmoid(1.0, 0.22, midpoint=400, width=50)
 ZETA = nid.Sigmoid(0.3, 1.0, midpoint=550, width=60)
 EPSILON = 0.01
 ALPHA = 1e-6
@@ -88,12 +88,12 @@ def reconstructions(operator, data, truth, noise_db, iterations):
             nid.BBWolfeSolver(fit + regulariser).solve(smooth.x, iterations).x,
         )
     first = nid.TotalVariation(space, louder * 3e-5, 0.3, stencil="symmetric")
+    # One further term takes over the smoothing, and gives way to the faintest edge. The other
+    # sharpens strong edges only.
+    penalties, weights = [nid.PeronaMalik(0.3), nid.PeronaMalik(12.8)], [2.1e-4, 4e-6]
+    further = louder * nid.NID(space, penalties, weights, stencil="symmetric")
     for k, regulariser in enumerate(edges, 1):
-        # A further term takes over the smoothing, and gives way to the faintest edge.
-        both = 0.35 * regulariser + nid.NID(
-            space, nid.PeronaMalik(0.4), louder * 2.5e-4, stencil="symmetric"
-        )
-        adaptive = nid.AdaptiveNID(first, both, omega=OMEGA, zeta=ZETA)
+        adaptive = nid.AdaptiveNID(first, 0.1 * regulariser + further, omega=OMEGA, zeta=ZETA)
         yield f"anid{k}", "FBP", nid.ArmijoSolver(fit + adaptive).solve(fbp, iterations).x
 
 
