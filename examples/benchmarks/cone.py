@@ -2,13 +2,14 @@
 
 import argparse
 import json
-import os
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import odl
+import unseen
 from large import COMMAND, timed
 from odl.applications import tomo
 from speed import grid, pair, report
@@ -17,8 +18,6 @@ from timing import interleaved
 import odl_nid as nid
 from odl_nid.metrics import psnr
 from odl_nid.phantoms import Ellipse, add_noise, line_integrals, rasterize
-
-PEPPER = {"source_distance": 410.66, "detector_distance": 143.08, "pixel_size": 0.8}
 
 
 def ellipsoids(size: float) -> list[Ellipse]:
@@ -111,21 +110,11 @@ def against_rtk(_) -> None:
 
 def pepper(_) -> None:
     """Reconstruct from every sixth view, and predict the others, each with its own projector."""
-
-    def load(**options):
-        folder = Path(os.environ["ODL_NID_DATA"], "pepper")
-        return nid.load_scan(folder, dataset="*low_dose*", angles="0..360", **PEPPER, **options)
-
-    whole, began = load(views=slice(360)), time.perf_counter()
-    few, unseen = load(views=slice(0, 360, 6)), np.arange(360) % 6 > 0
+    whole, began = unseen.load("pepper", few=False), time.perf_counter()
+    few = unseen.load("pepper", few=True)
     x = nid.reconstruct(few.operator, few.data, weights=few.weights, support=few.support).x
-    seconds, measured = time.perf_counter() - began, whole.sinogram
-
-    def error(predicted):
-        return np.linalg.norm((predicted - measured)[unseen]) / np.linalg.norm(measured[unseen])
-
-    ours = error(nid.ray_transform(x.space, whole.geometry, model="fast")(x).data.swapaxes(1, 2))
-    print(f"ours: {seconds:.0f} s, error {ours:.2%}", flush=True)
+    seconds, error = time.perf_counter() - began, partial(unseen.error, "pepper", whole)
+    print(f"ours: {seconds:.0f} s, error {error(unseen.predicted(x, whole)):.2%}", flush=True)
     import mbirjax
 
     def model(angles):

@@ -47,7 +47,7 @@ def _tune(attempt: Attempt, best: Trial, knobs: Sequence[Knob]) -> Trial:
     """Vary each knob in turn, while that clearly lowers the error."""
     moved = True
     for knob in knobs:
-        start = best
+        start = trial = best
         for way, margin in zip((1, -1), knob.margins):
             if margin is None or knob.follows and not moved:
                 continue
@@ -59,7 +59,7 @@ def _tune(attempt: Attempt, best: Trial, knobs: Sequence[Knob]) -> Trial:
                 if not trial.clearly_beats(best, margin):
                     break
                 best = trial
-            if best is not start:
+            if best is not start or trial.error < start.error:  # The other way leads uphill.
                 break
         moved = best is not start
     return best

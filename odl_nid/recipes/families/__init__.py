@@ -7,7 +7,8 @@ from odl_nid.recipes.families.plain import Filtered, Variation
 from odl_nid.recipes.families.texture import Texture
 
 FILTERED, VARIATION, GUIDED = Filtered(), Variation(), Guided()
-#: Among those that ``auto`` tries, an earlier one wins a tie.
+#: Among those that ``auto`` tries, an earlier one wins a tie. The last is the most general, and is
+#: taken where the operator's own errors make a contest meaningless.
 FAMILIES: dict[str, Family] = {
     each.name: each
     for each in (FILTERED, VARIATION, GUIDED, Diffusion(), AdaptiveDiffusion(), Texture())
