@@ -43,6 +43,33 @@ def levin():
         yield path.stem, aligned_psnr(result.x.data, file["x"]), 0, result
 
 
+def wrong_psf():
+    """Photographs with a PSF that is a little off. The baseline keeps it as it was given."""
+    rng, point = np.random.default_rng(4), np.pad([[1.0]], 8)
+
+    def shake():
+        path = np.cumsum(np.cumsum(rng.normal(size=(2, 200)), axis=1), axis=1)
+        path -= path.mean(axis=1, keepdims=True)
+        visits = np.histogram2d(*(6 * path / np.abs(path).max()), 17, [(-8.5, 8.5)] * 2)[0]
+        return ndimage.gaussian_filter(visits, 0.5)
+
+    faults = {
+        "noisy": lambda psf: psf * rng.lognormal(0, 0.25, psf.shape),
+        "turned": lambda psf: ndimage.rotate(psf, 6, reshape=False, order=1),
+        "smeared": lambda psf: ndimage.gaussian_filter(psf, 0.6),
+    }
+    for name in ("camera", "coins", "brick"):
+        truth = getattr(skimage.data, name)()[60:260, 140:340] / 255
+        pairs = {fault: (psf := shake(), spoil(psf)) for fault, spoil in faults.items()}
+        pairs["wide"] = tuple(ndimage.gaussian_filter(point, width) for width in (1.2, 1.4))
+        for fault, (true, given) in pairs.items():
+            data = ndimage.convolve(truth, true / true.sum()) + rng.normal(0, 1e-3, truth.shape)
+            result = nid.reconstruct(blur := nid.Blur(pixels(truth.shape), given), data)
+            kept = nid.reconstruct(blur, data, choices=result.choices | {"refit": False})
+            scores = (aligned_psnr(each.x.data, truth) for each in (result, kept))
+            yield f"{name}, {fault}{', refit' * result.choices['refit']}", *scores, result
+
+
 def shapes():
     """Piecewise smooth images. The baseline is TV at its best weight."""
     space = odl.uniform_discr([-1, -1], [1, 1], [160, 160], dtype="float32")
@@ -122,7 +149,7 @@ def camera():
 
 
 def main():
-    sets = {each.__name__: each for each in (levin, shapes, photographs, camera)}
+    sets = {each.__name__: each for each in (levin, wrong_psf, shapes, photographs, camera)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=list(sets))
     for name in parser.parse_args().sets:

@@ -93,6 +93,13 @@ class Blur(ArrayOperator):
         mode = _PADDING[self._boundary]
         return mode and Padding(self._inner, list(zip(*self._margins)), mode)
 
+    def scene(self, x: Array) -> Array:
+        """Return the array ``x`` with whatever is assumed beyond its border.
+
+        :meta private:
+        """
+        return self._padding.apply(x) if self._padding else x
+
     def _windows(self) -> list[tuple[float, Any]]:
         return [
             (self._taps[tuple(at)], (..., *(slice(k, k + n) for k, n in zip(at, self._inner))))
@@ -106,7 +113,7 @@ class Blur(ArrayOperator):
         return np.ascontiguousarray(whole[(..., *map(slice, shape))])
 
     def _apply(self, x: Array) -> Array:
-        x = self._padding.apply(x) if self._padding else x
+        x = self.scene(x)
         if self._spectrum is not None:
             return self._filter(x, self._spectrum.conj(), self._inner)
         out = np.zeros(self._target.shape, x.dtype)

@@ -34,6 +34,7 @@ class Plan:
     levels_weight: float = 0.0
     beam_hardening: tuple[float, float, float] | None = None
     misfit: float = 0.0
+    refit: bool = False
 
     def choices(self) -> dict[str, Any]:
         """Return the plan as plain values."""

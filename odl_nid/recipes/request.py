@@ -144,7 +144,7 @@ def _checked(name: str, value: Any, needed: bool) -> Any:
         if len(value) not in ((2, 3) if name == "unseen_normal" else (3,)):
             raise TypeError(f"{name} has {len(value)} entries")
         return tuple(finite(name, each) for each in value)
-    if name in ("fine", "nonnegative"):
+    if name in ("fine", "nonnegative", "refit"):
         one_of(name, value, (True, False))
         return bool(value)
     if name == "rays_per_bin":

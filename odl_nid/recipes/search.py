@@ -208,7 +208,7 @@ def choose_plan(
     excess = math.sqrt(max(tv.error - guess.noise**2, 0))
     if (weight := search.kind.cautious_weight(excess, tv.plan.contrast)) >= 2 * tv.plan.tv_weight:
         plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
-        return families[-1].begin_cautiously(plan)
+        return families[-1].begin_cautiously(replace(plan, refit=True))
     if families[0] != guess.family:
         best = search.family(tv, guess, families, may_refine)
         best = tv if len(families) > 1 and tv.clearly_beats(best) else best

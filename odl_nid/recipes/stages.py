@@ -204,6 +204,9 @@ class Runner:
         self.tv(state, plan, 60 if plan.knobs and self.effort < 1 else 100)
         for stage in (self.remodel, self.reach, self.levels):
             stage(state, plan)
+        if plan.refit:
+            state.move_to(kind_of(state.problem).refitted(state.x))
+            return self.carry_on(state, replace(plan, refit=False))
         if state.status is Status.MAX_ITER:
             self.solve(state, state.regulariser, plan, 60 if plan.knobs else 200)
         return state

@@ -100,6 +100,10 @@ class General:
         """Return a TV weight for faults of the operator that held-out data cannot show."""
         return 0.0
 
+    def refitted(self, x: Array) -> Problem:
+        """Return the problem with such faults lessened, as far as its solution ``x`` shows them."""
+        return self.problem
+
     def unseen_normal(self) -> tuple[float, ...] | None:
         """Return the normal of the edges in the middle of a missing wedge, if there is one."""
         return None

@@ -15,6 +15,7 @@ from odl_nid.recipes.grain import Grainy
 from odl_nid.recipes.holdout import Fold, split_noise_folds
 from odl_nid.recipes.kinds.general import General, Window
 from odl_nid.recipes.problem import Problem
+from odl_nid.recipes.psf import refitted_psf
 
 
 class _Local(General):
@@ -100,3 +101,8 @@ class Deblurring(_Local):
         problem = self.problem
         typical = fitted.PSF_ERROR * contrast * float(problem.weights.mean())
         return min(fitted.PSF_EXCESS * problem.noise_pull(unexplained), typical) * problem.side
+
+    def refitted(self, x: Array) -> Problem:
+        given = self.problem.operator
+        blur = Blur(given.domain, refitted_psf(self.problem, x), boundary=given.boundary)
+        return replace(self.problem, operator=blur)

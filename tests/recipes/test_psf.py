@@ -1,0 +1,46 @@
+import numpy as np
+import odl
+import pytest
+import skimage
+from hypothesis import given, settings, strategies as st
+from scipy import ndimage
+
+import odl_nid as nid
+from odl_nid.metrics import psnr
+from odl_nid.recipes.problem import Problem
+from odl_nid.recipes.psf import refitted_psf
+
+
+@settings(max_examples=20)
+@given(
+    shape=st.lists(st.integers(2, 5), min_size=1, max_size=2),
+    channels=st.integers(1, 3),
+    boundary=st.sampled_from(["unknown", "reflect", "periodic"]),
+    seed=st.integers(0, 99),
+)
+def test_the_true_scene_gives_back_the_true_psf(shape, channels, boundary, seed):
+    rng, cells = np.random.default_rng(seed), [400] if len(shape) == 1 else [30, 24]
+    space = odl.uniform_discr([0] * len(cells), cells, cells)
+    space = space**channels if channels > 1 else space
+    true, given = (nid.Blur(space, rng.uniform(1, 3, shape), boundary=boundary) for _ in range(2))
+    scene = 50 + rng.normal(size=space.shape)
+    data = true(space.element(scene))
+    weights = rng.random(given.range.shape) > 0.1
+    data = data + given.range.element(100.0 * ~weights)
+    found = refitted_psf(Problem.read(given, data, weights, None), scene.ravel())
+    assert np.linalg.norm(found - true.psf) < 0.2 * np.linalg.norm(given.psf - true.psf)
+    assert found.sum() == pytest.approx(1)
+
+
+def test_a_psf_is_refitted_only_if_its_error_outweighs_the_noise():
+    rng, truth = np.random.default_rng(0), skimage.data.camera()[100:196, 200:296] / 255
+    psf = ndimage.gaussian_filter(np.pad(np.eye(7), 2), 0.5)
+    data = ndimage.convolve(truth, psf / psf.sum()) + rng.normal(0, 1e-3, truth.shape)
+    space = odl.uniform_discr([0, 0], truth.shape, truth.shape, dtype="float32")
+    noisy = data + rng.normal(0, 0.02, truth.shape)
+    assert not nid.reconstruct(nid.Blur(space, psf), noisy, method="tv").choices["refit"]
+
+    wrong = nid.Blur(space, psf * rng.lognormal(0, 0.4, psf.shape))
+    result = nid.reconstruct(wrong, data, method="tv")
+    kept = nid.reconstruct(wrong, data, choices=result.choices | {"refit": False})
+    assert psnr(result.x.data, truth) > psnr(kept.x.data, truth) + 0.1
