@@ -49,6 +49,7 @@ EFFORT = {"large": 0.5, "small": 1.5}
 EFFORT_AFTER_COARSER = 0.27
 COARSEST = 200  # cells per side
 BLUR_FOR_COARSER = 1.0  # cells
+FROM_STAND_IN = 1.12  # times the weights that were chosen on a coarser grid
 GENERAL_PATIENCE = 2  # operators.py
 FINE_PATIENCE = 2
 WINDOW_CELLS = {1: 128**2, 2: 128**2, 3: 64**2}  # per slice, for each of the windows

@@ -101,7 +101,7 @@ def make_plan(
         plan = choose_plan(problem, plan, families, runner, sign_is_open, may_refine, hurried)
     if text := complaint(plan, kind_of(problem).suspects):
         warnings.warn(text, stacklevel=3)
-    return plan.stronger(request.strength)
+    return plan.stronger(request.strength * fitted.FROM_STAND_IN**problem.is_stand_in)
 
 
 def carry_out(
@@ -127,7 +127,7 @@ def previews(
 ) -> tuple[Window, list[Array]]:
     """Return a busy window of the grid, and in it the FBP and the image at each strength."""
     quiet, whole = Progress(), kind_of(problem)
-    plan = make_plan(problem, request, quiet, True, whole.can_refine(), hurried=True)
+    plan = make_plan(whole.sample(), request, quiet, True, whole.can_refine(), hurried=True)
     kind = kind_of(plan.bounded(as_planned(problem, plan)))
     start, shape = State.at(kind.problem), problem.domain.shape
     image, filtered = start.x.reshape(shape), kind_of(as_planned(problem, plan)).filtered()

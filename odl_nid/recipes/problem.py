@@ -66,6 +66,8 @@ class Problem:
     low: Any
     high: Any
     support: Array | None = None
+    #: Whether it stands in for a large problem, on a coarser grid.
+    is_stand_in: bool = False
 
     @staticmethod
     def read(operator: Any, data: Any, weights: Any, bounds: Any, support: Any = None) -> "Problem":

@@ -130,7 +130,7 @@ class Search:
         if self.kind.patience == 1 and (ratio := guess.tv_weight / tv.plan.tv_weight / 2) > 1:
             # With few views and little noise, TV hardly cares for its weight, but the others do.
             tv = tv._replace(plan=tv.plan.stronger(ratio**0.7))
-        large = self.problem.domain.size > fitted.LARGE
+        large = self.problem.is_stand_in or self.problem.domain.size > fitted.LARGE
 
         @cache
         def start(fine: bool, rays: int) -> Trial:
@@ -172,7 +172,8 @@ class Search:
         best, *others = field
         for other in others:
             best = other if other.clearly_beats(best, other.plan.family.margins[large]) else best
-        return _tune(attempt, best, best.plan.family.knobs(best.plan)[1:])
+        knobs = best.plan.family.knobs(best.plan)[1:]
+        return _tune(attempt, best, [knob for knob in knobs if not (large and knob.minor)])
 
     def levels(self, before: Trial) -> Trial:
         """Choose the weight of the levels term."""

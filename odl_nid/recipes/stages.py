@@ -201,7 +201,7 @@ class Runner:
 
     def carry_on(self, state: State, plan: Plan) -> State:
         """Carry out the whole plan, from a start image."""
-        self.tv(state, plan, 60 if plan.knobs and self.effort < 1 else 100)
+        self.tv(state, plan, 40 if plan.knobs and self.effort < 1 else 100)
         for stage in (self.remodel, self.reach, self.levels):
             stage(state, plan)
         if plan.refit:

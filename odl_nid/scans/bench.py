@@ -59,8 +59,8 @@ class Bench:
         self.filter = linalg.toeplitz(fft.irfft(ramp)[:cells]).astype("f")
         probe = np.random.default_rng(0).random((cells, cells, 1), "f")
         for _ in range(8):
-            probe = self._back(self.matrix.forward(probe / np.linalg.norm(probe)))
-        self.step = 0.85 / float(np.linalg.norm(probe))
+            probe = self._back(self.matrix.forward(probe / np.sum(probe**2) ** 0.5))
+        self.step = 0.85 / float(np.sum(probe**2)) ** 0.5
 
     def _back(self, residual: Array, trust: Array | float = 1.0) -> Array:
         return self.inside * self.matrix.transpose(trust * (self.filter @ residual))
@@ -72,7 +72,9 @@ class Bench:
         shares = np.exp(-0.5 * distances**2)
         totals = shares.sum(axis=1)
         covered = totals / (self.pitch * _BLUR * (2 * np.pi) ** 0.5)
-        return guess.sinogram[self.views] @ shares.T / totals, np.clip(5 * covered - 4, 0, 1)
+        # BLAS would leave its threads spinning, in the way of ours.
+        placed = np.einsum("vc,bc->vb", guess.sinogram[self.views].astype("f"), shares)
+        return placed / totals, np.clip(5 * covered - 4, 0, 1)
 
     def misfits(self, guesses: Sequence[Guess], iterations: int = 30) -> Array:
         """Return the share of each sinogram's energy that no non-negative image explains."""

@@ -286,21 +286,24 @@ class Geometry:
             self.center, how = raw.center, "by the format's convention"
         if fit and 0 <= self.center <= fitter.columns - 1:
             gap = abs(fit.axis - self.center)
-            found, other = (
-                fitter.at(layout.sinogram, a, fit.reverse, fit.axis)
-                for a in (fit.axis, self.center)
-            )
-            far_better = found.misfit < _CLEARLY * other.misfit or self.tilt and gap > 0.5
+
+            def far_better() -> bool:
+                found, other = (
+                    fitter.at(layout.sinogram, a, fit.reverse, fit.axis).misfit
+                    for a in (fit.axis, self.center)
+                )
+                return found < _CLEARLY * other or bool(self.tilt and gap > 0.5)
+
             rivals = [f for f in layout.fits if abs(f.axis - fit.axis) > 0.1 * fitter.columns]
             unique = all(layout.fits[0].misfit < 0.7 * each.misfit for each in rivals)
             sharp = unique and fit.width < 0.08 * fitter.columns and not fitter.is_limited
             if given is not None:
-                if far_better and gap > 0.5:
+                if gap > 0.5 and far_better():
                     self._warn(
                         f"the data fit far better with the axis at column {fit.axis:.2f}; "
                         "check --center"
                     )
-            elif sharp or far_better:
+            elif sharp or far_better():
                 near = gap < max(fit.width / 12, 0.03)
                 self.center = (
                     usual if near else round(float(np.clip(fit.axis, 0, fitter.columns - 1)), 2)

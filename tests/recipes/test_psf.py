@@ -40,7 +40,7 @@ def test_a_psf_is_refitted_only_if_its_error_outweighs_the_noise():
     noisy = data + rng.normal(0, 0.02, truth.shape)
     assert not nid.reconstruct(nid.Blur(space, psf), noisy, method="tv").choices["refit"]
 
-    wrong = nid.Blur(space, psf * rng.lognormal(0, 0.4, psf.shape))
+    wrong = nid.Blur(space, ndimage.gaussian_filter(psf, 0.6))
     result = nid.reconstruct(wrong, data, method="tv")
     kept = nid.reconstruct(wrong, data, choices=result.choices | {"refit": False})
     assert psnr(result.x.data, truth) > psnr(kept.x.data, truth) + 0.1

@@ -25,6 +25,8 @@ class Knob(NamedTuple):
     follows: bool = False
     #: The power of the factor for each name, where that is not 1.
     powers: tuple[float, ...] = ()
+    #: It seldom gains much, so a large image leaves it at its start.
+    minor: bool = False
 
 
 class Family:

@@ -40,8 +40,8 @@ class Texture(Guided):
             # Sharpened edges predict views well even where they are a texture's gentle slopes.
             Knob(("edge_jump",), 3, 1, margins=(-1.5, 2)),
             Knob(("texture_scale",), 1.8, 3),
-            Knob(both, 1.6, 2, powers=(0.6, -1.6)),
-            Knob(both, 1.15, 3, follows=True),
+            Knob(both, 1.6, 2, powers=(0.6, -1.6), minor=True),
+            Knob(both, 1.15, 3, follows=True, minor=True),
         ]
 
     def begin_cautiously(self, plan: Plan) -> Plan:

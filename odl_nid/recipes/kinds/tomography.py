@@ -167,12 +167,18 @@ class Tomography(Views):
         return self.problem.moved_to(operator, lambda image: image[nearest])
 
     def sample(self) -> Problem:
-        """A few detector rows of a volume, with the slices that their rays cross.
+        """A few rows, on the coarsest grid that holds what the data can tell.
 
-        A large scan of very few views is chosen for on a coarser grid.
+        Under heavy noise, windows of the fine grid are too few samples to choose by.
         """
-        if self.is_sparse and self.space.size > 4 * fitted.LARGE and (coarse := self.coarser()):
-            return Tomography(coarse).sample()
+        rows = self._rows()
+        small = self.is_sparse and rows.domain.size <= 4 * fitted.LARGE
+        if small or not (coarse := Tomography(rows).coarser()):
+            return rows
+        return Tomography(replace(coarse, is_stand_in=True)).sample()
+
+    def _rows(self) -> Problem:
+        """Return a few detector rows of a volume, with the slices that their rays cross."""
         if self.space.ndim != 3 or self.beam.shape[2] <= 2 * SAMPLE_SLICES:
             return self.problem
         if (heights := self.beam.height_range(self.space.shape)) is None:
