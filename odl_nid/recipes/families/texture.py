@@ -14,6 +14,7 @@ from odl_nid.recipes.families.base import Knob, in_units
 from odl_nid.recipes.families.guided import Guided
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.problem import Problem
+from odl_nid.recipes.stages import ROUND, Runner, State
 
 
 class Texture(Guided):
@@ -46,6 +47,13 @@ class Texture(Guided):
 
     def begin_cautiously(self, plan: Plan) -> Plan:
         return self.begin(plan).changed(**in_units(fitted.PSF_GUIDED | fitted.PSF_TEXTURE, plan))
+
+    def reach(self, runner: Runner, state: State, plan: Plan) -> None:
+        """A volume from a coarser grid is a good guide already, and gains little from a second."""
+        if runner.warm and grid_of(state.problem.operator.domain).ndim == 3:
+            runner.round(state, plan, limit=1.2 * ROUND)
+        else:
+            super().reach(runner, state, plan)
 
     def functional(self, plan: Plan, problem: Problem, image: Array) -> Functional:
         space, scale = problem.operator.domain, plan.knobs["texture_scale"]
