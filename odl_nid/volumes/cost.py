@@ -9,9 +9,9 @@ from odl_nid.recipes.request import Request
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 
-# Core-seconds for one iteration, from examples/benchmarks/large.py.
-_PER_CELL, _PER_SAMPLE = 100e-9, 60e-9
-_PER_CELL_AND_VIEW = 2e-9  # The projection of a fan or a cone.
+# Core-seconds for one iteration, set so that the estimates match the runs in docs/results.md.
+_PER_CELL, _PER_SAMPLE = 60e-9, 30e-9
+_PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
 _FINAL_ITERATIONS, _FIRST_ITERATIONS = 70, 35
 _WINDOWS, _START_UP = 12.0, 3.0
 
