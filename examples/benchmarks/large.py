@@ -163,19 +163,20 @@ def scaling(folder: Path, _) -> None:
 
 
 def quick_choice(*_) -> None:
-    """The choice on windows, beside the same search on all the data."""
-    for seed, views, noise_db in ((21, 400, 35), (22, 150, 45), (23, 300, 28)):
+    """The choice on windows or a coarser grid, beside the same search on all the data."""
+    cases = (400, 35), (150, 45), (300, 28), (300, 33), (200, 38), (500, 50)
+    for seed, (views, noise_db) in enumerate(cases, 21):
         space, geometry = square_scan(640, views)
         shapes = random_shapes(np.random.default_rng(seed), True)
         data = add_noise(line_integrals(shapes, geometry), noise_db, seed)
         operator, truth = nid.ray_transform(space, geometry), rasterize(shapes, space, 4)
         quick = psnr(nid.reconstruct(operator, data).x, truth)
-        with patch("odl_nid.recipes.search.window_shape", return_value=None):
+        with (
+            patch("odl_nid.recipes.search.window_shape", return_value=None),
+            patch("odl_nid.recipes.planning._chosen_on", lambda problem, _: problem),
+        ):
             whole = psnr(nid.reconstruct(operator, data).x, truth)
-        print(
-            f"{views} views, {noise_db} dB: {quick:.2f} dB on windows, {whole:.2f} on all",
-            flush=True,
-        )
+        print(f"{views} views, {noise_db} dB: {quick:.2f} dB, on all data {whole:.2f}", flush=True)
 
 
 if __name__ == "__main__":

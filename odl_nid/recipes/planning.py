@@ -61,6 +61,17 @@ def _reused(problem: Problem, plan: Plan, strength: float) -> Plan:
     return plan
 
 
+def _chosen_on(problem: Problem, request: Request) -> Problem:
+    """Return the least of a problem that still leads to its own choices."""
+    family = request.families[0]
+    if not family.any_grid:
+        return problem
+    part = kind_of(kind_of(problem).sample())
+    # Levels gain most along edges, which a coarser grid blurs. Few views leave no other short cut.
+    needs_edges = (request.levels or request.materials) and not part.is_sparse
+    return part.stand_in() if family.carries_over and not needs_edges else part.problem
+
+
 def make_plan(
     problem: Problem,
     request: Request,
@@ -73,6 +84,7 @@ def make_plan(
 
     A ``hurried`` search spends next to nothing on the whole of a large image.
     """
+    problem = _chosen_on(problem, request)
     if earlier := request.earlier_plan:
         return _reused(problem, earlier, request.strength)
     runner, families = (
@@ -126,8 +138,8 @@ def previews(
     problem: Problem, request: Request, strengths: Sequence[float]
 ) -> tuple[Window, list[Array]]:
     """Return a busy window of the grid, and in it the FBP and the image at each strength."""
-    quiet, whole = Progress(), kind_of(problem)
-    plan = make_plan(whole.sample(), request, quiet, True, whole.can_refine(), hurried=True)
+    quiet = Progress()
+    plan = make_plan(problem, request, quiet, True, kind_of(problem).can_refine(), hurried=True)
     kind = kind_of(plan.bounded(as_planned(problem, plan)))
     start, shape = State.at(kind.problem), problem.domain.shape
     image, filtered = start.x.reshape(shape), kind_of(as_planned(problem, plan)).filtered()

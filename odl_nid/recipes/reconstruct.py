@@ -109,9 +109,8 @@ def reconstruct(
     family = method if isinstance(method, str) else Own(method, to_user)
     request = Request(family, strength, levels, materials, beam_hardening, choices)
     problem = kind_of(Problem.read(operator, data, weights, bounds, support)).faster()
-    kind, shown = kind_of(problem), Progress(progress)
-    sample = kind.sample() if request.families[0].any_grid else problem
-    plan = make_plan(sample, request, shown, bounds is None, kind.can_refine())
+    shown = Progress(progress)
+    plan = make_plan(problem, request, shown, bounds is None, kind_of(problem).can_refine())
     with shown.task("reconstructing", usual_iterations(plan)):
         state = carry_out(problem, plan, shown)
     to_output = output_map(problem, plan)

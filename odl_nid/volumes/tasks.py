@@ -67,7 +67,7 @@ def sample_slices(scan: Scan, in_slabs: bool) -> range:
 
 
 def plan_for(sample: Scan, request: Request, may_refine: bool, progress: Progress) -> Plan:
-    return make_plan(kind_of(problem_of(sample)).sample(), request, progress, True, may_refine)
+    return make_plan(problem_of(sample), request, progress, True, may_refine)
 
 
 def part_for(scan: Scan, slab: Slab) -> Scan:

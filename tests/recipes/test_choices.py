@@ -75,6 +75,19 @@ def test_windows_and_coarse_grids_choose_about_as_well(kind, monkeypatch, rng):
     assert relative(nid.reconstruct(A, g, method="tv").x, truth) < 1.25 * whole
 
 
+@pytest.mark.parametrize(
+    "options", [{"method": nid.GemanMcClure(1.0)}, {"method": "tv", "materials": 3}], ids=str
+)
+def test_own_terms_and_levels_are_not_chosen_on_a_coarser_grid(options, monkeypatch):
+    A, g, _ = ct_problem(48, 100, 22)
+    usual = [nid.reconstruct(A, g, **each).choices for each in (options, {"method": "tv"})]
+    monkeypatch.setattr(fitted, "COARSEST", 20)
+    monkeypatch.setattr(fitted, "FROM_STAND_IN", 100.0)
+    now = [nid.reconstruct(A, g, **each).choices for each in (options, {"method": "tv"})]
+    assert now[0]["tv_weight"] < 3 * usual[0]["tv_weight"]
+    assert now[1]["tv_weight"] > 30 * usual[1]["tv_weight"]
+
+
 def test_info_estimates_and_preview_draws(tmp_path, run):
     path = write_exchange(tmp_path / "scan.h5", *projections(rows=3))
     assert "estimate: about" in run("info", path)

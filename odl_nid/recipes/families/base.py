@@ -41,6 +41,8 @@ class Family:
     is_slow = False
     #: Whether it can be posed on windows and on other grids than the problem's own.
     any_grid = True
+    #: Whether knobs that were chosen on a coarser grid suit the problem's own.
+    carries_over = True
     #: Multiplies the iterations, for a term whose pace nothing was fitted to.
     patience = 1
     #: The iterations that `reach` usually takes.

@@ -46,6 +46,7 @@ class Own(AdaptiveDiffusion):
     """``to_user`` takes the images that are solved for to the domain of a functional."""
 
     name, automatic, implied, patience = "own", False, {}, 2
+    carries_over = False
 
     def __init__(self, term: Penalty | Functional, to_user: odl.Operator) -> None:
         self.term, self.to_user, self.any_grid = term, to_user, isinstance(term, Penalty)

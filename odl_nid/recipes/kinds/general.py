@@ -120,6 +120,10 @@ class General:
         """Return the problem on a coarser grid, if its solution is a good start."""
         return None
 
+    def stand_in(self) -> Problem:
+        """Return the problem on the coarsest grid that holds what its data can tell."""
+        return self.problem
+
     def sample(self) -> Problem:
         """Return a part that can be solved on its own, or else the problem itself."""
         return self.problem

@@ -166,18 +166,14 @@ class Tomography(Views):
         nearest = np.ix_(*(((np.arange(m) + 0.5) * n / m).astype(int) for m, n in sizes))
         return self.problem.moved_to(operator, lambda image: image[nearest])
 
+    def stand_in(self) -> Problem:
+        """Under heavy noise, windows of the fine grid are too few samples to choose by."""
+        small = self.is_sparse and self.space.size <= 4 * fitted.LARGE
+        if small or not (coarse := self.coarser()):
+            return self.problem
+        return Tomography(replace(coarse, is_stand_in=True)).stand_in()
+
     def sample(self) -> Problem:
-        """A few rows, on the coarsest grid that holds what the data can tell.
-
-        Under heavy noise, windows of the fine grid are too few samples to choose by.
-        """
-        rows = self._rows()
-        small = self.is_sparse and rows.domain.size <= 4 * fitted.LARGE
-        if small or not (coarse := Tomography(rows).coarser()):
-            return rows
-        return Tomography(replace(coarse, is_stand_in=True)).sample()
-
-    def _rows(self) -> Problem:
         """Return a few detector rows of a volume, with the slices that their rays cross."""
         if self.space.ndim != 3 or self.beam.shape[2] <= 2 * SAMPLE_SLICES:
             return self.problem
