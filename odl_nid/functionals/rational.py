@@ -9,6 +9,11 @@ from odl_nid._base.jit import borrowed, kernel
 from odl_nid._base.validate import Array
 from odl_nid.functionals.taps import add_shifted, correlate
 
+#: The cells of a run with its margin. Their responses stay in the first cache.
+SPAN = 192
+_THIRD = SPAN // 3
+# The rows of a flat work array. Constant places spare the loops their checks for overlap.
+_MASK, _STIFFNESS, _S2, _OTHERS = range(0, 4 * SPAN, SPAN)
 _ONE = np.float32(1)
 _ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 _SERIES = tuple(np.float32(2 / k) for k in (9, 7, 5, 3, 1))
@@ -27,28 +32,44 @@ def _log1p(s2: np.float32) -> np.float32:
 
 
 @kernel
-def _to_flux(
-    responses: Array, margin: int, mask: Array, factors: Array, s2: Array, stiffness: Array
-) -> float:
+def _sum_of_logs(work: Array) -> np.float32:
+    """Return Σ log(1 + s²). As (1 + a)(1 + b) = 1 + (a + b + ab), three terms share a logarithm."""
+    total = np.float32(0)
+    for i in range(_S2, _S2 + _THIRD):
+        merged = work[i]
+        for other in (work[i + _THIRD], work[i + 2 * _THIRD]):
+            merged += other + other * merged
+        total += _log1p(merged) + np.float32(0) * merged  # Keeps NaN and infinity.
+    if not total < np.inf:  # A product may have overflowed.
+        total = np.float32(0)
+        for i in range(_S2, _S2 + SPAN):
+            total += _log1p(work[i]) + np.float32(0) * work[i]
+    return total
+
+
+@kernel
+def _to_flux(responses: Array, margin: int, factors: Array, work: Array) -> float:
     """Turn responses into fluxes, and return the weighted sum of the penalties."""
-    total = 0.0
+    responses, work, total = borrowed(responses), borrowed(work), 0.0
     for k in range(factors.shape[1]):
-        weight, diagonal, part = factors[0, k], factors[1, k], np.float32(0)
-        s2[:] = 0
-        for channel in range(len(responses)):
-            line = responses[channel, k, margin:]
-            for i in range(len(s2)):
-                s2[i] += line[i] * line[i]
-        for i in range(len(s2)):
-            slope = mask[i] / (_ONE + s2[i])
-            part += mask[i] * _log1p(s2[i]) + np.float32(0) * s2[i]  # Keeps NaN and infinity.
-            stiffness[i] += diagonal * slope
-            s2[i] = weight * slope
-        for channel in range(len(responses)):
-            line = responses[channel, k, margin:]
-            for i in range(len(s2)):
-                line[i] *= s2[i]
-        total += np.float64(weight) * part / 2
+        weight, diagonal = factors[0, k], factors[1, k]
+        for channel in range(1, len(responses)):
+            other = responses[channel, k, margin:]
+            for i in range(SPAN):
+                work[_OTHERS + i] += other[i] * other[i]
+        line = responses[0, k, margin:]
+        for i in range(SPAN):
+            s2 = work[_MASK + i] * (line[i] * line[i] + work[_OTHERS + i])
+            slope = work[_MASK + i] / (_ONE + s2)
+            work[_S2 + i] = s2
+            work[_STIFFNESS + i] += diagonal * slope
+            line[i] *= weight * slope
+        for channel in range(1, len(responses)):
+            other = responses[channel, k, margin:]
+            for i in range(SPAN):
+                other[i] *= weight * work[_MASK + i] / (_ONE + work[_S2 + i])
+                work[_OTHERS + i] = 0
+        total += np.float64(weight) * _sum_of_logs(work) / 2
     return total
 
 
@@ -66,12 +87,17 @@ def rational_runs(
     )
     offsets, forth, back_offsets, back, shifts, count, margin = taps
     parts = np.empty((back.shape[0] * back.shape[2], count + margin), np.float32)
-    s2, total = np.empty(count, np.float32), 0.0
+    work, total = np.zeros(4 * SPAN, np.float32), 0.0
     for at in range(0, len(stiffness), count):
         for channel in range(len(image)):
             run = image[channel, first + at :]
             correlate(run, offsets, forth, count, responses[channel], margin)
-        total += _to_flux(responses, margin, mask[first + at :], factors, s2, stiffness[at:])
+        inside, out = mask[first + at :], stiffness[at:]
+        for i in range(count):
+            work[_MASK + i], work[_STIFFNESS + i] = inside[i], 0
+        total += _to_flux(responses, margin, factors, work)
+        for i in range(count):
+            out[i] = work[_STIFFNESS + i]
         for channel in range(len(image)):
             correlate(responses[channel], back_offsets, back, count + margin, parts, 0)
             add_shifted(parts, shifts, flow[channel, at:])

@@ -12,14 +12,13 @@ from odl_nid._base.threads import parallel, spans, threads_for
 from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
 from odl_nid.functionals.curve import Curve
-from odl_nid.functionals.rational import rational_runs
+from odl_nid.functionals.rational import SPAN, rational_runs
 from odl_nid.functionals.table import Sampled
 from odl_nid.functionals.taps import Taps
 from odl_nid.penalties.base import Penalty
 from odl_nid.penalties.classic import PeronaMalik
 
-# Cells whose responses stay in the second cache, and with their margin in the first.
-_RUN, _SHORT_RUN = 2048, 256
+_RUN = 2048  # Cells whose responses stay in the second cache.
 
 
 @kernel
@@ -76,7 +75,7 @@ class BankSweep:
         if plain and all(type(each) is PeronaMalik for each in penalties):
             thresholds = np.array([vars(each)["threshold"] for each in penalties])
             filters, weights = (filters.T / thresholds).T, weights * thresholds**2
-            count = max(_SHORT_RUN - filters[0, 0].size + 1, _SHORT_RUN // 2)
+            count = max(SPAN - filters[0, 0].size + 1, SPAN // 2)
         else:
             count = max(-(-self.size // -(-self.size // _RUN)), Taps.LEAST)
             distinct = {id(each): each for each in penalties}
@@ -142,7 +141,7 @@ class BankSweep:
         for channel, row in zip(self._enter(x), image):
             self.padding.apply(channel, self._as_slices(row))
         stiffness = np.zeros_like(self.measure)
-        shares = spans(len(self.measure) // count, threads_for(16 * x.size))
+        shares = spans(len(self.measure) // count, threads_for(64 * x.size))
         totals, flows = zip(*parallel(lambda runs: self._some_runs(image, runs, stiffness), shares))
         if len(shares) > 1:
             image[:] = 0

@@ -10,8 +10,9 @@ from odl_nid._base.jit import borrowed, kernel
 from odl_nid._base.simd import Emitter, emit, has_wide_registers
 from odl_nid._base.validate import Array
 
-# The cells and the filters whose sums stay in registers.
-_WIDTH, _OUTPUTS = 32 if has_wide_registers() else 8, 8
+# A tile's sums stay in registers: so many vectors of so many cells, for so many filters.
+_VECTORS, _LANES, _OUTPUTS = (2, 16, 8) if has_wide_registers() else (3, 8, 4)
+_WIDTH = _VECTORS * _LANES
 
 
 @intrinsic
@@ -19,15 +20,22 @@ def _tile(_: Any, source: Any, offsets: Any, weights: Any, out: Any, places: Any
     def body(e: Emitter, source: Any, offsets: Any, weights: Any, out: Any, places: Any) -> None:
         at, taps, to, pitch = cgutils.unpack_tuple(e.builder, places)
         cells = e.at(source, at)
-        zero = e.splat(source.type.pointee(0.0), _WIDTH)
-        totals = [cgutils.alloca_once_value(e.builder, zero) for _ in range(_OUTPUTS)]
+        zero, starts = e.splat(source.type.pointee(0.0), _LANES), range(0, _WIDTH, _LANES)
+        totals = [
+            [cgutils.alloca_once_value(e.builder, zero) for _ in starts] for _ in range(_OUTPUTS)
+        ]
         with cgutils.for_range(e.builder, taps) as tap:
-            values = e.read(cells, e.item(offsets, tap.index), _WIDTH)
+            shifted = e.at(cells, e.item(offsets, tap.index))
+            values = [e.read(shifted, start, _LANES) for start in starts]
             row = e.at(weights, e.mul(tap.index, taps.type(_OUTPUTS)))
-            for k, total in enumerate(totals):
-                e.store(e.muladd(values, e.splat(e.item(row, k), _WIDTH), e.load(total)), total)
-        for k, total in enumerate(totals):
-            e.write(e.load(total), out, e.add(to, e.mul(pitch, pitch.type(k))))
+            for k, sums in enumerate(totals):
+                weight = e.splat(e.item(row, k), _LANES)
+                for value, total in zip(values, sums):
+                    e.store(e.muladd(value, weight, e.load(total)), total)
+        for k, sums in enumerate(totals):
+            line = e.at(out, e.add(to, e.mul(pitch, pitch.type(k))))
+            for start, total in zip(starts, sums):
+                e.write(e.load(total), line, start)
 
     return emit(body, source, offsets, weights, out, places)
 

@@ -150,6 +150,13 @@ def test_the_filter_bank_is_its_formula(shape, dtype, rng):
     nid.check_gradient(bank)
 
 
+@pytest.mark.parametrize("size", [1e-12, 1.0, 1e12])
+def test_the_kernel_for_perona_malik_sums_responses_of_any_size(size, rng):
+    space, values = odl.uniform_discr(0, 500, 500, dtype="float32"), size * rng.normal(size=500)
+    bank = nid.FilterBank(space, [[1.0]], penalty := nid.PeronaMalik(1.0))
+    assert bank(space.element(values)) / penalty.value(values**2).sum() == pytest.approx(1, 1e-5)
+
+
 @settings(max_examples=25)
 @given(
     shape=st.lists(st.integers(2, 40), min_size=1, max_size=3),
