@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from odl_nid._base.layout import Element, Space, cell_sides, grid_of, to_numpy
+from odl_nid._base.layout import Element, Layout, Space, cell_sides, grid_of, to_numpy
 from odl_nid._base.padding import Padding
 from odl_nid._base.threads import get_num_threads
 from odl_nid._base.validate import Array, one_of
@@ -61,7 +61,8 @@ class Blur(ArrayOperator):
         if _PADDING[boundary]:
             super().__init__(space, space)
         else:
-            super().__init__(space, resized(space, *np.negative(self._margins)))
+            inner = resized(space, *np.negative(self._margins))
+            super().__init__(space, inner.complex_space if Layout(space).is_complex else inner)
         self._inner = grid_of(self.range).shape
         self._outer = tuple(n + size - 1 for n, size in zip(self._inner, self._psf.shape))
         self._sizes = [fft.next_fast_len(n, real=True) for n in self._outer]

@@ -71,3 +71,23 @@ def test_average_and_crop(rng):
     assert relative(average(x), x.data.reshape(8, 2, 12, 2).mean(axis=(1, 3))) < 1e-14
     assert adjoint_gap(Average(GRID**2), rng) < 1e-12
     assert adjoint_gap(Crop(GRID, [1, 2], [0, 3]), rng) < 1e-12
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "reflect"])
+def test_a_complex_image_is_blurred_and_restored_part_by_part(boundary):
+    space = odl.uniform_discr([0, 0], [1, 1], [16, 16], dtype="complex64")
+    box, turn = np.pad(np.ones((8, 8), "float32"), 4), complex(np.exp(0.7j))
+    blur, plain = (
+        nid.Blur(each, np.ones((3, 3)), boundary=boundary) for each in (space, space.real_space)
+    )
+    blurred = blur(turn * box)
+    assert np.allclose(blurred.data, turn * plain(box).data, atol=1e-6)
+    assert np.abs(nid.reconstruct(blur, blurred, method="tv").x.data - turn * box).mean() < 0.02
+
+
+def test_the_gradient_of_a_complex_image_is_that_of_its_parts(rng):
+    space = odl.uniform_discr([0, 0], [1, 1], [6, 5], dtype="complex128")
+    values, turn = rng.random(space.shape), complex(np.exp(0.7j))
+    gradient, plain = (nid.SmoothedGradient(each, 0.1) for each in (space, space.real_space))
+    for found, real in zip(gradient(turn * values), plain(values)):
+        assert np.allclose(found.data, turn * real.data)
