@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import tempfile
 import time
 from functools import partial
@@ -115,6 +116,8 @@ def pepper(_) -> None:
     x = nid.reconstruct(few.operator, few.data, weights=few.weights, support=few.support).x
     seconds, error = time.perf_counter() - began, partial(unseen.error, "pepper", whole)
     print(f"ours: {seconds:.0f} s, error {error(unseen.predicted(x, whole)):.2%}", flush=True)
+    # With two devices on two cores, XLA's threads can wait for each other until it aborts.
+    os.environ.setdefault("MBIRJAX_NUM_CPU_DEVICES", "1")
     import mbirjax
 
     def model(angles):

@@ -120,13 +120,22 @@ class Fitting:
                 return Status.NON_FINITE
             if norm == 0:
                 return Status.CONVERGED
-            self.rule.tau = self.rule.tau or abs(self.misfit + self.penalty) / norm**2 or 1.0
-            retry = bool(self.rule.pairs)
+            retry, tau = bool(self.rule.pairs), self.rule.tau
+            if not tau:  # A first guess: the step at which the value would reach zero.
+                tau = abs(self.misfit + self.penalty) / norm**2 or 1.0
+                self.rule.tau = min(tau, self._stiff_step(way, norm))
+                retry = self.rule.tau < tau
             if self._advance(self.rule.propose(way, self.stiffness), norm):
                 return None
             if not retry:
                 return Status.INEXACT_ADJOINT if self.inexact_adjoint else Status.CONVERGED
             self.rule.pairs.clear()
+            self.rule.tau = tau
+
+    def _stiff_step(self, way: Array, norm: float) -> float:
+        """Return the best step along ``way`` if the regulariser's diagonal were all curvature."""
+        bend = 0.0 if self.stiffness is None else self.layout.inner(way, self.stiffness * way)
+        return norm**2 / bend if 0 < bend < math.inf else math.inf
 
     def _advance(self, way: Array, norm: float) -> bool:
         """Search along ``way``, and tell whether that found a step."""
