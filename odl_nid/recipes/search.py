@@ -219,6 +219,6 @@ def choose_plan(
 
 
 def usual_trial_iterations(problem: Problem, families: Sequence[Family]) -> int:
-    """Return about how many iterations a search takes."""
-    each = [family.iterations for family in families]
-    return (120 + 5 * max(each) + sum(each)) * (fitted.WINDOWS if window_shape(problem) else 1)
+    """Return about how many iterations a search takes. A trial has half a solve's."""
+    each = [family.iterations // 2 for family in families]
+    return (80 + 5 * max(each) + sum(each)) * (fitted.WINDOWS if window_shape(problem) else 1)
