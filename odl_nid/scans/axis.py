@@ -91,7 +91,29 @@ class Fitter:
             Fit(max(lowest.flat[k], misfits.flat[k] / 5), *guesses[k][1:], np.inf) for k in minima
         )
         fits = [fit for fit in fits[: 2 * len(directions)] if fit.misfit <= 4 * fits[0].misfit]
-        return sorted(self.beyond_noise(sinogram, self.refined(sinogram, f, _MIDDLE)) for f in fits)
+
+        def scored(fit: Fit) -> Fit:
+            return self.beyond_noise(sinogram, self.refined(sinogram, fit, _MIDDLE))
+
+        fits = sorted(map(scored, fits))
+        # A thin shell fits only very near its axis, which can lie between those that were tried.
+        if (
+            fits
+            and not self.is_limited
+            and abs((pivot := self._pivot(sinogram)) - fits[0].axis) > bench.pitch
+        ):
+            other = min(scored(Fit(np.inf, pivot, way, np.inf)) for way in directions)
+            if other.misfit < fits[0].misfit:
+                fits.insert(0, other)
+        return fits
+
+    def _pivot(self, sinogram: Array) -> float:
+        """Return the column about which the centre of mass swings. It needs the whole object."""
+        masses = sinogram.sum(axis=1, dtype=float)
+        moments = np.einsum("vc,c->v", sinogram, np.arange(self.columns, dtype=float))
+        swing = np.c_[np.ones(len(masses)), np.cos(self.angles), np.sin(self.angles)]
+        pivot = np.linalg.lstsq(masses[:, None] * swing, moments)[0][0]
+        return float(np.clip(pivot, 0, self.columns - 1))
 
     def line(self, sample: Array, rows: Array, fit: Fit) -> tuple[float, float, float, float]:
         """Fit each row's axis.

@@ -100,8 +100,18 @@ def test_centred_and_thin_objects_are_no_faults(shape, columns):
     if shape == "wire":
         shapes.append(Ellipse(columns / 4, (0.5, 0), [1 / columns] * 2))
     values, degrees = projections(40, columns=columns, shapes=shapes, noise=0.002)
-    scan = nid.load_scan(values, angles=degrees, values="attenuation", center=(columns - 1) / 2)
+    options = {"values": "attenuation", "center": (columns - 1) / 2}
+    scan = quietly(nid.load_scan, values, angles=degrees, **options)
     assert np.abs(scan.data.data - values[:, 0]).max() < 0.03 * values.max()
+
+
+@pytest.mark.parametrize("arc", [180, 360])
+@pytest.mark.parametrize("axis", [137.3, 149.5, 161.8])
+def test_the_axis_of_an_empty_capillary_is_found(arc, axis):
+    shapes = [Ellipse(3, (0.02, 0), (0.7, 0.7)), Ellipse(-3, (0.02, 0), (0.69, 0.69))]
+    values, degrees = projections(91, 1, 300, axis, arc, shapes, noise=0.002)
+    scan = quietly(nid.load_scan, values, angles=degrees, values="attenuation")
+    assert scan.center == pytest.approx(axis, abs=0.3)
 
 
 def test_unlit_margins_and_signed_counts():
