@@ -68,17 +68,18 @@ def set12() -> None:
         print(f"{name}: {scores.mean():.2f} dB, {np.median(seconds):.1f} s each")
 
 
+def faint_scores(seed: int) -> list[float]:
+    operator, data, truth = nid.phantoms.paper_problem(seed)
+    x, y = truth.space.meshgrid
+    box = (abs(x) < 0.18) & (abs(y + 0.605) < 0.1)
+    images = [nid.reconstruct(operator, data, method=each).x.data for each in ("auto", "tv")]
+    return [psnr(x[part], truth.data[part]) for x in images for part in (..., box)]
+
+
 def faint() -> None:
-    rows = []
-    for seed in range(21, 31):
-        operator, data, truth = nid.phantoms.paper_problem(seed)
-        x, y = truth.space.meshgrid
-        box = (abs(x) < 0.18) & (abs(y + 0.605) < 0.1)
-        images = [nid.reconstruct(operator, data, method=each).x.data for each in ("auto", "tv")]
-        rows.append([psnr(x[part], truth.data[part]) for x in images for part in (..., box)])
-    print(
-        "automatic: {:.2f} dB, {:.2f} in the box; TV: {:.2f} and {:.2f}".format(*np.mean(rows, 0))
-    )
+    line = "{} seeds, automatic: {:.2f} dB, {:.2f} in the box; TV: {:.2f} and {:.2f}"
+    for seeds in (range(21, 31), range(60, 90)):
+        print(line.format(len(seeds), *np.mean([faint_scores(seed) for seed in seeds], 0)))
 
 
 if __name__ == "__main__":
