@@ -28,23 +28,6 @@ def test_choices_give_the_same_image_again(method):
     assert again.x == first.x and relative(first.x, truth) < 0.12
 
 
-def test_a_released_record_serves_as_choices(tmp_path, run):
-    stored = ROOT / "tests/released"
-    run(
-        "reconstruct",
-        stored / "scan.h5",
-        "-o",
-        tmp_path / "a.npy",
-        "--choices",
-        stored / "whole.h5.json",
-    )
-    old, new = (
-        json.loads(p.read_text())["choices"]
-        for p in (stored / "whole.h5.json", tmp_path / "a.npy.json")
-    )
-    assert old.items() <= new.items()
-
-
 def test_unfit_choices_are_named():
     A, g, _ = ct_problem(16)
     choices = nid.reconstruct(A, g, method="tv").choices

@@ -1,14 +1,21 @@
-"""Write the files beside this one. Run it with commit 68ae173 installed, never a later one."""
+"""Write a release's files into the folder named after its commit.
+
+Run ``python make.py COMMIT [PART ...]`` with that commit installed, never a later one.
+"""
 
 import inspect
 import json
 import os
+import pickle
+import sys
 from contextlib import suppress
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from helpers import ct_problem, least_squares, projections, write_exchange
+import odl
+from helpers import PENALTIES, ct_problem, least_squares, projections, square, write_exchange
+from odl.applications import tomo
 
 import odl_nid as nid
 from odl_nid.cli.arguments import build_parser
@@ -53,28 +60,120 @@ def half_finished(scan, output, flags):
     save, saved = Store.save, []
 
     def failing(self, slab, solved):
-        if len(saved) == 2:
+        if saved:
             raise KeyboardInterrupt
         saved.append(save(self, slab, solved))
 
     with patch.object(Store, "save", failing):
-        main(["reconstruct", scan, "-o", output, "--memory", "3.6M", *flags])
+        main(["reconstruct", scan, "-o", output, *flags])
     Path(f"{output}.partial/lock").unlink(missing_ok=True)
     Path(f"{output}.json").unlink()
 
 
-if __name__ == "__main__":
-    os.chdir(Path(__file__).parent)
+def names():
     Path("surface.json").write_text(json.dumps(surface(), separators=(",", ":")) + "\n")
+
+
+def runs():
     attenuation, degrees = projections(views=12, rows=32, columns=16, center=7.9, noise=0.03)
-    write_exchange("scan.h5", attenuation, degrees)
-    half_finished("scan.h5", "half.npy", [])
-    main(["reconstruct", "scan.h5", "-o", "whole.h5", "--memory", "3.6M"])
+    if not Path("../scan.h5").exists():
+        write_exchange("../scan.h5", attenuation, degrees)
+    half_finished("../scan.h5", "half.npy", ["--memory", "1.7M"])
+    main(["reconstruct", "../scan.h5", "-o", "whole.h5", "--memory", "1.7M"])
     record = json.loads(Path("whole.h5.json").read_text())
     record["input"]["path"], record["output"] = "scan.h5", "whole.h5"
     Path("whole.h5.json").write_text(json.dumps(record, indent=2) + "\n")
+
+
+def repaired_run():
+    """A run whose slabs were made from mended samples, and its result."""
+    attenuation, degrees = projections(views=30, rows=32, columns=24, center=11.9, noise=0.01)
+    attenuation[:, :, 15] += 0.15
+    attenuation[7, :, 9] -= 1.5
+    write_exchange("faulty.h5", attenuation, degrees)
+    half_finished("faulty.h5", "repaired.npy", ["--memory", "3.6M", "--method", "tv"])
+    main(["reconstruct", "faulty.h5", "-o", "mended.npy", "--memory", "3.6M", "--method", "tv"])
+    Path("mended.npy.json").unlink()
+
+
+def checkpoint():
     operator, data, _ = ct_problem(12, 10, dtype="float64")
     objective = least_squares(operator, data) + nid.TotalVariation(operator.domain, 1e-3)
     solver = nid.LBFGSSolver(objective, (0, None))
     solver.solve(max_iter=6, checkpoint="checkpoint.npz")
     np.save("after_12_steps.npy", solver.solve(max_iter=12).x.data)
+
+
+def bank():
+    from odl_nid.functionals.trained import write_bank
+
+    write_bank("bank.json", np.random.default_rng(0).normal(size=(3, 3, 3)), np.arange(1, 4) / 4)
+
+
+def operators():
+    """Return one of each operator and functional that the installed release has."""
+    A, g, truth = ct_problem(12, 10)
+    space, cube = A.domain, odl.uniform_discr([-1] * 3, [1] * 3, [6] * 3, dtype="float32")
+    turn, panel = odl.uniform_partition(0, 6, 5), odl.uniform_partition([-2] * 2, [2] * 2, [7, 6])
+    tv, edges = nid.TotalVariation(space, 1e-3), nid.NID(space, PENALTIES, 1e-3, 0.1)
+    found = {
+        "objective": least_squares(A, g) + tv + edges,
+        "tabled": nid.NID(square(64), nid.PeronaMalik(2.0), stencil="symmetric"),
+        "adaptive": nid.AdaptiveNID(tv, edges, omega=0.5),
+        "guided": nid.GuidedTV(space, truth, threshold=0.5),
+        "levels": nid.MaterialLevels(space, [0, 0.5, 1]),
+        "gradient": nid.SmoothedGradient(space, 0.1),
+        "blur": nid.Blur(space, np.ones((3, 2))),
+        "wide blur": nid.Blur(space, np.ones((5, 5)), boundary="reflect"),
+        "back projection": A.adjoint,
+        "chosen": nid.reconstruct(A, g, method="guided").objective,
+    }
+    beams = {
+        "parallel": (space, A.geometry),
+        "stack": (cube, tomo.Parallel3dAxisGeometry(turn, panel)),
+        "cone": (cube, tomo.ConeBeamGeometry(turn, panel, 8, 2)),
+    }
+    found |= {name: nid.ray_transform(*each) for name, each in beams.items()}
+    if hasattr(nid, "FilterBank"):
+        found |= {f"fast {k}": nid.ray_transform(*each, model="fast") for k, each in beams.items()}
+        found["bank"] = nid.FilterBank.trained(space, 0.1)
+        found["own bank"] = nid.FilterBank(space, [[[1, -1]]], nid.Huber(0.2))
+        found["robust"] = nid.RobustFit(A.range, g, nid.Huber(0.1)) * A
+        found["proximal"] = nid.TotalVariation(space, 1.0, 1e-10).proximal(0.01)
+        found["hessian"] = tv.gradient.derivative(truth)
+    return found
+
+
+def use(operator):
+    """Return what an operator and its adjoint or gradient give for a fixed image."""
+    values = np.random.default_rng(0).random(operator.domain.shape)
+    x = operator.domain.element(values.astype(operator.domain.dtype))
+    if isinstance(operator, odl.functionals.Functional):
+        return np.append(operator.gradient(x).data.ravel()[:200], operator(x))
+    return (operator.adjoint(operator(x)) if operator.is_linear else operator(x)).data
+
+
+def as_given(path):
+    """Keep the paths in a pickled scan relative, so that it loads in any checkout."""
+    return path
+
+
+def pickles():
+    used = {name: (each, use(each)) for name, each in operators().items()}
+    A, g, _ = ct_problem(12, 10)
+    solver = nid.LBFGSSolver(least_squares(A, g) + nid.TotalVariation(A.domain, 1e-3), (0, None))
+    with patch.object(Path, "absolute", as_given), patch.object(Path, "resolve", as_given):
+        scan = nid.load_scan("../scan.h5", rows=slice(10, 12))
+    others = {
+        "solver": (solver, solver.solve(max_iter=5)),
+        "result": nid.reconstruct(A, g, materials=3, beam_hardening=nid.BeamHardening(0, 1, 0.1)),
+        "hardening": nid.BeamHardening(0.01, 0.9, 0.2),
+        "scan": (scan, scan.sinogram),
+    }
+    Path("used.pickle").write_bytes(pickle.dumps((used, others)))
+
+
+if __name__ == "__main__":
+    os.chdir(Path(__file__).parent / sys.argv[1])
+    for part in sys.argv[2:] or ("names", "runs", "repaired_run", "checkpoint", "bank", "pickles"):
+        globals()[part]()

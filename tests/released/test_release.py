@@ -1,36 +1,58 @@
-"""What was written against, or stored with, commit 68ae173 still works. make.py wrote the files."""
+"""What was written against, or stored with, a release still works. make.py wrote the files."""
 
 import json
 import pickle
 import runpy
 import shutil
+from operator import attrgetter
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from helpers import ct_problem, least_squares, relative
+from helpers import ct_problem, least_squares, relative, square
+from scipy import ndimage
 
 import odl_nid as nid
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "surface.json").read_text())
-NOW = runpy.run_path(str(HERE / "make.py"))["surface"]()
-RECORD = json.loads((HERE / "whole.h5.json").read_text())
+MAKE = runpy.run_path(str(HERE / "make.py"))
+NOW = MAKE["surface"]()
 
 
 @pytest.fixture
-def stored(tmp_path):
+def copies(tmp_path):
     return shutil.copytree(HERE, tmp_path / "stored")
 
 
-def released_volume():
-    with h5py.File(HERE / "whole.h5") as file:
+@pytest.fixture(params=["68ae173", "a07ab9c"])
+def stored(request, copies):
+    return copies / request.param
+
+
+@pytest.fixture
+def surface(stored):
+    return json.loads((stored / "surface.json").read_text())
+
+
+@pytest.fixture
+def pickled(stored, monkeypatch):
+    monkeypatch.chdir(stored)
+    return pickle.loads((stored / "used.pickle").read_bytes())
+
+
+def released_volume(stored):
+    with h5py.File(stored / "whole.h5") as file:
         return file["image"][()]
 
 
-def test_every_released_name_takes_its_arguments():
-    for name, before in RELEASED["names"].items():
+def finished_slabs(output):
+    paths = sorted(output.parent.glob(f"{output.name}.partial/slab-*.npz"))
+    return np.concatenate([np.load(path)["image"] for path in paths])
+
+
+def test_every_released_name_takes_its_arguments(surface):
+    for name, before in surface["names"].items():
         before, now = before or [], NOW["names"][name] or []
         assert all(each in now for each in before), name
         positional = [each for each in before if each[1].startswith("POSITIONAL")]
@@ -38,12 +60,14 @@ def test_every_released_name_takes_its_arguments():
         assert all(each[2] is not None for each in now if each not in before), name
 
 
-def test_released_classes_keep_their_modules():
-    assert RELEASED["modules"].items() <= NOW["modules"].items()
+def test_released_classes_are_found_in_their_old_modules(surface):
+    for name, module in surface["modules"].items():
+        found = pickle.loads(f"c{module}\n{name.split('.')[-1]}\n.".encode())
+        assert found is attrgetter(name)(nid)
 
 
-def test_every_released_flag_takes_its_values():
-    for command, flags in RELEASED["flags"].items():
+def test_every_released_flag_takes_its_values(surface):
+    for command, flags in surface["flags"].items():
         for flag, values in flags.items():
             assert set(values) <= set(NOW["flags"][command][flag]), (command, flag)
 
@@ -60,19 +84,19 @@ def test_a_released_checkpoint_resumes(stored):
 
 
 def test_a_half_finished_volume_finishes_and_keeps_its_slabs(stored, run):
-    slabs = sorted(stored.glob("half.npy.partial/slab-*.npz"))
-    kept = np.concatenate([np.load(path)["image"] for path in slabs])
-    run("reconstruct", stored / "scan.h5", "-o", stored / "half.npy")
+    kept = finished_slabs(stored / "half.npy")
+    run("reconstruct", stored.parent / "scan.h5", "-o", stored / "half.npy")
     volume = np.load(stored / "half.npy")
     assert len(kept) < len(volume) and np.array_equal(volume[: len(kept)], kept)
-    assert relative(volume, released_volume()) < 0.02
+    assert relative(volume, released_volume(stored)) < 0.02
 
 
 def test_outputs_keep_the_released_layout(stored, run):
-    run("reconstruct", stored / "scan.h5", "-o", stored / "new.h5", "--method", "tv")
+    run("reconstruct", stored.parent / "scan.h5", "-o", stored / "new.h5", "--method", "tv")
     record = json.loads((stored / "new.h5.json").read_text())
-    assert set(RECORD) <= set(record)
-    assert all(set(RECORD[key]) <= set(record[key]) for key in ("input", "settings", "choices"))
+    before = json.loads((stored / "whole.h5.json").read_text())
+    assert set(before) <= set(record)
+    assert all(set(before[key]) <= set(record[key]) for key in ("input", "settings", "choices"))
     with h5py.File(stored / "whole.h5") as old, h5py.File(stored / "new.h5") as new:
         assert dict(old.attrs) == dict(new.attrs)
         assert old["image"].shape == new["image"].shape
@@ -85,3 +109,48 @@ def test_a_pickled_scan_finds_its_readers():
     assert nid.Scan
     for module, name in (("raw", "Frames"), ("formats.hdf5", "_open"), ("formats.tiff", "_Pages")):
         assert pickle.loads(f"codl_nid.scans.{module}\n{name}\n.".encode()).__name__ == name
+
+
+def test_a_run_from_mended_samples_finishes_as_it_began(copies, run):
+    output = copies / "a07ab9c/repaired.npy"
+    kept = finished_slabs(output)
+    run("reconstruct", output.with_name("faulty.h5"), "-o", output, "--method", "tv")
+    volume = np.load(output)
+    assert len(kept) < len(volume) and np.array_equal(volume[: len(kept)], kept)
+    assert relative(volume, np.load(output.with_name("mended.npy"))) < 0.01
+
+
+def test_a_released_record_serves_as_choices(stored, run):
+    record = stored / "whole.h5.json"
+    run("reconstruct", stored.parent / "scan.h5", "-o", stored / "a.npy", "--choices", record)
+    old, new = (json.loads(p.read_text())["choices"] for p in (record, stored / "a.npy.json"))
+    assert old.items() <= new.items()
+
+
+def test_a_released_filter_bank_loads(rng):
+    space, image = square(8, "float64"), rng.random((8, 8))
+    content = json.loads((HERE / "a07ab9c/bank.json").read_text())
+    expected = sum(
+        weight * np.log1p(ndimage.correlate(image, taps) ** 2).sum() * space.cell_volume
+        for weight, taps in zip(content["weights"], content["filters"])
+    )
+    bank = nid.FilterBank.trained(space, 1.0, path=HERE / "a07ab9c/bank.json")
+    assert bank(image) == pytest.approx(expected)
+
+
+def test_pickled_operators_give_what_they_gave(pickled):
+    for name, (operator, expected) in pickled[0].items():
+        assert relative(MAKE["use"](operator), expected) < 1e-4, name
+        assert relative(MAKE["use"](pickle.loads(pickle.dumps(operator))), expected) < 1e-4, name
+
+
+def test_pickled_solvers_results_and_scans_carry_on(pickled):
+    others = pickled[1]
+    solver, result = others["solver"]
+    assert relative(solver.solve(max_iter=5).x, result.x) < 1e-4
+    result = others["result"]
+    assert result.to_output(result.minimiser) == result.x
+    assert result.objective(result.minimiser) == pytest.approx(result.history[-1].value, rel=1e-3)
+    assert others["hardening"] == nid.BeamHardening(0.01, 0.9, 0.2)
+    scan, sinogram = others["scan"]
+    assert relative(scan.sinogram, sinogram) < 1e-6
