@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from skimage import color, io, util
 
-from odl_nid.functionals.taps import Taps
+from odl_nid.functionals._kernels.correlation import Taps
 from odl_nid.functionals.trained import write_bank
 
 SIDE, PATCH = 7, 96

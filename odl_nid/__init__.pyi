@@ -21,6 +21,8 @@ from .functionals.schedules import (
     Sigmoid as Sigmoid,
 )
 from .io.raw import ScanError as ScanError
+from .model.effects.hardening import BeamHardening as BeamHardening
+from .model.noise.level import estimate_noise as estimate_noise
 from .operators.blur import Blur as Blur
 from .operators.fbp import fbp as fbp
 from .operators.gradient import SmoothedGradient as SmoothedGradient
@@ -39,12 +41,10 @@ from .penalties.classic import (
 )
 from .penalties.designed import DesignedFlux as DesignedFlux
 from .penalties.shifted import ShiftedPeronaMalik as ShiftedPeronaMalik
-from .recipes.hardening import BeamHardening as BeamHardening
-from .recipes.noise import estimate_noise as estimate_noise
+from .recipes.choosing.selection import choose_weight as choose_weight
 from .recipes.outcome import Reconstruction as Reconstruction
 from .recipes.reconstruct import reconstruct as reconstruct
 from .recipes.restore import deblur as deblur, denoise as denoise
-from .recipes.selection import choose_weight as choose_weight
 from .scans.load import load_scan as load_scan
 from .scans.scan import Scan as Scan
 from .solvers.result import Result as Result, Status as Status, Step as Step

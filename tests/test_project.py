@@ -20,11 +20,13 @@ from odl_nid.recipes import request
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    "_compat",
     "_base",
     "penalties",
     "operators",
     "functionals",
     "solvers",
+    "model",
     "recipes",
     "io",
     "scans",

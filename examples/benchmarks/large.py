@@ -172,7 +172,7 @@ def quick_choice(*_) -> None:
         operator, truth = nid.ray_transform(space, geometry), rasterize(shapes, space, 4)
         quick = psnr(nid.reconstruct(operator, data).x, truth)
         with (
-            patch("odl_nid.recipes.search.window_shape", return_value=None),
+            patch("odl_nid.recipes.choosing.search.window_shape", return_value=None),
             patch("odl_nid.recipes.planning._chosen_on", lambda problem, _: problem),
         ):
             whole = psnr(nid.reconstruct(operator, data).x, truth)

@@ -40,8 +40,8 @@ def ablation(seeds):
     from dataclasses import replace
 
     from odl_nid._base.progress import Progress
+    from odl_nid.model.problem import Problem
     from odl_nid.recipes.planning import make_plan
-    from odl_nid.recipes.problem import Problem
     from odl_nid.recipes.request import Request
 
     for analytic in (False, True):

@@ -18,7 +18,7 @@ Output = TypeVar("Output")
 
 _WORTH_A_THREAD = 1 << 18
 _chosen: int | None = None
-_jobs: SimpleQueue["_Job"] = SimpleQueue()
+_jobs: SimpleQueue["_Batch"] = SimpleQueue()
 _workers: list[threading.Thread] = []
 
 
@@ -61,7 +61,7 @@ def threads_for(size: int) -> int:
     return max(min(get_num_threads(), size // _WORTH_A_THREAD), 1)
 
 
-class _Job:
+class _Batch:
     """Tasks that the caller and any idle worker take one at a time."""
 
     def __init__(self, task: Callable[[Any], Any], items: Sequence[Any]) -> None:
@@ -77,7 +77,7 @@ class _Job:
                 self.done.put((index, None, error))
 
 
-def _serve(jobs: SimpleQueue[_Job]) -> None:
+def _serve(jobs: SimpleQueue[_Batch]) -> None:
     while True:
         jobs.get().work()
 
@@ -94,7 +94,7 @@ def parallel(task: Callable[[Item], Output], items: Sequence[Item]) -> list[Outp
         worker = threading.Thread(target=_serve, args=(_jobs,), name="odl_nid", daemon=True)
         worker.start()
         _workers.append(worker)
-    job = _Job(task, items)
+    job = _Batch(task, items)
     for _ in range(helpers):
         _jobs.put(job)
     job.work()

@@ -11,10 +11,10 @@ from odl_nid._base.files import PathLike
 from odl_nid._base.layout import Layout, Space, grid_of
 from odl_nid._base.padding import Padding
 from odl_nid._base.validate import Array, nonnegative, positive
+from odl_nid.functionals._kernels.bank_gradient import BankSweep, reach_of
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
 from odl_nid.functionals.hessian import Form, concavity
 from odl_nid.functionals.nid import per_term
-from odl_nid.functionals.responses import BankSweep, reach_of
 from odl_nid.functionals.trained import read_bank, shipped_bank
 from odl_nid.penalties.base import Penalty
 from odl_nid.penalties.classic import PeronaMalik
@@ -80,6 +80,16 @@ class FilterBank(ArrayFunctional):
     def filters(self) -> Array:
         """A copy of the filters."""
         return self._filters.copy()
+
+    _caches = ("_sweep",)
+
+    def _arguments(self) -> dict[str, Any] | None:
+        return {
+            "space": self.domain,
+            "filters": self._filters,
+            "penalty": self._penalties,
+            "weight": self._weights.tolist(),
+        }
 
     @cached_property
     def _sweep(self) -> BankSweep:

@@ -8,6 +8,7 @@ import odl
 from odl.functionals import Functional
 
 from odl_nid._base.layout import Element, Layout, Space
+from odl_nid._base.pickling import PickledByArguments
 from odl_nid._base.validate import Array
 from odl_nid.functionals.hessian import Form, Hessian
 from odl_nid.functionals.proximal import Proximal
@@ -22,12 +23,12 @@ class Evaluation(NamedTuple):
     stiffness: Array | None = None
 
 
-class ArrayFunctional(Functional):
+class ArrayFunctional(PickledByArguments, Functional):
     """A subclass gives ``_evaluate``, which the solvers call directly."""
 
     def __init__(self, space: Space, grad_lipschitz: float = math.nan) -> None:
         self._layout = Layout(space)
-        super().__init__(space, linear=False, grad_lipschitz=grad_lipschitz)
+        Functional.__init__(self, space, linear=False, grad_lipschitz=grad_lipschitz)
 
     def _evaluate(self, x: Array) -> Evaluation:
         raise NotImplementedError

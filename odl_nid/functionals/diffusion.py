@@ -8,12 +8,12 @@ import numpy as np
 
 from odl_nid._base.layout import Layout, cell_sides, grid_of
 from odl_nid._base.validate import Array
-from odl_nid.functionals.arrangement import Arrangement
+from odl_nid.functionals._kernels.arrangement import Arrangement
+from odl_nid.functionals._kernels.differences import WIDTH, Stencils
+from odl_nid.functionals._kernels.diffusion_gradient import Sweep
+from odl_nid.functionals._kernels.penalty_sum import Curve
+from odl_nid.functionals._kernels.penalty_table import Sampled
 from odl_nid.functionals.base import Evaluation
-from odl_nid.functionals.curve import Curve
-from odl_nid.functionals.stencil import WIDTH, Stencils
-from odl_nid.functionals.sweep import Sweep
-from odl_nid.functionals.table import Sampled
 from odl_nid.operators.gradient import smooth
 
 # Signs of the differences along each axis, by stencil name and dimension. In 3-D, four alternate

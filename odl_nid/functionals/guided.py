@@ -1,17 +1,18 @@
 """Total variation that follows the edges of a guide image."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from odl_nid._base.layout import Element, Layout, Space, cell_sides, grid_of
 from odl_nid._base.threads import parallel, spans, threads_for
 from odl_nid._base.validate import Array, nonnegative, positive
-from odl_nid.functionals.arrangement import Arrangement
+from odl_nid.functionals._kernels.arrangement import Arrangement
+from odl_nid.functionals._kernels.edge_metric import edge_metric
+from odl_nid.functionals._kernels.guided_gradient import CornerField, corner_offsets, guided_rows
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
-from odl_nid.functionals.corners import CornerField, corner_offsets, guided_rows
 from odl_nid.functionals.hessian import Form
-from odl_nid.functionals.structure import edge_metric
 from odl_nid.penalties.classic import AcarVogel
 
 
@@ -56,7 +57,8 @@ class GuidedTV(ArrayFunctional):
         self._view = Arrangement(shape, cell_sides(space)[np.array(grid.shape) > 1], thin=40)
         sides = self._view.sides
         self._reach = 3 * float(sides.min()) if reach is None else positive("reach", reach)
-        values = self._view.enter(layout.read("guide", guide, copy=False))
+        self._guide = layout.read("guide", guide).reshape(layout.shape)
+        values = self._view.enter(self._guide.ravel())
         if not np.isfinite(values).all():
             raise ValueError("the guide holds values that are NaN or infinite")
         self._metric = edge_metric(values, self._view, self._threshold, self._reach)
@@ -66,6 +68,18 @@ class GuidedTV(ArrayFunctional):
         self._volume = float(np.max(grid.weights))
         bound = self._weight * self._epsilon**-0.5 * float(np.sum(4 / sides**2))
         super().__init__(space, bound * self._volume / float(np.min(layout.weights)))
+
+    def _arguments(self) -> dict[str, Any] | None:
+        if not hasattr(self, "_guide"):  # An earlier release stored only the guide's edges.
+            return None
+        return {
+            "space": self.domain,
+            "guide": self._guide,
+            "weight": self._weight,
+            "epsilon": self._epsilon,
+            "threshold": self._threshold,
+            "reach": self._reach,
+        }
 
     def _evaluate(self, x: Array) -> Evaluation:
         image = self._view.enter(x)

@@ -1,6 +1,7 @@
 """A functional that pulls values toward known materials."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import odl
@@ -64,6 +65,14 @@ class MaterialLevels(ArrayFunctional):
     def levels(self) -> tuple[float, ...]:
         """The levels, in rising order."""
         return tuple(self._levels.tolist())
+
+    def _arguments(self) -> dict[str, Any] | None:
+        return {
+            "space": self.domain,
+            "levels": self.levels,
+            "weight": self._weight,
+            "rounding": self._rounding,
+        }
 
     def _evaluate(self, x: Array) -> Evaluation:
         values, slopes, stiffness = np.zeros((3, len(x)), x.dtype)

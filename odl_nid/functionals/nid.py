@@ -9,11 +9,11 @@ import odl
 
 from odl_nid._base.layout import Layout, Space, cell_sides, grid_of
 from odl_nid._base.validate import Array, nonnegative, one_of
+from odl_nid.functionals._kernels.penalty_table import Sampled
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
 from odl_nid.functionals.diffusion import STENCILS, Diffusion, Part
 from odl_nid.functionals.dual import DualProximal
 from odl_nid.functionals.hessian import Form, concavity
-from odl_nid.functionals.table import Sampled
 from odl_nid.operators.gradient import differences, differences_transposed
 from odl_nid.penalties.base import Penalty
 from odl_nid.penalties.classic import AcarVogel
@@ -129,6 +129,17 @@ class NID(ArrayFunctional):
     def sigmas(self) -> tuple[float, ...]:
         """The smoothing lengths σ_k."""
         return tuple(part.sigma for part in self._parts)
+
+    _caches = ("_diffusion",)
+
+    def _arguments(self) -> dict[str, Any] | None:
+        return {
+            "space": self.domain,
+            "penalty": list(self.penalties),
+            "weight": self.weights,
+            "sigma": self.sigmas,
+            "stencil": self._parts[0].stencil,
+        }
 
     @cached_property
     def _diffusion(self) -> Diffusion:

@@ -7,10 +7,10 @@ import numpy as np
 
 from odl_nid._base.layout import Element, Layout, Space, to_numpy
 from odl_nid._base.validate import Array
+from odl_nid.functionals._kernels.penalty_sum import Curve
+from odl_nid.functionals._kernels.penalty_table import Sampled
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
-from odl_nid.functionals.curve import Curve
 from odl_nid.functionals.hessian import Form, concavity
-from odl_nid.functionals.table import Sampled
 from odl_nid.penalties.base import Penalty
 
 
@@ -46,6 +46,15 @@ class RobustFit(ArrayFunctional):
         self._data, self._roots, self._penalty = values, np.sqrt(trust), penalty
         self._curve = Curve([(Sampled(penalty), 1.0)], False)
         super().__init__(space, penalty.flux_lipschitz * float(trust.max()))
+
+    def _arguments(self) -> dict[str, Any] | None:
+        shape = self._layout.shape
+        return {
+            "space": self.domain,
+            "data": self._data.reshape(shape),
+            "penalty": self._penalty,
+            "weights": self._roots.reshape(shape) ** 2,
+        }
 
     def _evaluate(self, x: Array) -> Evaluation:
         residual = self._roots * (x - self._data)

@@ -5,6 +5,7 @@ from typing import Any
 import odl
 
 from odl_nid._base.layout import Element, Layout, Space
+from odl_nid._base.pickling import PickledByArguments
 from odl_nid._base.validate import Array
 
 
@@ -18,11 +19,11 @@ def weighted_transpose(transpose: Any, y: Element, domain: Layout, range_: Layou
     return domain.element(transpose(weighted).reshape(-1) / domain.weights)
 
 
-class ArrayOperator(odl.Operator):
+class ArrayOperator(PickledByArguments, odl.Operator):
     """A subclass gives ``_apply`` and ``_transpose``. Both return new arrays."""
 
     def __init__(self, domain: Space, range_: Space) -> None:
-        super().__init__(domain, range_, linear=True)
+        odl.Operator.__init__(self, domain, range_, linear=True)
         self._source, self._target = Layout(domain), Layout(range_)
 
     def _apply(self, x: Array) -> Array:

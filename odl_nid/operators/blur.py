@@ -89,6 +89,11 @@ class Blur(ArrayOperator):
         """
         return self._margins
 
+    _caches = ("_padding",)
+
+    def _arguments(self) -> dict[str, Any] | None:
+        return {"space": self.domain, "psf": self._psf, "boundary": self._boundary}
+
     @cached_property
     def _padding(self) -> Padding | None:
         mode = _PADDING[self._boundary]

@@ -1,5 +1,7 @@
 """The smoothed gradient ∇_σ."""
 
+from typing import Any
+
 import numpy as np
 import odl
 
@@ -54,6 +56,9 @@ class SmoothedGradient(ArrayOperator):
     def sigma(self) -> float:
         """The Gaussian's standard deviation."""
         return self._sigma
+
+    def _arguments(self) -> dict[str, Any] | None:
+        return {"space": self.domain, "sigma": self._sigma}
 
     def _apply(self, x: Array) -> Array:
         return differences(x, self._sigma, self._sides, (1,) * len(self._sides))

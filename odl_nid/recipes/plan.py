@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
+from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
-from odl_nid.recipes.problem import Problem
 
 if TYPE_CHECKING:
     from odl_nid.recipes.families.base import Family
@@ -53,12 +53,12 @@ class Plan:
         values = {**vars(self), **self.knobs}
         return self.changed(**{k: factor * v for k, v in values.items() if k.endswith("_weight")})
 
-    def bounded(self, problem: Problem) -> Problem:
+    def bounded(self, problem: LinearProblem) -> LinearProblem:
         """Return ``problem`` with the bounds that this plan implies."""
         if self.levels:
             return problem.within(self.levels[0], self.levels[-1])
         return problem.within(0, math.inf) if self.nonnegative else problem
 
-    def epsilon(self, problem: Problem) -> float:
+    def epsilon(self, problem: LinearProblem) -> float:
         """Return TV's ε on the grid of ``problem``."""
         return (self.rounding * self.contrast / problem.side) ** 2 / (1 + self.fine)

@@ -10,20 +10,20 @@ from odl_nid._base.layout import to_numpy
 from odl_nid._base.progress import Progress
 from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.hardening import BeamHardening
+from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
-from odl_nid.recipes.calibration import calibrate, corrected
+from odl_nid.recipes.choosing.calibration import calibrate, corrected
+from odl_nid.recipes.choosing.search import choose_plan, first_guess, usual_trial_iterations
+from odl_nid.recipes.choosing.verdict import complaint
+from odl_nid.recipes.choosing.windows import busiest_window
 from odl_nid.recipes.families import FILTERED, VARIATION
-from odl_nid.recipes.hardening import BeamHardening
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.general import Window
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.problem import Problem
 from odl_nid.recipes.request import Request
-from odl_nid.recipes.search import choose_plan, first_guess, usual_trial_iterations
-from odl_nid.recipes.stages import Runner, State
-from odl_nid.recipes.verdict import complaint
-from odl_nid.recipes.windows import busiest_window
+from odl_nid.recipes.running.runner import Runner, State
 
 _PREVIEW_CELLS = 256
 _CALIBRATION_ITERATIONS = 400
@@ -31,13 +31,13 @@ _CALIBRATION_ITERATIONS = 400
 _UNLIKE = 100
 
 
-def as_planned(problem: Problem, plan: Plan) -> Problem:
+def as_planned(problem: LinearProblem, plan: Plan) -> LinearProblem:
     return (
         corrected(problem, BeamHardening(*plan.beam_hardening)) if plan.beam_hardening else problem
     )
 
 
-def _guess(problem: Problem) -> Plan:
+def _guess(problem: LinearProblem) -> Plan:
     kind = kind_of(problem)
     guess = first_guess(problem, VARIATION, kind.start())
     if kind.unseen_normal():  # It is filled on coarse grids, so their errors set the weight.
@@ -47,7 +47,7 @@ def _guess(problem: Problem) -> Plan:
     return guess
 
 
-def _reused(problem: Problem, plan: Plan, strength: float) -> Plan:
+def _reused(problem: LinearProblem, plan: Plan, strength: float) -> Plan:
     """Return an earlier plan, with a warning if it was made for very different data."""
     if plan.family == FILTERED:
         return plan
@@ -61,7 +61,7 @@ def _reused(problem: Problem, plan: Plan, strength: float) -> Plan:
     return plan
 
 
-def _chosen_on(problem: Problem, request: Request) -> Problem:
+def _chosen_on(problem: LinearProblem, request: Request) -> LinearProblem:
     """Return the least of a problem that still leads to its own choices."""
     family = request.families[0]
     if not family.any_grid:
@@ -73,7 +73,7 @@ def _chosen_on(problem: Problem, request: Request) -> Problem:
 
 
 def make_plan(
-    problem: Problem,
+    problem: LinearProblem,
     request: Request,
     progress: Progress,
     sign_is_open: bool,
@@ -117,7 +117,7 @@ def make_plan(
 
 
 def carry_out(
-    problem: Problem, plan: Plan, progress: Progress, start: Array | None = None
+    problem: LinearProblem, plan: Plan, progress: Progress, start: Array | None = None
 ) -> State:
     """Reconstruct from all the data, as planned.
 
@@ -135,7 +135,7 @@ def carry_out(
 
 
 def previews(
-    problem: Problem, request: Request, strengths: Sequence[float]
+    problem: LinearProblem, request: Request, strengths: Sequence[float]
 ) -> tuple[Window, list[Array]]:
     """Return a busy window of the grid, and in it the FBP and the image at each strength."""
     quiet = Progress()
@@ -156,6 +156,6 @@ def previews(
     return cells, [filtered.reshape(shape)[cells], *parallel(solve, strengths)]
 
 
-def output_map(problem: Problem, plan: Plan) -> odl.Operator:
+def output_map(problem: LinearProblem, plan: Plan) -> odl.Operator:
     """Return the operator from the grid that a plan is solved on to the problem's own."""
     return (Average if plan.fine else odl.IdentityOperator)(problem.operator.domain)

@@ -9,20 +9,20 @@ from odl.functionals import Functional
 
 from odl_nid._base.layout import Element, Layout, to_numpy
 from odl_nid._base.progress import Progress
+from odl_nid.model.effects.hardening import BeamHardening
+from odl_nid.model.problem import LinearProblem, require_linear
 from odl_nid.operators.blur import Blur
 from odl_nid.operators.channels import Joined, real_form
 from odl_nid.operators.resample import Crop
 from odl_nid.penalties.base import Penalty
-from odl_nid.recipes.calibration import labels_of
+from odl_nid.recipes.choosing.calibration import labels_of
 from odl_nid.recipes.families.own import Own, check_own
-from odl_nid.recipes.hardening import BeamHardening
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.outcome import Reconstruction
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.planning import carry_out, make_plan, output_map
-from odl_nid.recipes.problem import Problem, require_linear
 from odl_nid.recipes.request import Choices, Request
-from odl_nid.recipes.stages import State, usual_iterations
+from odl_nid.recipes.running.runner import State, usual_iterations
 from odl_nid.solvers.bounds import read_bounds
 
 
@@ -108,7 +108,7 @@ def reconstruct(
         to_user = Joined(space) * to_user
     family = method if isinstance(method, str) else Own(method, to_user)
     request = Request(family, strength, levels, materials, beam_hardening, choices)
-    problem = kind_of(Problem.read(operator, data, weights, bounds, support)).faster()
+    problem = kind_of(LinearProblem.read(operator, data, weights, bounds, support)).faster()
     shown = Progress(progress)
     plan = make_plan(problem, request, shown, bounds is None, kind_of(problem).can_refine())
     with shown.task("reconstructing", usual_iterations(plan)):

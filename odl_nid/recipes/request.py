@@ -8,9 +8,9 @@ from typing import Any
 
 from odl_nid._base.files import FORMAT_VERSION, PathLike
 from odl_nid._base.validate import distinct_levels, finite, nonnegative, one_of, positive, whole
+from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.recipes.families import FAMILIES, VARIATION
 from odl_nid.recipes.families.base import Family
-from odl_nid.recipes.hardening import BeamHardening
 from odl_nid.recipes.plan import Plan
 
 METHODS = ("auto", *FAMILIES)

@@ -13,8 +13,8 @@ from skimage.util import img_as_float
 
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.validate import Array
+from odl_nid.model.noise.grain import Grainy, find_grain
 from odl_nid.operators.blur import Blur
-from odl_nid.recipes.grain import Grainy, find_grain
 from odl_nid.recipes.outcome import Reconstruction
 from odl_nid.recipes.reconstruct import reconstruct
 

@@ -21,13 +21,13 @@ from odl_nid.io.angles import (
 from odl_nid.io.detect import array_raw, in_memory, read_only_array, read_raw
 from odl_nid.io.inventory import Hints, reference_frames
 from odl_nid.io.raw import AXES, Raw, ScanError, Stored
-from odl_nid.scans.air import room_for
-from odl_nid.scans.geometry import Geometry, Stated
+from odl_nid.scans.corrections.air import room_for
+from odl_nid.scans.corrections.survey import Survey, survey
+from odl_nid.scans.geometry.fit import Geometry, Stated
+from odl_nid.scans.geometry.setup import MOST_ROOM, Setup
+from odl_nid.scans.geometry.turns import coverage
 from odl_nid.scans.released import as_released
 from odl_nid.scans.scan import Scan
-from odl_nid.scans.setup import MOST_ROOM, Setup
-from odl_nid.scans.survey import Survey, survey
-from odl_nid.scans.turns import coverage
 
 DIRECTIONS = ("normal", "reversed")
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import Raw
-from odl_nid.scans.air import air_offsets
-from odl_nid.scans.corrections import filled
+from odl_nid.scans.corrections.air import air_offsets
+from odl_nid.scans.corrections.detector import filled
+from odl_nid.scans.corrections.survey import sample_rows
+from odl_nid.scans.geometry.setup import MOST_ROOM
 from odl_nid.scans.scan import Scan
-from odl_nid.scans.setup import MOST_ROOM
-from odl_nid.scans.survey import sample_rows
 
 
 def as_released(

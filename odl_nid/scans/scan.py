@@ -17,14 +17,12 @@ from odl_nid._base.orientation import to_image
 from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
 from odl_nid.operators.ray.transform import ray_transform_onto
-from odl_nid.scans.corrections import Detector, binned, filled, without_stripes
-from odl_nid.scans.pickles import keep_pickles_loading
-from odl_nid.scans.repairs import repair
-from odl_nid.scans.setup import Setup
-from odl_nid.scans.tilt import upright
-from odl_nid.scans.turns import snapped, unwrapped
+from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
+from odl_nid.scans.corrections.repairs import repair
+from odl_nid.scans.geometry.setup import Setup
+from odl_nid.scans.geometry.tilt import upright
+from odl_nid.scans.geometry.turns import snapped, unwrapped
 
-keep_pickles_loading()
 # Samples that are corrected at once, and that one pass over the files may hold.
 _CHUNK, _PASS = 1 << 22, 1 << 27
 

@@ -11,17 +11,17 @@ import numpy as np
 from odl_nid._base.layout import Space, cell_sides
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
+from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.ray.beam import read_beam
 from odl_nid.operators.ray.derived import BeamTransform
 from odl_nid.operators.resample import layers, resampled
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.planning import as_planned, carry_out
-from odl_nid.recipes.problem import Problem
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.slabs import Slab
 
 
-def _problem(scan: Scan, whole: Scan, space: Space, weight: float) -> Problem:
+def _problem(scan: Scan, whole: Scan, space: Space, weight: float) -> LinearProblem:
     """Return the problem of the samples of ``scan`` on ``space``, in the units of ``whole``."""
     beam = read_beam(scan.geometry, space, (1, 1))
     operator = BeamTransform(
@@ -29,7 +29,7 @@ def _problem(scan: Scan, whole: Scan, space: Space, weight: float) -> Problem:
     )
     support = None if whole.support is None else np.hypot(*space.meshgrid[:2]) <= whole.setup.radius
     support = None if support is None else np.broadcast_to(support, space.shape)
-    problem = Problem.read(operator, scan.data.data, scan.weights, None, support)
+    problem = LinearProblem.read(operator, scan.data.data, scan.weights, None, support)
     scan.forget()
     return problem
 
@@ -44,7 +44,7 @@ def coarse_volume(scan: Scan, plan: Plan, factor: int, progress: Progress) -> Ar
 
 def slab_problem(
     scan: Scan, part: Scan, slab: Slab, plan: Plan, coarse: Array, factor: int
-) -> tuple[Problem, Array, int]:
+) -> tuple[LinearProblem, Array, int]:
     """Return the problem of the rows ``part``, a start image, and the index of the slab's first
     slice.
     """

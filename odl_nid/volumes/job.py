@@ -14,7 +14,7 @@ from odl_nid._base.validate import Array
 from odl_nid.io.output import Stack
 from odl_nid.io.record import plain
 from odl_nid.recipes.request import Request, plan_of
-from odl_nid.recipes.stages import usual_iterations
+from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes import tasks
 from odl_nid.volumes.cone import coarse_volume

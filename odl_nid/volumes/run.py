@@ -12,10 +12,10 @@ from odl_nid._base.memory import parse_bytes
 from odl_nid._base.progress import Progress
 from odl_nid.io.output import IMAGE_ENDINGS, check_outputs, rehearse, write_stack
 from odl_nid.io.record import plain, record_path, recorded
-from odl_nid.recipes.hardening import BeamHardening
+from odl_nid.model.effects.hardening import BeamHardening
+from odl_nid.recipes.choosing.verdict import complaint
 from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.request import Choices, Request
-from odl_nid.recipes.verdict import complaint
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.job import Job
 from odl_nid.volumes.slabs import cut_into_slabs

@@ -11,15 +11,15 @@ import numpy as np
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
+from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.ray.transform import ray_transform_onto
 from odl_nid.operators.resample import layers
-from odl_nid.recipes.calibration import labels_of
+from odl_nid.recipes.choosing.calibration import labels_of
 from odl_nid.recipes.families import FILTERED
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES, row_activity
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.planning import carry_out, make_plan, output_map
-from odl_nid.recipes.problem import Problem
 from odl_nid.recipes.request import Request
 from odl_nid.scans.scan import Scan
 from odl_nid.solvers.result import Status
@@ -30,8 +30,8 @@ Solved = dict[str, Array]
 _PLACES_TRIED = 5
 
 
-def problem_of(scan: Scan) -> Problem:
-    problem = Problem.read(scan.operator, scan.data, scan.weights, None, scan.support)
+def problem_of(scan: Scan) -> LinearProblem:
+    problem = LinearProblem.read(scan.operator, scan.data, scan.weights, None, scan.support)
     return kind_of(problem).faster()
 
 
@@ -80,7 +80,7 @@ def _filtered(part: Scan, plan: Plan, slab: Slab, first_row: int) -> Array:
         start = part.setup.margins()[2][0] + slab.first - first_row
         space = layers(part.space, start, start + slab.last - slab.first)
         operator = ray_transform_onto(space, part.geometry, part.operator.range, 1, "fast")
-        problem = Problem.read(operator, part.data, part.weights, None)
+        problem = LinearProblem.read(operator, part.data, part.weights, None)
     else:
         problem = problem_of(part)
     part.forget()

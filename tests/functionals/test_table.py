@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, strategies as st
 
 import odl_nid as nid
-from odl_nid.functionals.curve import Curve
-from odl_nid.functionals.table import Sampled, look_up, tabulate
+from odl_nid.functionals._kernels.penalty_sum import Curve
+from odl_nid.functionals._kernels.penalty_table import Sampled, look_up, tabulate
 
 
 def around(shift, count=20011):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from odl_nid.io.angles import expand_range, read_angle_file, to_radians
-from odl_nid.scans.turns import snapped
+from odl_nid.scans.geometry.turns import snapped
 
 
 @given(

@@ -12,9 +12,9 @@ from scipy import ndimage
 from skimage import data as photos
 
 import odl_nid as nid
+from odl_nid.model.noise.grain import find_grain
 from odl_nid.phantoms import rasterize
 from odl_nid.recipes import fitted
-from odl_nid.recipes.grain import find_grain
 
 ROOT = Path(__file__).parents[2]
 SCENE = 0.2 + 0.5 * rasterize(SHAPES, square(64)).data

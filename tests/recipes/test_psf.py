@@ -7,8 +7,8 @@ from scipy import ndimage
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
-from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.psf import refitted_psf
+from odl_nid.model.effects.psf import refitted_psf
+from odl_nid.model.problem import LinearProblem
 
 
 @settings(max_examples=20)
@@ -27,7 +27,7 @@ def test_the_true_scene_gives_back_the_true_psf(shape, channels, boundary, seed)
     data = true(space.element(scene))
     weights = rng.random(given.range.shape) > 0.1
     data = data + given.range.element(100.0 * ~weights)
-    found = refitted_psf(Problem.read(given, data, weights, None), scene.ravel())
+    found = refitted_psf(LinearProblem.read(given, data, weights, None), scene.ravel())
     assert np.linalg.norm(found - true.psf) < 0.2 * np.linalg.norm(given.psf - true.psf)
     assert found.sum() == pytest.approx(1)
 

@@ -14,6 +14,8 @@ from odl_nid.operators.ray.models import Matrix, projection_matrix
 class BeamTransform(ArrayOperator):
     """Projects ``space`` along ``beam``, onto samples that each weigh ``weight``."""
 
+    _caches = ("_matrix",)
+
     def __init__(self, space: Space, beam: Beam, weight: float, model: str = "lengths") -> None:
         super().__init__(space, odl.rn(beam.shape, dtype=space.dtype, weighting=weight))
         self.beam, self.model = beam, model

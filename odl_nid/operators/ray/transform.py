@@ -1,7 +1,7 @@
 """The back end for ODL's ``RayTransform``."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,14 +9,15 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
-from odl_nid._base.layout import Element, Layout, Space
-from odl_nid._base.validate import one_of, whole
+from odl_nid._base.layout import Element, Layout, Space, grid_of
+from odl_nid._base.pickling import PickledByArguments
+from odl_nid._base.validate import Array, one_of, whole
 from odl_nid.operators.base import Adjoint, weighted_transpose
 from odl_nid.operators.ray.beam import read_beam
 from odl_nid.operators.ray.models import MODELS, Matrix, projection_matrix
 
 
-class CpuProjector:
+class CpuProjector(PickledByArguments):
     """A back end for ODL's ``RayTransform`` that runs on the CPU, with an exact adjoint.
 
     Pass the class as ``impl``, or call `ray_transform`, which describes the geometries and
@@ -24,6 +25,7 @@ class CpuProjector:
     """
 
     _model = "lengths"  # For pickles that hold none.
+    _caches = ("_matrix",)
 
     def __init__(
         self,
@@ -33,29 +35,43 @@ class CpuProjector:
         rays_per_bin: int | Sequence[int] = 1,
         model: str = "lengths",
     ) -> None:
-        self._domain, self._range = Layout(vol_space), Layout(proj_space)
-        if self._domain.is_complex:
-            raise ValueError(f"the space must hold float32 or float64, got {vol_space.dtype}")
+        self._geometry, self._domain, self._range = geometry, Layout(vol_space), Layout(proj_space)
         counts = np.broadcast_to(rays_per_bin, geometry.det_partition.ndim)
         self._rays_per_bin = tuple(whole("rays_per_bin", count, 1) for count in counts)
         one_of("model", model, MODELS)
-        self._model, self._beam = model, read_beam(geometry, vol_space, self._rays_per_bin)
+        self._model, self._beam = model, read_beam(geometry, grid_of(vol_space), self._rays_per_bin)
+
+    def _arguments(self) -> dict[str, Any] | None:
+        if not hasattr(self, "_geometry"):  # An earlier release stored only the rays.
+            return None
+        return {
+            "geometry": _picklable(self._geometry),
+            "vol_space": self._domain.space,
+            "proj_space": self._range.space,
+            "rays_per_bin": self._rays_per_bin,
+            "model": self._model,
+        }
 
     @cached_property
     def _matrix(self) -> Matrix:
         """Set up on first use, since a recipe may never need more than the geometry."""
-        return projection_matrix(self._beam, self._domain.space, self._model)
+        return projection_matrix(self._beam, grid_of(self._domain.space), self._model)
 
     def call_forward(self, x: Element, out: Element | None = None) -> Element:
         """Return the line integrals of ``x``."""
         image = np.require(self._domain.array(x), requirements="W")
-        return _deliver(self._range.element(self._matrix.forward(image)), out)
+        return _deliver(self._range.element(self._on_parts(self._matrix.forward, image)), out)
 
     def call_backward(self, y: Element, out: Element | None = None) -> Element:
         """Return the exact adjoint of `call_forward`, applied to ``y``."""
-        return _deliver(
-            weighted_transpose(self._matrix.transpose, y, self._domain, self._range), out
-        )
+        transpose = partial(self._on_parts, self._matrix.transpose)
+        return _deliver(weighted_transpose(transpose, y, self._domain, self._range), out)
+
+    def _on_parts(self, product: Callable[[Array], Array], values: Array) -> Array:
+        """Real and imaginary parts are projected alike."""
+        if self._domain.is_complex:
+            return np.stack([product(part) for part in values])
+        return product(values)
 
 
 def _deliver(result: Element, out: Element | None) -> Element:
@@ -69,15 +85,20 @@ def _no_shift(ndim: int, angle: Any) -> Any:
     return np.zeros((1, ndim))
 
 
+def _picklable(geometry: Any) -> Any:
+    """Return the geometry without the local functions that ODL puts into it."""
+    geometry = copy.copy(geometry)
+    for name, value in vars(geometry).items():
+        if name.endswith("shift_func") and getattr(value, "__module__", "").startswith("odl."):
+            setattr(geometry, name, partial(_no_shift, geometry.ndim))
+    return geometry
+
+
 class _RayTransform(tomo.RayTransform):
     """ODL's operator, without the local classes and functions that keep it from pickling."""
 
     def __getstate__(self) -> dict[str, Any]:
-        geometry = copy.copy(self.geometry)
-        for name, value in vars(geometry).items():
-            if name.endswith("shift_func") and getattr(value, "__module__", "").startswith("odl."):
-                setattr(geometry, name, partial(_no_shift, geometry.ndim))
-        return {**vars(self), "_geometry": geometry}
+        return {**vars(self), "_geometry": _picklable(self.geometry)}
 
     def _call_adjoint(self, y: Element) -> Element:
         return self.get_impl().call_backward(y)
@@ -101,10 +122,10 @@ def ray_transform(
     Parameters
     ----------
     space : odl.DiscretizedSpace
-        A uniform 2-D or 3-D grid of float32 or float64.
+        A uniform 2-D or 3-D grid, real or complex.
     geometry
         ODL's ``Parallel2dGeometry``, ``FanBeamGeometry``, ``Parallel3dAxisGeometry`` or
-        ``ConeBeamGeometry`` (circular or helical), with a flat detector.
+        ``ConeBeamGeometry`` (circular or helical), with a flat or curved detector.
     rays_per_bin : int, or one per detector axis
         Each sample is the mean of this many rays, spread evenly over its bin.
     model : {"lengths", "fast"}

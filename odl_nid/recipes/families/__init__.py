@@ -1,7 +1,7 @@
 """The families of regularisers. Adding one takes a file, and an entry in FAMILIES."""
 
 from odl_nid.recipes.families.base import Family
-from odl_nid.recipes.families.diffusion import AdaptiveDiffusion, Diffusion
+from odl_nid.recipes.families.diffusion import AdaptiveDiffusion, DirectDiffusion
 from odl_nid.recipes.families.guided import Guided
 from odl_nid.recipes.families.plain import Filtered, Variation
 from odl_nid.recipes.families.texture import Texture
@@ -11,5 +11,5 @@ FILTERED, VARIATION, GUIDED = Filtered(), Variation(), Guided()
 #: taken where the operator's own errors make a contest meaningless.
 FAMILIES: dict[str, Family] = {
     each.name: each
-    for each in (FILTERED, VARIATION, GUIDED, Diffusion(), AdaptiveDiffusion(), Texture())
+    for each in (FILTERED, VARIATION, GUIDED, DirectDiffusion(), AdaptiveDiffusion(), Texture())
 }

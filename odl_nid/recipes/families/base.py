@@ -8,9 +8,9 @@ from odl.functionals import Functional
 
 from odl_nid._base.validate import Array
 from odl_nid.functionals.nid import TotalVariation
+from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.stages import ROUND, Runner, State
+from odl_nid.recipes.running.runner import ROUND, Runner, State
 
 
 class Knob(NamedTuple):
@@ -57,7 +57,7 @@ class Family:
     def __hash__(self) -> int:
         return hash(self.name)
 
-    def suits(self, problem: Problem) -> bool:
+    def suits(self, problem: LinearProblem) -> bool:
         return True
 
     def starts(self, plan: Plan) -> dict[str, float]:
@@ -68,7 +68,7 @@ class Family:
         """Return what to tune, in order. The first also decides between families."""
         return []
 
-    def functional(self, plan: Plan, problem: Problem, image: Array) -> Functional:
+    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
         """Return the regulariser, given the best image so far."""
         raise NotImplementedError
 
@@ -76,7 +76,7 @@ class Family:
         """Take ``state`` from a TV solution to this family's."""
         runner.round(state, plan, limit=3 * ROUND)
 
-    def total_variation(self, plan: Plan, problem: Problem) -> Functional:
+    def total_variation(self, plan: Plan, problem: LinearProblem) -> Functional:
         """Return the convex regulariser that every solve begins with."""
         space, stencil = problem.operator.domain, "symmetric" if plan.fine else "forward"
         return TotalVariation(space, plan.tv_weight, plan.epsilon(problem), stencil=stencil)

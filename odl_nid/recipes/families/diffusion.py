@@ -6,18 +6,18 @@ from odl_nid._base.validate import Array
 from odl_nid.functionals.adaptive import AdaptiveNID
 from odl_nid.functionals.nid import NID
 from odl_nid.functionals.schedules import Sigmoid
+from odl_nid.model.problem import LinearProblem
 from odl_nid.penalties.base import Penalty
 from odl_nid.penalties.classic import PeronaMalik
 from odl_nid.recipes import fitted
 from odl_nid.recipes.families.base import Family, Knob, in_units
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.stages import ROUND, Runner, State
+from odl_nid.recipes.running.runner import ROUND, Runner, State
 
 _HANDOVER = 15  # The iterations over which ω falls.
 
 
-class Diffusion(Family):
+class DirectDiffusion(Family):
     """Two Perona-Malik terms, or with levels one for each strength of edge."""
 
     name = "nid"
@@ -41,7 +41,7 @@ class Diffusion(Family):
             *shape * (not plan.levels),
         ]
 
-    def edges(self, plan: Plan, problem: Problem) -> Functional:
+    def edges(self, plan: Plan, problem: LinearProblem) -> Functional:
         """Return the NID terms. Each weight is the largest flux of its term."""
         space, knobs = problem.operator.domain, plan.knobs
         if plan.levels:
@@ -51,13 +51,13 @@ class Diffusion(Family):
         penalties: list[Penalty] = [PeronaMalik(each) for each in thresholds]
         return NID(space, penalties, weights, stencil="symmetric")
 
-    def functional(self, plan: Plan, problem: Problem, image: Array) -> Functional:
+    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
         return plan.knobs["tv_left"] * self.total_variation(plan, problem) + self.edges(
             plan, problem
         )
 
 
-class AdaptiveDiffusion(Diffusion):
+class AdaptiveDiffusion(DirectDiffusion):
     name = "anid"
     automatic = True
     iterations = _HANDOVER + ROUND

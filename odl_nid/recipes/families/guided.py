@@ -5,11 +5,11 @@ from odl.functionals import Functional
 
 from odl_nid._base.validate import Array
 from odl_nid.functionals.guided import GuidedTV
+from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
 from odl_nid.recipes.families.base import Family, Knob, in_units
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.stages import Runner, State
+from odl_nid.recipes.running.runner import Runner, State
 
 
 class Guided(Family):
@@ -35,7 +35,7 @@ class Guided(Family):
     def begin_cautiously(self, plan: Plan) -> Plan:
         return self.begin(plan).changed(**in_units(fitted.PSF_GUIDED, plan))
 
-    def functional(self, plan: Plan, problem: Problem, image: Array) -> Functional:
+    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
         space, guide = problem.operator.domain, image.reshape(problem.domain.shape)
         threshold = plan.knobs["edge_jump"] / problem.side
         if plan.unseen_normal:
@@ -45,7 +45,7 @@ class Guided(Family):
         weight, epsilon = plan.knobs["edge_weight"], plan.epsilon(problem)
         return GuidedTV(space, guide, weight, epsilon, threshold=threshold, reach=reach)
 
-    def total_variation(self, plan: Plan, problem: Problem) -> Functional:
+    def total_variation(self, plan: Plan, problem: LinearProblem) -> Functional:
         if not plan.unseen_normal:
             return super().total_variation(plan, problem)
         flat = np.zeros(problem.domain.size)

@@ -11,12 +11,12 @@ from odl.functionals import Functional
 from odl_nid._base.layout import Layout, Space, cell_sides
 from odl_nid.functionals.nid import NID, TotalVariation
 from odl_nid.functionals.scheduled import holds_schedule
+from odl_nid.model.problem import LinearProblem
 from odl_nid.penalties.base import Penalty
 from odl_nid.recipes import fitted
 from odl_nid.recipes.families.base import Knob
 from odl_nid.recipes.families.diffusion import AdaptiveDiffusion
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.problem import Problem
 
 _PROBE_CELLS = 16
 _AMPLITUDES = 2.0 ** np.arange(-40, 41)
@@ -106,7 +106,7 @@ class Own(AdaptiveDiffusion):
             Knob(shape, 1.5, 3, keen, follows=True, powers=(1, -1)),
         ]
 
-    def edges(self, plan: Plan, problem: Problem) -> Functional:
+    def edges(self, plan: Plan, problem: LinearProblem) -> Functional:
         term = plan.knobs["own_weight"] * self._on(problem.operator.domain, plan.knobs["zeta"])
         if self.any_grid or Layout(self.to_user.range).size == problem.domain.size:
             return term

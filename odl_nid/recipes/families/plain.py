@@ -3,10 +3,10 @@
 from odl.functionals import Functional
 
 from odl_nid._base.validate import Array
+from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.families.base import Family
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.stages import Runner, State
+from odl_nid.recipes.running.runner import Runner, State
 
 
 class Filtered(Family):
@@ -18,7 +18,7 @@ class Filtered(Family):
 class Variation(Family):
     name = "tv"
 
-    def functional(self, plan: Plan, problem: Problem, image: Array) -> Functional:
+    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
         return self.total_variation(plan, problem)
 
     def reach(self, runner: Runner, state: State, plan: Plan) -> None:

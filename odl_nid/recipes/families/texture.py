@@ -8,13 +8,13 @@ from odl.functionals import Functional
 from odl_nid._base.layout import grid_of
 from odl_nid._base.validate import Array
 from odl_nid.functionals.bank import FilterBank
+from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.resample import Average, rescaled
 from odl_nid.recipes import fitted
 from odl_nid.recipes.families.base import Knob, in_units
 from odl_nid.recipes.families.guided import Guided
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.stages import ROUND, Runner, State
+from odl_nid.recipes.running.runner import ROUND, Runner, State
 
 
 class Texture(Guided):
@@ -25,7 +25,7 @@ class Texture(Guided):
     # Held-out views hardly show fine texture, so a tie speaks for the bank.
     margins = (-0.7, 2.0)
 
-    def suits(self, problem: Problem) -> bool:
+    def suits(self, problem: LinearProblem) -> bool:
         return grid_of(problem.operator.domain).ndim > 1
 
     def starts(self, plan: Plan) -> dict[str, float]:
@@ -55,7 +55,7 @@ class Texture(Guided):
         else:
             super().reach(runner, state, plan)
 
-    def functional(self, plan: Plan, problem: Problem, image: Array) -> Functional:
+    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
         space, scale = problem.operator.domain, plan.knobs["texture_scale"]
         weight = plan.knobs["texture_weight"] / (problem.side * (1 + plan.fine) * scale)
         if plan.fine:  # The bank stays on the output grid, where it costs a quarter as much.

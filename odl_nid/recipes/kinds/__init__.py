@@ -1,14 +1,14 @@
 """What the recipes need to know about each kind of operator."""
 
+from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.kinds.general import General
 from odl_nid.recipes.kinds.pictures import Deblurring, Denoising
 from odl_nid.recipes.kinds.tomography import Tomography
 from odl_nid.recipes.kinds.views import Views
-from odl_nid.recipes.problem import Problem
 
 _KINDS: tuple[type[General], ...] = (Tomography, Views, Denoising, Deblurring, General)
 
 
-def kind_of(problem: Problem) -> General:
+def kind_of(problem: LinearProblem) -> General:
     """Return the most special kind that the problem's operator belongs to."""
     return next(kind(problem) for kind in _KINDS if kind.covers(problem.operator))

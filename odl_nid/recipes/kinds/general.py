@@ -8,11 +8,11 @@ from scipy import fft
 
 from odl_nid._base.layout import grid_of
 from odl_nid._base.validate import Array
+from odl_nid.model.holdout import PARTS, Fold, held_out_folds
+from odl_nid.model.noise.level import noise_of
+from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
-from odl_nid.recipes.holdout import PARTS, Fold, held_out_folds
-from odl_nid.recipes.noise import noise_of
-from odl_nid.recipes.problem import Problem
 from odl_nid.solvers.solvers import LBFGSSolver
 
 #: A range of cells along each axis of a grid.
@@ -41,7 +41,7 @@ class General:
     #: Multiplies the iterations, where the start image may be far off and nothing else helps.
     patience = fitted.GENERAL_PATIENCE
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: LinearProblem) -> None:
         self.problem = problem
 
     @staticmethod
@@ -100,7 +100,7 @@ class General:
         """Return a TV weight for faults of the operator that held-out data cannot show."""
         return 0.0
 
-    def refitted(self, x: Array) -> Problem:
+    def refitted(self, x: Array) -> LinearProblem:
         """Return the problem with such faults lessened, as far as its solution ``x`` shows them."""
         return self.problem
 
@@ -108,27 +108,27 @@ class General:
         """Return the normal of the edges in the middle of a missing wedge, if there is one."""
         return None
 
-    def faster(self) -> Problem:
+    def faster(self) -> LinearProblem:
         """Return the same problem with a faster operator, if there is one that pays."""
         return self.problem
 
-    def thinned(self, cells: int) -> Problem:
+    def thinned(self, cells: int) -> LinearProblem:
         """Return a stand-in with about ``cells`` per side, or else the problem itself."""
         return self.problem
 
-    def coarser(self) -> Problem | None:
+    def coarser(self) -> LinearProblem | None:
         """Return the problem on a coarser grid, if its solution is a good start."""
         return None
 
-    def stand_in(self) -> Problem:
+    def stand_in(self) -> LinearProblem:
         """Return the problem on the coarsest grid that holds what its data can tell."""
         return self.problem
 
-    def sample(self) -> Problem:
+    def sample(self) -> LinearProblem:
         """Return a part that can be solved on its own, or else the problem itself."""
         return self.problem
 
-    def window(self, cells: Window, x: Array, residual: Array) -> tuple[Problem, Array]:
+    def window(self, cells: Window, x: Array, residual: Array) -> tuple[LinearProblem, Array]:
         """Return the problem of some cells, with the others held at ``x``, and its samples'
         places.
         """
@@ -149,7 +149,7 @@ class General:
         """Return the rays per bin that leave no cell between two rays."""
         return 1
 
-    def remodelled(self, fine: bool, rays_per_bin: int) -> Problem:
+    def remodelled(self, fine: bool, rays_per_bin: int) -> LinearProblem:
         """Return the problem on the grid, and with the rays, that a plan asks for."""
         if not fine:
             return self.problem

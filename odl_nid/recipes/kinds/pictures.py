@@ -8,14 +8,14 @@ from scipy import ndimage
 
 from odl_nid._base.layout import Space, grid_of
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.psf import refitted_psf
+from odl_nid.model.holdout import Fold, split_noise_folds
+from odl_nid.model.noise.grain import Grainy
+from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.blur import Blur
 from odl_nid.operators.resample import cropped
 from odl_nid.recipes import fitted
-from odl_nid.recipes.grain import Grainy
-from odl_nid.recipes.holdout import Fold, split_noise_folds
 from odl_nid.recipes.kinds.general import General, Window
-from odl_nid.recipes.problem import Problem
-from odl_nid.recipes.psf import refitted_psf
 
 
 class _Local(General):
@@ -23,7 +23,7 @@ class _Local(General):
 
     patience, samples_are_cells = 1, True
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: LinearProblem) -> None:
         super().__init__(problem)
         grid = grid_of(problem.operator.domain)
         plain = problem.domain.uniform and problem.samples.uniform
@@ -33,7 +33,7 @@ class _Local(General):
         """Return the operator on ``space``, and the samples that see nothing else."""
         raise NotImplementedError
 
-    def window(self, cells: Window, x: Array, residual: Array) -> tuple[Problem, Array]:
+    def window(self, cells: Window, x: Array, residual: Array) -> tuple[LinearProblem, Array]:
         problem = self.problem
         operator, seen = self._cut(cropped(problem.operator.domain, cells), cells)
         places = np.arange(problem.samples.size).reshape(problem.samples.shape)[..., *seen].ravel()
@@ -73,7 +73,7 @@ class Denoising(_Local):
 
 
 class Deblurring(_Local):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: LinearProblem) -> None:
         super().__init__(problem)
         if (
             max(problem.operator.psf.shape) ** 2
@@ -102,7 +102,7 @@ class Deblurring(_Local):
         typical = fitted.PSF_ERROR * contrast * float(problem.weights.mean())
         return min(fitted.PSF_EXCESS * problem.noise_pull(unexplained), typical) * problem.side
 
-    def refitted(self, x: Array) -> Problem:
+    def refitted(self, x: Array) -> LinearProblem:
         given = self.problem.operator
         blur = Blur(given.domain, refitted_psf(self.problem, x), boundary=given.boundary)
         return replace(self.problem, operator=blur)

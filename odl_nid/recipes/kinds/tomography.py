@@ -8,6 +8,9 @@ import odl
 
 from odl_nid._base.layout import Space
 from odl_nid._base.validate import Array
+from odl_nid.model.noise.level import best_blur
+from odl_nid.model.problem import LinearProblem
+from odl_nid.model.reducer import merged, merged_beam, middle_views, view_runs
 from odl_nid.operators.fbp import fbp, fill_gaps
 from odl_nid.operators.ray.beam import Beam, is_readable, read_beam
 from odl_nid.operators.ray.derived import BeamTransform
@@ -16,10 +19,7 @@ from odl_nid.operators.ray.transform import ray_transform_onto, sampling_of
 from odl_nid.operators.resample import Average, cropped, layers
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General, Window
-from odl_nid.recipes.kinds.merging import merged, merged_beam, middle_views, view_runs
 from odl_nid.recipes.kinds.views import Views
-from odl_nid.recipes.noise import best_blur
-from odl_nid.recipes.problem import Problem
 
 SAMPLE_SLICES = 8
 _MOST_RAYS = 4
@@ -33,7 +33,7 @@ def row_activity(data: Array, weights: Array) -> Array:
 
 
 class Tomography(Views):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: LinearProblem) -> None:
         super().__init__(problem)
         self.space = problem.operator.domain
         #: Whether the operator is a part or a stand-in, which has rays but no ODL geometry.
@@ -88,7 +88,7 @@ class Tomography(Views):
     def unseen_normal(self) -> tuple[float, ...] | None:
         return None if self.derived else super().unseen_normal()
 
-    def faster(self) -> Problem:
+    def faster(self) -> LinearProblem:
         if self._sampling[1] == "fast" or not fast_pays(self.beam, self.space):
             return self.problem
         rays = [places.shape[1] for places in self.beam.coordinates]
@@ -104,7 +104,7 @@ class Tomography(Views):
         cells = self.beam.bins_in_cells(self.space.shape)[0] * (1 + fine)
         return int(np.clip(round(cells + 0.2), 1, _MOST_RAYS))
 
-    def remodelled(self, fine: bool, rays_per_bin: int) -> Problem:
+    def remodelled(self, fine: bool, rays_per_bin: int) -> LinearProblem:
         if not fine and rays_per_bin == 1:
             return self.problem
         average, rays = Average(self.space), [rays_per_bin, 1 + fine][: self.space.ndim - 1]
@@ -113,7 +113,7 @@ class Tomography(Views):
         operator = self._modelled(space, rays, model)
         return self.problem.moved_to(operator, average.spread if fine else np.asarray)
 
-    def thinned(self, cells: int) -> Problem:
+    def thinned(self, cells: int) -> LinearProblem:
         """A coarser grid, fewer views and wider bins. The data term keeps its size."""
         if self.space.ndim != 2:
             return self.problem
@@ -142,7 +142,7 @@ class Tomography(Views):
             coarse, data=thin(weights * data) / np.where(kept > 0, kept, 1), weights=kept
         )
 
-    def coarser(self) -> Problem | None:
+    def coarser(self) -> LinearProblem | None:
         """Where noise hides the finest detail, half the cells across hold most of the answer."""
         shape, (data, weights) = self.space.shape, self._shaped()
         if min(shape[:2]) < 2 * fitted.COARSEST or self.unseen_normal():
@@ -161,19 +161,19 @@ class Tomography(Views):
             self.space.min_pt, self.space.max_pt, shape, dtype=self.space.dtype
         )
 
-    def _regridded(self, operator: odl.Operator) -> Problem:
+    def _regridded(self, operator: odl.Operator) -> LinearProblem:
         sizes = zip(operator.domain.shape, self.space.shape)
         nearest = np.ix_(*(((np.arange(m) + 0.5) * n / m).astype(int) for m, n in sizes))
         return self.problem.moved_to(operator, lambda image: image[nearest])
 
-    def stand_in(self) -> Problem:
+    def stand_in(self) -> LinearProblem:
         """Under heavy noise, windows of the fine grid are too few samples to choose by."""
         small = self.is_sparse and self.space.size <= 4 * fitted.LARGE
         if small or not (coarse := self.coarser()):
             return self.problem
         return Tomography(replace(coarse, is_stand_in=True)).stand_in()
 
-    def sample(self) -> Problem:
+    def sample(self) -> LinearProblem:
         """Return a few detector rows of a volume, with the slices that their rays cross."""
         if self.space.ndim != 3 or self.beam.shape[2] <= 2 * SAMPLE_SLICES:
             return self.problem
@@ -190,7 +190,7 @@ class Tomography(Views):
         part = self.problem.moved_to(operator, lambda image: image[..., start:stop])
         return replace(part, data=data[..., rows].ravel(), weights=weights[..., rows].ravel())
 
-    def window(self, cells: Window, x: Array, residual: Array) -> tuple[Problem, Array]:
+    def window(self, cells: Window, x: Array, residual: Array) -> tuple[LinearProblem, Array]:
         """A window needs few views. Merging them blurs only the residual, which is small."""
         low, high = [cut.start for cut in cells], [cut.stop for cut in cells]
         beam, columns = self.beam.following(low, high)

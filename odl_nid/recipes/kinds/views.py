@@ -5,8 +5,8 @@ import odl
 from odl.applications import tomo
 
 from odl_nid._base.validate import Array
+from odl_nid.model.holdout import PARTS
 from odl_nid.recipes import fitted
-from odl_nid.recipes.holdout import PARTS
 from odl_nid.recipes.kinds.general import General
 
 # Views that leave out more than this angle have a missing wedge.

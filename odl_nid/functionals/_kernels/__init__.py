@@ -1,0 +1,1 @@
+"""Compiled passes over an image, which the functionals are built from."""

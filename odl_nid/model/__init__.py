@@ -1,0 +1,1 @@
+"""What was measured: data ~ noise(effects(operator(x)))."""

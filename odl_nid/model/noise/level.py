@@ -1,0 +1,116 @@
+"""The noise level, from the data alone."""
+
+from typing import Any
+
+import numpy as np
+import odl
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import dct
+from scipy.special import chdtri
+
+from odl_nid._base.layout import Element, Layout, to_numpy
+from odl_nid._base.validate import Array
+from odl_nid.model.problem import LinearProblem, read_data, read_weights
+from odl_nid.operators.fbp import fill_gaps
+
+_MOST_PATCHES = 30_000
+_MOST_LINES = 200
+
+
+def estimate_noise(data: Element, weights: Any = None) -> float:
+    """Return the standard deviation of white noise in ``data``, for a sample of weight 1.
+
+    Small patches of a signal fill few directions, while noise fills all alike. So the estimate is
+    the level at which the smaller eigenvalues of the patches' covariance gather. Samples of zero
+    weight are ignored. Noise that is correlated between neighbours is underestimated.
+    """
+    shape = np.atleast_1d(to_numpy(data)).shape
+    samples = Layout(odl.rn(shape))
+    weights = read_weights(weights, samples)
+    values, known = read_data(np.atleast_1d(to_numpy(data)), weights, samples), weights > 0
+    deviation = _from_patches(np.squeeze(values.reshape(shape)), np.squeeze(known.reshape(shape)))
+    if deviation is None:
+        steps = np.abs(np.diff(values[known], 2))
+        deviation = float(np.median(steps)) / (0.6745 * 6**0.5) if steps.size else 0.0
+    # A harmonic mean, less the few smallest weights, which would otherwise decide it.
+    used = weights[known]
+    return deviation / float(np.mean(1 / np.maximum(used, np.percentile(used, 5)))) ** 0.5
+
+
+def _from_patches(values: Array, known: Array) -> float | None:
+    long_axes = [axis for axis, count in enumerate(values.shape) if count > 4][-3:]
+    for side in {0: (), 1: (24, 8), 2: (7, 4, 3), 3: (4, 3)}[len(long_axes)]:
+        window = [
+            min(side, max(n // 3, 2)) if axis in long_axes else 1
+            for axis, n in enumerate(values.shape)
+        ]
+        views = sliding_window_view(values, window)
+        places = views.shape[: values.ndim]
+        count = int(np.prod(places))
+        picks = np.random.default_rng(0).choice(count, min(count, _MOST_PATCHES), replace=False)
+        where = np.unravel_index(picks, places)
+        patches = views[where].reshape(len(picks), -1)
+        whole = sliding_window_view(known, window)[where].reshape(len(picks), -1).all(axis=1)
+        # Constant patches are padding or saturation, and would pass for noise-free signal.
+        patches = patches[whole & (np.ptp(patches, axis=1) > 0)]
+        if len(patches) < 20 * patches.shape[1]:
+            continue
+        deviation, texture = _smallest_level(patches), _texture(patches, window)
+        # Sharp edges leak into every direction, so look again at the patches that noise explains.
+        for _ in range(3):
+            calm = texture <= deviation**2 * chdtri(patches.shape[1], 1e-4)
+            if calm.sum() >= 20 * patches.shape[1]:
+                deviation = _smallest_level(patches[calm])
+        return deviation
+    return None
+
+
+def _texture(patches: Array, window: list[int]) -> Array:
+    """Return each patch's energy, less its mean and its slopes."""
+    trends = np.vstack(
+        [np.ones(patches.shape[1]), *(axis.ravel() for axis in np.indices(window) if axis.any())]
+    )
+    centred = patches - patches.mean(axis=1, keepdims=True)
+    smooth = np.einsum("np,pk->nk", centred, np.linalg.qr(trends.T)[0])
+    return np.sum(centred**2, axis=1) - np.sum(smooth**2, axis=1)
+
+
+def _smallest_level(patches: Array) -> float:
+    centred = patches - patches.mean(axis=0)
+    spectrum = np.linalg.eigvalsh(np.einsum("np,nq->pq", centred, centred) / len(patches))
+    # Noise eigenvalues scatter evenly about their mean; signal ones pull the mean upward.
+    while len(spectrum) > 2 and spectrum.mean() > np.median(spectrum):
+        spectrum = spectrum[:-1]
+    return float(np.sqrt(max(spectrum.mean(), 0)))
+
+
+def noise_of(problem: LinearProblem) -> float:
+    """Return the estimated noise, or for noise-free data a small level to start a search at."""
+    shape = problem.samples.shape
+    floor = 1e-4 * float(np.sqrt(np.mean(problem.weights * problem.data**2, dtype=float)))
+    return (
+        max(estimate_noise(problem.data.reshape(shape), problem.weights.reshape(shape)), floor)
+        or 1.0
+    )
+
+
+def best_blur(data: Array, weights: Array) -> float:
+    """Return the Gaussian window, in bins, that gives a sinogram's FBP the least error.
+
+    The views' mean spectrum falls to the level of the noise, which parts the one from the other.
+    """
+    lines, known = (np.moveaxis(each, 1, -1) for each in (data, weights > 0))
+    usable = np.argwhere(known.mean(axis=-1) > 0.9)
+    if not len(usable) or lines.shape[-1] < 16:
+        return 0.0
+    picks = tuple(usable[:: len(usable) // _MOST_LINES + 1].T)
+    lines = fill_gaps(lines[picks], known[picks]).astype(float)
+    power = np.mean(np.abs(dct(lines)) ** 2, axis=0)
+    frequencies = np.arange(len(power)) / (2 * len(power))
+    noise = np.median(power[-len(power) // 4 :])
+    blurs = np.geomspace(0.3, 12, 40)
+    windows = np.exp(-2 * (np.pi * np.outer(blurs, frequencies)) ** 2)
+    errors = np.sum(
+        frequencies * ((1 - windows) ** 2 * (power - noise) + windows**2 * noise), axis=1
+    )
+    return float(blurs[np.argmin(errors)])

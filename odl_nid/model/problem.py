@@ -1,0 +1,146 @@
+"""An inverse problem as the recipes see it, checked once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import odl
+from odl.functionals import Functional
+
+from odl_nid._base.layout import Layout, cell_sides, to_numpy
+from odl_nid._base.validate import Array
+from odl_nid._base.vectors import dot
+from odl_nid.solvers.bounds import Box, compact, read_bounds
+
+
+def require_linear(operator: Any) -> None:
+    if not isinstance(operator, odl.Operator) or not operator.is_linear:
+        raise TypeError(f"the operator must be a linear ODL operator, got {operator!r}")
+
+
+def _for_all_channels(values: Array, shape: tuple[int, ...], channels: bool) -> Array:
+    """Stretch axes of length 1, and repeat one channel's values for each."""
+    ranks = (0, len(shape), len(shape) - channels)
+    fits = all(n in (1, m) for n, m in zip(values.shape[::-1], shape[::-1]))
+    return np.broadcast_to(values, shape) if values.ndim in ranks and fits else values
+
+
+def read_weights(weights: Any, samples: Layout) -> Array:
+    """Return a user's weights as a flat array, or ones."""
+    if weights is None:
+        return np.ones(samples.size, samples.dtype)
+    values = _for_all_channels(to_numpy(weights), samples.shape, bool(samples.parts))
+    values = samples.read("weights", values)
+    if not np.isfinite(values).all():
+        raise ValueError("the weights hold values that are NaN or infinite")
+    if values.min() < 0:
+        raise ValueError(f"the weights must not be negative, got {values.min():g}")
+    if not values.any():
+        raise ValueError("all weights are zero, which leaves no data")
+    return values
+
+
+def read_data(data: Any, weights: Array, samples: Layout) -> Array:
+    """Return a user's data as a flat array, with zeros where the weight is zero."""
+    values = samples.read("the data", data)
+    values[weights == 0] = 0
+    if bad := np.count_nonzero(~np.isfinite(values)):
+        raise ValueError(
+            f"the data hold {bad} NaN or infinite values; give those samples zero weight"
+        )
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProblem:
+    """Find x with operator(x) ≈ data, between ``low`` and ``high`` and zero outside ``support``.
+
+    All arrays are flat. A bound may be one number.
+    """
+
+    operator: odl.Operator
+    data: Array
+    weights: Array
+    low: Any
+    high: Any
+    support: Array | None = None
+    #: Whether it stands in for a large problem, on a coarser grid.
+    is_stand_in: bool = False
+
+    @staticmethod
+    def read(
+        operator: Any, data: Any, weights: Any, bounds: Any, support: Any = None
+    ) -> "LinearProblem":
+        require_linear(operator)
+        domain, samples = Layout(operator.domain), Layout(operator.range)
+        low, high = read_bounds(bounds, domain)
+        if support is not None and domain.parts:
+            support = _for_all_channels(to_numpy(support), domain.shape, True)
+        if support is not None and not (support := domain.read("support", support) != 0).any():
+            raise ValueError("the support is empty")
+        weights = read_weights(weights, samples)
+        return LinearProblem(
+            operator, read_data(data, weights, samples), weights, low, high, support
+        )
+
+    @cached_property
+    def domain(self) -> Layout:
+        return Layout(self.operator.domain)
+
+    @cached_property
+    def samples(self) -> Layout:
+        return Layout(self.operator.range)
+
+    @property
+    def side(self) -> float:
+        """The shortest side of a cell."""
+        return float(cell_sides(self.operator.domain).min())
+
+    def within(self, low: float, high: float) -> "LinearProblem":
+        """Return the problem with its bounds narrowed, as far as they allow."""
+        real = self.domain.dtype.type
+        low, high = (np.clip(real(each), self.low, self.high) for each in (low, high))
+        return replace(self, low=low, high=high)
+
+    def moved_to(self, operator: odl.Operator, move: Callable[[Array], Array]) -> "LinearProblem":
+        """Return the problem on another grid. ``move`` takes an image there."""
+        given: list[Any] = [self.low, self.high, self.support]
+        low, high, support = (
+            move(each.reshape(self.domain.shape)).ravel() if np.ndim(each) else each
+            for each in given
+        )
+        return LinearProblem(operator, self.data, self.weights, low, high, support)
+
+    def limits(self) -> tuple[Any, Any]:
+        """Return the bounds, with the support in them."""
+        if self.support is None:
+            return self.low, self.high
+        low, high = (compact(np.where(self.support, each, 0)) for each in (self.low, self.high))
+        return low, high
+
+    def box(self) -> Box:
+        return Box(*self.limits())
+
+    def project(self, x: Array) -> Array:
+        return self.samples.flat(self.operator(self.domain.element(x)))
+
+    def fit(self) -> Functional:
+        """Return ½ Σ weights·(Ax − data)², in the range's inner product."""
+        squares = odl.functionals.L2NormSquared(self.operator.range)
+        if not np.all(self.weights == 1):
+            squares = squares * self.samples.element(np.sqrt(self.weights))
+        return 0.5 * squares.translated(self.samples.element(self.data)) * self.operator
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return `limits` as two images."""
+        low, high = (np.full(self.domain.size, each) for each in self.limits())
+        return low.reshape(self.domain.shape), high.reshape(self.domain.shape)
+
+    def noise_pull(self, noise: float) -> float:
+        """Return the typical gradient, per cell, that noise of this deviation gives the fit."""
+        pull = np.sqrt(self.weights)
+        pull *= np.random.default_rng(0).integers(0, 2, pull.size, np.int8) * 2 - 1
+        pull = self.domain.flat(self.operator.adjoint(self.samples.element(pull)))
+        return noise * (dot(pull, pull) / pull.size) ** 0.5

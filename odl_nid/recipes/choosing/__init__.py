@@ -1,0 +1,1 @@
+"""Choosing a plan from the data."""

@@ -1,0 +1,226 @@
+"""Choosing a plan by how well it predicts measurements that it has not seen."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from odl_nid._base.validate import Array
+from odl_nid.model.noise.level import noise_of
+from odl_nid.model.problem import LinearProblem
+from odl_nid.recipes import fitted
+from odl_nid.recipes.choosing.selection import lowest_octave
+from odl_nid.recipes.choosing.trials import Trial
+from odl_nid.recipes.choosing.verdict import unexplained
+from odl_nid.recipes.choosing.windows import window_shape
+from odl_nid.recipes.families.base import Family, Knob
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.running.runner import Runner, State
+
+Attempt = Callable[[Plan], Trial]
+_HOPELESS = 3  # standard errors
+_HURRIED = 3  # iterations on the whole image, for a preview
+_FIRST_OF_WINDOWS = 25  # iterations on the whole image, before its windows are cut
+# From very few views a solve converges slowly, and trials would be ranked by their speed.
+_FIRST_OF_SPARSE = 500
+_TV_TRIAL = 40  # iterations
+_NOISE_DOUBT = 0.9  # The true variance is taken to be at least this share of its estimate.
+
+
+def contrast_of(image: Array) -> float:
+    """Return the range of an image's values, less a few outliers."""
+    low, high = np.percentile(image[:: image.size >> 18 | 1], [0.5, 99.5])
+    return float(max(high - low, np.ptp(image) / 4, 1e-3 * np.abs(image).max())) or 1.0
+
+
+def first_guess(problem: LinearProblem, family: Family, rough: Array) -> Plan:
+    """Return TV's weight at which it pulls on a cell as hard as the noise does."""
+    noise, contrast = kind_of(problem).noise(), contrast_of(rough)
+    errors = math.hypot(noise, kind_of(problem).model_error(contrast))
+    return Plan(family, noise, contrast, problem.noise_pull(errors) * problem.side)
+
+
+def _tune(attempt: Attempt, best: Trial, knobs: Sequence[Knob]) -> Trial:
+    """Vary each knob in turn, while that clearly lowers the error."""
+    moved = True
+    for knob in knobs:
+        start = trial = best
+        for way, margin in zip((1, -1), knob.margins):
+            if margin is None or knob.follows and not moved:
+                continue
+            for _ in range(knob.reach):
+                now = best.plan.choices()
+                powers = knob.powers or [1] * len(knob.names)
+                values = {n: now[n] * knob.factor ** (way * p) for n, p in zip(knob.names, powers)}
+                trial = attempt(best.plan.changed(**values))
+                if not trial.clearly_beats(best, margin):
+                    break
+                best = trial
+            if best is not start or trial.error < start.error:  # The other way leads uphill.
+                break
+        moved = best is not start
+    return best
+
+
+class Search:
+    """Chooses TV's weight, then among the families, and then the weight of the levels."""
+
+    def __init__(
+        self, problem: LinearProblem, runner: Runner, hurried: bool, cut: bool = True
+    ) -> None:
+        self.problem, self.kind, self.runner = problem, kind_of(problem), runner
+        self.window = window_shape(problem) if cut else None
+        self.hurried = hurried and self.window is not None
+
+    def _tv(self, state: State, plan: Plan) -> None:
+        self.runner.tv(state, plan, _TV_TRIAL)
+
+    def _frees_enough(self, signed: Trial, bounded: Trial) -> bool:
+        enough = signed.error < self.kind.signed_error * bounded.error
+        return enough and signed.clearly_beats(bounded, 2)
+
+    def first(self, guess: Plan, sign_is_open: bool, only_sign: bool = False) -> Trial:
+        """Solve with the first guess, and decide whether negative values are allowed."""
+        if sign_is_open and (coarse := self.kind.coarser()):
+            rough = Search(coarse, self.runner, self.hurried)
+            signed = rough.first(replace(guess, noise=noise_of(coarse)), True, only_sign=True)
+            guess, sign_is_open = replace(guess, nonnegative=signed.plan.nonnegative), False
+            if only_sign:
+                return signed
+        folds = self.kind.folds(guess.noise)[: 1 if self.window else None]
+        limit = (
+            _FIRST_OF_WINDOWS if self.window else _FIRST_OF_SPARSE if self.kind.is_sparse else 100
+        )
+        limit = _HURRIED if self.hurried else limit
+        states = [self.runner.first_tv(guess.bounded(f.training), guess, limit) for f in folds]
+        best = Trial.scored(guess, folds, states)
+        # No image predicts better than the noise allows.
+        could_gain = self.kind.signed_error * best.error > _NOISE_DOUBT * guess.noise**2
+        if sign_is_open and could_gain and not self.hurried:
+            freed = [replace(s, problem=fold.training) for fold, s in zip(folds, states)]
+            signed = best._replace(states=freed).then(self._tv, replace(guess, nonnegative=False))
+            if self._frees_enough(signed, best):
+                best = best.then(self._tv, guess)  # The gain may have come from iterating alone.
+                best = signed if self._frees_enough(signed, best) else best
+        state = best.states[0]
+        misfit = unexplained(
+            state.problem,
+            state.residual,
+            math.hypot(guess.noise, self.kind.model_error(guess.contrast)),
+        )
+        return best._replace(plan=replace(best.plan, contrast=contrast_of(state.x), misfit=misfit))
+
+    def total_variation(self, first: Trial) -> Trial:
+        """Choose TV's weight. The images are those of the nearest weight that was tried."""
+        first = first.in_windows(self.window) if self.window else first
+        trials: dict[int, Trial] = {}
+
+        def error(octave: int) -> float:
+            # The three first weights start alike, so that none gains by having iterated longer.
+            start = trials[octave - np.sign(octave)] if abs(octave) > 1 else first
+            trials[octave] = start.then(self._tv, first.plan.stronger(2.0**octave))
+            return trials[octave].error
+
+        octave = lowest_octave(error)
+        return trials[round(octave)]._replace(plan=first.plan.stronger(2.0**octave))
+
+    def family(self, tv: Trial, guess: Plan, families: Sequence[Family], may_refine: bool) -> Trial:
+        """Choose among ``families``, with their grids and knobs."""
+        if self.kind.patience == 1 and (ratio := guess.tv_weight / tv.plan.tv_weight / 2) > 1:
+            # With few views and little noise, TV hardly cares for its weight, but the others do.
+            tv = tv._replace(plan=tv.plan.stronger(ratio**0.7))
+        large = self.problem.is_stand_in or self.problem.domain.size > fitted.LARGE
+
+        @cache
+        def start(fine: bool, rays: int) -> Trial:
+            return tv.then(self.runner.remodel, replace(tv.plan, fine=fine, rays_per_bin=rays))
+
+        def attempt(plan: Plan) -> Trial:
+            return start(plan.fine, plan.rays_per_bin).then(self.runner.reach, plan)
+
+        def remodel(best: Trial) -> Trial:
+            family = best.plan.family
+            worth = family.gains_from_fine_grid or len(families) == 1
+            if may_refine and worth and not (family.is_slow and self.kind.samples_are_cells):
+                fine = attempt(family.begin(replace(tv.plan, fine=True)))
+                best = best if best.clearly_beats(fine, 0.5) else fine
+            if (rays := self.kind.rays_to_cover(best.plan.fine)) > 1:
+                wide = attempt(replace(best.plan, rays_per_bin=rays))
+                best = wide if wide.clearly_beats(best, 0.5) else best
+            return best
+
+        def weigh(best: Trial) -> Trial:
+            return _tune(attempt, best, best.plan.family.knobs(best.plan)[:1])
+
+        field = [
+            min(map(attempt, family.candidates(tv.plan)), key=lambda trial: trial.error)
+            for family in families
+        ]
+        if large:  # A family that is slow on the whole image must be ahead from the start.
+            field = [
+                t
+                for t in field
+                if t is field[0] or not t.plan.family.is_slow or t.clearly_beats(field[0])
+            ]
+        for heat in (remodel, weigh):
+            field = [
+                heat(trial)
+                for trial in field
+                if not any(other.clearly_beats(trial, _HOPELESS) for other in field)
+            ]
+        best, *others = field
+        for other in others:
+            best = other if other.clearly_beats(best, other.plan.family.margins[large]) else best
+        knobs = best.plan.family.knobs(best.plan)[1:]
+        return _tune(attempt, best, [knob for knob in knobs if not (large and knob.minor)])
+
+    def levels(self, before: Trial) -> Trial:
+        """Choose the weight of the levels term."""
+        attempt = partial(before.then, self.runner.levels)
+        usual = attempt(replace(before.plan, levels_weight=before.plan.tv_weight))
+        return _tune(attempt, usual, [Knob(("levels_weight",), 2.5, 3)])
+
+
+def choose_plan(
+    problem: LinearProblem,
+    guess: Plan,
+    families: Sequence[Family],
+    runner: Runner,
+    sign_is_open: bool,
+    may_refine: bool,
+    hurried: bool,
+) -> Plan:
+    """Return the plan that predicts best, from the TV plan ``guess``.
+
+    Of several ``families``, the first is taken where held-out data cannot decide, and TV itself if
+    it clearly beats them all.
+    """
+    any_grid = all(family.any_grid for family in families)
+    search, may_refine = Search(problem, runner, hurried, any_grid), may_refine and any_grid
+    if guess.levels and (normal := search.kind.unseen_normal()):
+        # No measurement tests what the levels put into the wedge, so the noise sets the weights.
+        contrast = guess.levels[-1] - guess.levels[0]
+        plan = replace(
+            guess, unseen_normal=normal, levels_weight=guess.tv_weight, contrast=contrast
+        )
+        return families[0].begin(plan)
+    best = tv = search.total_variation(search.first(guess, sign_is_open))
+    excess = math.sqrt(max(tv.error - guess.noise**2, 0))
+    if (weight := search.kind.cautious_weight(excess, tv.plan.contrast)) >= 2 * tv.plan.tv_weight:
+        plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
+        return families[-1].begin_cautiously(replace(plan, refit=True))
+    if families[0] != guess.family:
+        best = search.family(tv, guess, families, may_refine)
+        best = tv if len(families) > 1 and tv.clearly_beats(best) else best
+    if guess.levels:
+        best = search.levels(best)
+    return best.plan.stronger(best.folds[0].gain)
+
+
+def usual_trial_iterations(problem: LinearProblem, families: Sequence[Family]) -> int:
+    """Return about how many iterations a search takes. A trial has half a solve's."""
+    each = [family.iterations // 2 for family in families]
+    return (80 + 5 * max(each) + sum(each)) * (fitted.WINDOWS if window_shape(problem) else 1)

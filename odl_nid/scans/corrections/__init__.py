@@ -1,0 +1,4 @@
+"""From a detector's readings to line integrals and their weights."""
+
+# Stored pickles of a scan look for the class here.
+from odl_nid.scans.corrections.detector import Detector as Detector

@@ -1,0 +1,1 @@
+"""Where the rays of a scan went, as stated and as fitted."""
