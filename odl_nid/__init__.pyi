@@ -1,4 +1,4 @@
-from . import metrics as metrics, phantoms as phantoms, plots as plots
+from . import metrics as metrics, noise as noise, phantoms as phantoms, plots as plots
 from ._base.orientation import to_image as to_image
 from ._base.threads import (
     get_num_threads as get_num_threads,
@@ -22,6 +22,7 @@ from .functionals.schedules import (
 )
 from .io.raw import ScanError as ScanError
 from .model.effects.hardening import BeamHardening as BeamHardening
+from .model.noise.base import NoiseModel as NoiseModel
 from .model.noise.level import estimate_noise as estimate_noise
 from .operators.blur import Blur as Blur
 from .operators.fbp import fbp as fbp

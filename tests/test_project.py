@@ -34,7 +34,13 @@ LAYERS = [
     "cli",
 ]
 # Leaf modules, and the lowest layer that each may import.
-LEAVES = {"metrics": "_base", "plots": "_base", "checks": "penalties", "phantoms": "operators"}
+LEAVES = {
+    "metrics": "_base",
+    "plots": "_base",
+    "checks": "penalties",
+    "phantoms": "operators",
+    "noise": "model",
+}
 EXAMPLES = [
     path for path in sorted(ROOT.glob("examples/*.py")) if "_common import" in path.read_text()
 ]

@@ -66,6 +66,12 @@ class Layout:
             return
         if not hasattr(space, "shape") or not hasattr(space, "dtype"):
             raise TypeError(f"expected an ODL space such as odl.uniform_discr(...), got {space!r}")
+        if getattr(space, "impl", "numpy") != "numpy":
+            raise TypeError(
+                f"the space holds {space.impl} arrays, but odl_nid computes on NumPy's; make it "
+                'with impl="numpy", and wrap a PyTorch model in an odl.Operator that converts, or '
+                "in an object with shape, matvec and rmatvec"
+            )
         self.shape = tuple(int(count) for count in space.shape)
         self.size = int(space.size)
         self.dtype = np.dtype(space.dtype)
@@ -103,7 +109,7 @@ class Layout:
         array, space = np.ascontiguousarray(values, self.dtype).reshape(self.shape), self.space
         if self.is_complex:
             return space.element((array[0] + 1j * array[1]).astype(space.dtype))
-        if type(space) is odl.DiscretizedSpace and space.impl == "numpy":
+        if type(space) is odl.DiscretizedSpace:
             # ODL's own checks would cost a tenth of a small problem's iteration.
             return space.element_type(space, space.tspace.element_type(space.tspace, array))
         return space.element(array)

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from odl_nid import __version__
 
 METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid", "texture")
+NOISES = ("auto", "gaussian", "poisson", "multiplicative", "heavy-tailed", "impulsive", "clipped")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -166,6 +167,9 @@ def _add_common(parser: argparse.ArgumentParser, formats: str, methods: tuple[st
         type=Path,
         metavar="RECORD.json",
         help="reuse the parameters of an earlier run on like data, instead of choosing",
+    )
+    parser.add_argument(
+        "--noise", choices=NOISES, default="auto", help="default: found from the residuals"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")

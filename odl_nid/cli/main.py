@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from odl_nid._base.notes import NoteWarning
 from odl_nid.cli.arguments import build_parser
 
 _HOMES = {
@@ -19,7 +20,8 @@ _HOMES = {
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    print(f"odl-nid: warning: {message}", file=sys.stderr)
+    text = message.note.with_flags() if isinstance(message, NoteWarning) else message
+    print(f"odl-nid: warning: {text}", file=sys.stderr)
 
 
 def _describe(error: Exception) -> str:

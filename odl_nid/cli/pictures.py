@@ -18,7 +18,7 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
     check_fits(args.output, picture)
     settings = {
         name: getattr(args, name, None)
-        for name in ("command", "method", "strength", "psf", "gaussian")
+        for name in ("command", "method", "strength", "psf", "gaussian", "noise")
     }
     notes: list[str] = []
 
@@ -37,8 +37,11 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
             method=args.method,
             strength=args.strength,
             choices=args.choices,
+            noise=args.noise,
             progress=not args.quiet,
         )
+        for each in result.notes:
+            note(each.with_flags())
         record.update(choices=result.choices, solver_status={result.status: 1})
         write_picture(args.output, values, picture)
     if not args.quiet:

@@ -11,7 +11,7 @@ from odl_nid.cli.scans import load, recipe_options
 from odl_nid.io.output import check_outputs
 from odl_nid.recipes.planning import previews
 from odl_nid.recipes.request import Request
-from odl_nid.volumes.tasks import busiest_slice, problem_of
+from odl_nid.volumes.tasks import busiest_slice, measurement_of
 
 _FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)
 
@@ -21,7 +21,7 @@ def preview(args: Namespace) -> None:
     check_outputs({args.output: (".png",)}, scan.files, args.overwrite)
     index = busiest_slice(scan)
     part = scan.part(range(index, index + 1))
-    _, windows = previews(problem_of(part), request, _FACTORS)
+    _, windows = previews(measurement_of(part), request, _FACTORS)
     if part.setup.is_volume:
         windows = [each[..., part.setup.margins()[2][0]] for each in windows]
     titles = ["FBP", *(f"--strength {factor * args.strength:g}" for factor in _FACTORS)]

@@ -15,7 +15,9 @@ def load(args: Namespace) -> Any:
     scan = nid.load_scan(args.scan, **{name: getattr(args, name) for name in SCAN_OPTIONS})
     if not getattr(args, "quiet", False):
         print(
-            *(note for note in scan.notes if not note.startswith("warning")), sep="\n", flush=True
+            *(note.with_flags() for note in scan.notes if note.level == "info"),
+            sep="\n",
+            flush=True,
         )
     return scan
 
@@ -29,7 +31,9 @@ def describe_choices(choices: dict[str, Any]) -> str:
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
     return "chosen: " + " ".join(
-        f"{name}={show(value)}" for name, value in choices.items() if value
+        f"{name}={show(value)}"
+        for name, value in choices.items()
+        if value and name != "noise_model"
     )
 
 
@@ -60,7 +64,8 @@ def _cluster(address: str | None) -> Iterator[Any]:
 def recipe_options(args: Namespace) -> dict[str, Any]:
     """Return the keywords that say how to reconstruct."""
     options = {
-        n: getattr(args, n) for n in ("method", "strength", "levels", "materials", "choices")
+        n: getattr(args, n)
+        for n in ("method", "strength", "levels", "materials", "choices", "noise")
     }
     given = args.beam_hardening
     return options | {
@@ -88,6 +93,8 @@ def reconstruct(args: Namespace) -> None:
             **{name: getattr(args, name) for name in passed_on},
         )
     if not args.quiet:
+        for note in record["notes"]:
+            print(note)
         print(describe_choices(record["choices"]))
         print(f"samples left out: {record['samples_left_out']}")
         print(f"wrote {args.output} and its record, {args.output}.json")

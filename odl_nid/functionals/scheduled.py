@@ -95,13 +95,16 @@ class ScheduledFunctional(Functional):
         return self._now()(x)
 
     def _call_gradient(self, x: Element) -> Element:
+        self._warn_if_frozen("gradient")
+        return self._now().gradient(x)
+
+    def _warn_if_frozen(self, what: str) -> None:
         if _moment.get() is None and self._moving(0) is not False:
             warnings.warn(
-                "this gradient leaves the schedule frozen at n=0; use .at(n) for a plain "
+                f"this {what} leaves the schedule frozen at n=0; use .at(n) for a plain "
                 "functional, or one of odl_nid's solvers to advance the schedule",
-                stacklevel=2,
+                stacklevel=3,
             )
-        return self._now().gradient(x)
 
     def _hessian(self, x: Element) -> odl.Operator:
         return self._now().gradient.derivative(x)
@@ -110,6 +113,12 @@ class ScheduledFunctional(Functional):
     def gradient(self) -> odl.Operator:
         """The gradient at the solver's iteration, or at n = 0 outside a solver."""
         return Gradient(self)
+
+    @property
+    def proximal(self) -> Callable[..., odl.Operator]:
+        """The proximal at the same iteration as `gradient`. ``at(n).proximal`` is that of n."""
+        self._warn_if_frozen("proximal")
+        return self._now().proximal
 
 
 def _weighted(functional: Functional, weight: Callable[[int], float], n: int) -> Functional:

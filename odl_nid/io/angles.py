@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import ScanError
 
@@ -158,7 +159,7 @@ def read_angle_file(path: Path) -> tuple[Array, str | None]:
     ) else unit
 
 
-def match_views(angles: Array, views: int, is_projection: Array | None, notes: list[str]) -> Array:
+def match_views(angles: Array, views: int, is_projection: Array | None, notes: list[Note]) -> Array:
     """Return one angle per projection, from a list that may also cover flats and darks."""
     if len(angles) == views:
         return angles
@@ -170,8 +171,12 @@ def match_views(angles: Array, views: int, is_projection: Array | None, notes: l
     if len(moves) and moves[-1] - moves[0] + 2 == views:
         first = int(moves[0])
         notes.append(
-            f"angles: of the {len(angles)} listed, the first {first} and the last "
-            f"{len(angles) - views - first} repeat an end angle and are taken for flats and darks"
+            Note(
+                "angles",
+                f"of the {len(angles)} listed, the first {first} and the last "
+                f"{len(angles) - views - first} repeat an end angle and are taken for flats "
+                "and darks",
+            )
         )
         return angles[first : first + views]
     raise ScanError(
@@ -184,7 +189,7 @@ def _are_round(values: Array) -> bool:
     return bool(np.allclose(values * 20, np.round(values * 20), rtol=0, atol=2e-2))
 
 
-def to_radians(angles: Array, unit: str | None, notes: list[str]) -> Array:
+def to_radians(angles: Array, unit: str | None, notes: list[Note]) -> Array:
     """Convert by the declared unit, or by the only one that makes sense."""
     if not np.isfinite(angles).all():
         raise ScanError(f"{np.sum(~np.isfinite(angles))} of the angles are NaN or infinite")
@@ -203,7 +208,7 @@ def to_radians(angles: Array, unit: str | None, notes: list[str]) -> Array:
                 "say which with --angle-unit"
             )
         notes.append(
-            f"angle unit: taken as {unit}, since the angles span {span:.4g} (--angle-unit)"
+            Note("angle unit", f"taken as {unit}, since the angles span {span:.4g}", "angle_unit")
         )
     elif unit == "radians" and span > 8 * np.pi and not round_as_radians:
         warnings.warn(

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from odl_nid._base.layout import to_numpy
+from odl_nid._base.notes import Note
 from odl_nid.io.exchange import exchange_data, read_exchange
 from odl_nid.io.folder import files_in, read_folder
 from odl_nid.io.hdf5 import read_tree
@@ -120,5 +121,5 @@ def in_memory(given: Any, name: str) -> Stored:
 def array_raw(array: Stored, hints: Hints) -> Raw:
     if hints.angle_name:
         raise ScanError(f"angles {hints.angle_name!r} is neither a file nor a range")
-    notes: list[str] = []
+    notes: list[Note] = []
     return Raw("array", arrange(array, hints, hints.angle_count, notes), [], notes=notes)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from odl_nid._base.notes import Note
 from odl_nid.io.angles import unit_named
 from odl_nid.io.hdf5 import Tree
 from odl_nid.io.inventory import Hints, arrange, named, only, reference_frames
@@ -40,7 +41,7 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
         for name in names:
             tree.refuse_dangling(name)
         array = only(tree.distinct(names), "the projections", "--dataset")
-    group, notes = array.name.rsplit("/", 1)[0], list[str]()
+    group, notes = array.name.rsplit("/", 1)[0], list[Note]()
     theta = tree.arrays.get(f"{group}/theta")
     if hints.angle_name:
         theta = named(list(tree.arrays.values()), hints.angle_name, "--angles")
@@ -68,7 +69,9 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
             setattr(raw, role, None)
             setattr(raw, f"{role[:-1]}_level", level)
             raw.values = "counts"
-            notes.append(f"{role}: none measured, so the stored level {level:g} stands for them")
+            notes.append(
+                Note(role, f"none measured, so the stored level {level:g} stands for them")
+            )
     start, step, count = (
         tree.number(f"{_ACQUISITION}rotation/{name}")
         for name in ("rotation_start", "rotation_step", "num_angles")
@@ -78,7 +81,7 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
         raw.angle_unit = (
             unit_named(tree.arrays[f"{_ACQUISITION}rotation/rotation_step"].units) or "degrees"
         )
-        notes.append(f"angles: from the start and step in {_ACQUISITION}rotation (--angles)")
+        notes.append(Note("angles", f"from the start and step in {_ACQUISITION}rotation", "angles"))
         if count and count != frames.shape[0]:
             warnings.warn(
                 f"{count:g} views were planned, but {frames.shape[0]} are stored; they "
@@ -93,6 +96,6 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
         if width := tree.length(across, default_unit="m" if "pixel" in across else "um"):
             height = tree.length(up, default_unit="m" if "pixel" in up else "um") or width
             raw.pixel_size, raw.length_unit = (width[0], height[0]), width[1]
-            notes.append(f"pixel size: taken from {across} (--pixel-size)")
+            notes.append(Note("pixel size", f"taken from {across}", "pixel_size"))
             break
     return raw

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.angles import ANGLE_NAME, read_angle_file
 from odl_nid.io.inventory import DARK_NAME, FLAT_NAME, Hints, reference_frames
@@ -133,7 +134,7 @@ def add_references(raw: Raw, folder: Path) -> None:
         ]:
             setattr(raw, role, reference_frames(image_stack(found, found[0].name), raw.frames))
             raw.files += found
-            raw.notes.append(f"{role}: {len(found)} from {found[0]} on (--{role})")
+            raw.notes.append(Note(role, f"{len(found)} from {found[0]} on", role))
 
 
 def read_folder(folder: Path, hints: Hints) -> Raw:
@@ -147,7 +148,7 @@ def read_folder(folder: Path, hints: Hints) -> Raw:
     kind = "TIFF" if paths[0].suffix.lower() in TIFFS else paths[0].suffix[1:].upper()
     raw = Raw(f"folder of {kind} files", Frames(image_stack(paths, folder.name), axes), list(paths))
     raw.notes.append(
-        f"projections: {len(paths)} files, {paths[0].name} to {paths[-1].name} (--dataset)"
+        Note("projections", f"{len(paths)} files, {paths[0].name} to {paths[-1].name}", "dataset")
     )
     raw.orders = _other_orders(paths)
     add_references(raw, folder)
@@ -163,5 +164,5 @@ def read_folder(folder: Path, hints: Hints) -> Raw:
             )
         raw.angles, raw.angle_unit = read_angle_file(found[0])
         raw.files += found
-        raw.notes.append(f"angles: taken from {found[0]} (--angles)")
+        raw.notes.append(Note("angles", f"taken from {found[0]}", "angles"))
     return raw

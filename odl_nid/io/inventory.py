@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.angles import ANGLE_NAME, unit_named
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored, check_header
@@ -64,7 +65,7 @@ def angle_vector(candidates: list[Stored]) -> Stored | None:
     return only(list(distinct.values()), "the angles", "--angles NAME") if distinct else None
 
 
-def arrange(array: Stored, hints: Hints, views: int | None, notes: list[str]) -> Frames:
+def arrange(array: Stored, hints: Hints, views: int | None, notes: list[Note]) -> Frames:
     """Decide which axis of ``array`` holds the views."""
     check_header(array.name, array.shape, array.dtype)
     long = long_axes(array)
@@ -99,7 +100,9 @@ def arrange(array: Stored, hints: Hints, views: int | None, notes: list[str]) ->
             )
         ]
     frames = with_views_on(chosen)
-    notes.append(f"axes of {array.name}: taken as {', '.join(filter(None, frames.axes))} (--axes)")
+    notes.append(
+        Note(f"axes of {array.name}", f"taken as {', '.join(filter(None, frames.axes))}", "axes")
+    )
     return frames
 
 
@@ -165,7 +168,7 @@ def find_scan(path: Path, kind: str, arrays: list[Stored], hints: Hints) -> Raw:
     array = only(
         [each for each in images if counts & set(each.shape)] or images, "the sinogram", "--dataset"
     )
-    notes = [f"projections: taken from {array.name} (--dataset)"] if len(arrays) > 1 else []
+    notes = [Note("projections", f"taken from {array.name}", "dataset")] if len(arrays) > 1 else []
     vector = None
     if not hints.has_angles:
         telling = [each for each in vectors if hints.angle_name or ANGLE_NAME.search(each.name)]
@@ -182,7 +185,7 @@ def find_scan(path: Path, kind: str, arrays: list[Stored], hints: Hints) -> Raw:
             vector.read().ravel(),
             unit_named(vector.units) or unit_named(vector.name),
         )
-        notes.append(f"angles: taken from {vector.name} (--angles)")
+        notes.append(Note("angles", f"taken from {vector.name}", "angles"))
     for name, found in (("flats", flats), ("darks", darks)):
         if found := [
             each for each in found if each is not array and not ANGLE_NAME.search(each.name)
@@ -192,5 +195,5 @@ def find_scan(path: Path, kind: str, arrays: list[Stored], hints: Hints) -> Raw:
                 name,
                 reference_frames(only(found, f"the {name}", f"--{name} FILE"), raw.frames),
             )
-            notes.append(f"{name}: taken from {found[0].name}")
+            notes.append(Note(name, f"taken from {found[0].name}"))
     return raw

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.io import loadmat, whosmat
 
 from odl_nid._base.memory import require_memory
+from odl_nid._base.notes import Note
 from odl_nid.io.hdf5 import read_tree
 from odl_nid.io.inventory import Hints, find_scan, named, only
 from odl_nid.io.raw import Raw, ScanError, Stored, check_header, reading
@@ -145,5 +146,5 @@ def read_matlab(path: Path, v73: bool, hints: Hints) -> Raw:
     raw.center = (raw.frames.shape[2] - 1) / 2
     if raw.frames.shape[1:] == (1, _CHALLENGE_COLUMNS):
         raw.field_columns = _CHALLENGE_FIELD
-        raw.notes.append("field of view: the 512 pixels of the HTC2022 reference images")
+        raw.notes.append(Note("field of view", "the 512 pixels of the HTC2022 reference images"))
     return raw

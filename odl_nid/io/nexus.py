@@ -6,6 +6,7 @@ from os.path import commonprefix
 
 import numpy as np
 
+from odl_nid._base.notes import Note
 from odl_nid.io.angles import ANGLE_NAME, unit_named
 from odl_nid.io.hdf5 import Tree
 from odl_nid.io.inventory import Hints, angle_vector, named, only
@@ -124,20 +125,22 @@ def read_nexus(tree: Tree, hints: Hints) -> Raw:
     raw.flats, raw.darks = (
         frames.pick(key == k) if (key == k).any() else None for k in (_FLAT, _DARK)
     )
-    raw.notes.append(f"projections: taken from {array.name}, sorted by {key_name} (--dataset)")
+    raw.notes.append(
+        Note("projections", f"taken from {array.name}, sorted by {key_name}", "dataset")
+    )
     if not hints.has_angles and (
         angles := _angles(tree, array, hints, {len(key), raw.frames.shape[0]})
     ):
         raw.angles, raw.angle_unit = angles.read().ravel(), unit_named(angles.units)
-        raw.notes.append(f"angles: taken from {angles.name} (--angles)")
+        raw.notes.append(Note("angles", f"taken from {angles.name}", "angles"))
     for group in (sample, detector):  # Optics may lie between the two.
         if width := tree.length(f"{group}/x_pixel_size"):
             height = tree.length(f"{group}/y_pixel_size") or width
             raw.pixel_size, raw.length_unit = (width[0], height[0]), width[1]
-            raw.notes.append(f"pixel size: taken from {group} (--pixel-size)")
+            raw.notes.append(Note("pixel size", f"taken from {group}", "pixel_size"))
             break
     if frames.flips:
         raw.notes.append(
-            f"detector: stores its {' and '.join(frames.flips)} flipped, which is undone"
+            Note("detector", f"stores its {' and '.join(frames.flips)} flipped, which is undone")
         )
     return raw

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from odl_nid._base.memory import require_memory
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 
 AXES = ("views", "rows", "columns")
@@ -177,7 +178,7 @@ class Raw:
     center: float | None = None
     #: The width of the image in columns, where a convention sets it.
     field_columns: int | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     #: Where a header puts the axis and the central ray. The fit has the last word on the axis.
     likely_center: float | None = None
     center_row: float | None = None

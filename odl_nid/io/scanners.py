@@ -8,6 +8,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.angles import decode
 from odl_nid.io.folder import files_in
@@ -244,8 +245,11 @@ def _raw(header: Header) -> Raw:
             center_row=header.center_row,
             flat_level=header.white if header.white > 0 else None,
             notes=[
-                f"geometry: from {header.files[0].name}, with the central ray in row "
-                f"{header.center_row:g}"
+                Note(
+                    "geometry",
+                    f"from {header.files[0].name}, with the central ray in row "
+                    f"{header.center_row:g}",
+                )
             ],
         )
     error.notes = header.notes()

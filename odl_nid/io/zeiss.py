@@ -10,6 +10,7 @@ import numpy as np
 import olefile
 from scipy import ndimage
 
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored, check_header, reading
 
@@ -96,8 +97,10 @@ def read_zeiss(path: Path) -> Raw:
             angles=file.per_view("ImageInfo/Angles"),
             flat_level=file.white,
         )
-        raw.notes.append(f"reference image: {'applied' if file.white else 'none'}")
-        raw.notes.append(f"shifts per view: up to {np.abs(file.shifts).max():.3g} pixels, undone")
+        raw.notes.append(Note("reference image", "applied" if file.white else "none"))
+        raw.notes.append(
+            Note("shifts per view", f"up to {np.abs(file.shifts).max():.3g} pixels, undone")
+        )
     if source:
         raw.distances, pixel = (source, detector), pixel * (source + detector) / source
     raw.angle_unit, raw.values, raw.pixel_size, raw.length_unit = (

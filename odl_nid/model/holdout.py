@@ -27,9 +27,14 @@ class Fold:
     weights: Array
     #: The factor from a weight that suits ``training`` to one that suits all the data.
     gain: float
+    #: The noise model's score, and the places of the tested samples in the problem that it is for.
+    scoring: tuple[Callable[[Array, Array], Array], Array] | None = None
 
     def errors(self, residual: Array) -> Array:
-        """Return the weighted squared error of each tested sample."""
+        """Return the error of each tested sample: by default its weighted square."""
+        if self.scoring:
+            score, places = self.scoring
+            return score(places, residual[self.places])
         return self.weights * (residual[self.places].astype(float) - self.offsets) ** 2
 
     def part(self, training: LinearProblem, samples: Array) -> "Fold":
@@ -38,32 +43,37 @@ class Fold:
         rank[self.places] = np.arange(len(self.places))
         places = np.flatnonzero(rank[samples] >= 0)
         tested = rank[samples[places]]
-        return Fold(training, places, self.offsets[tested], self.weights[tested], self.gain)
+        scoring = self.scoring and (self.scoring[0], self.scoring[1][tested])
+        return Fold(
+            training, places, self.offsets[tested], self.weights[tested], self.gain, scoring
+        )
 
 
 def held_out_folds(problem: LinearProblem, parts: Array) -> list[Fold]:
-    """Hold out the samples whose entry in ``parts`` is 0, and further ones if those are few."""
+    """Hold out the samples whose entry in ``parts`` is 0, and further ones if those are few.
+
+    A signal in one dimension has few edges, each of which few samples see, so it gets every fold.
+    """
     folds, known = [], int(np.count_nonzero(problem.weights))
-    for k in range(min(-(-_ENOUGH_SAMPLES * PARTS // known), _MOST_FOLDS)):
+    most = PARTS if len(problem.domain.shape) == 1 + bool(problem.domain.parts) else _MOST_FOLDS
+    for k in range(min(-(-_ENOUGH_SAMPLES * PARTS // known), most)):
         places = np.flatnonzero((parts == k) & (problem.weights > 0))
         if not 0 < len(places) < known:
             raise ValueError(f"{known} samples are too few to choose a weight from")
         training = replace(problem, weights=np.where(parts == k, 0, problem.weights))
         offsets, gain = np.broadcast_to(0.0, len(places)), (1 - len(places) / known) ** -0.5
-        folds.append(Fold(training, places, offsets, problem.weights[places], gain))
+        scoring = (problem.score, places) if problem.score else None
+        folds.append(Fold(training, places, offsets, problem.weights[places], gain, scoring))
     return folds
 
 
-def split_noise_folds(
-    problem: LinearProblem, noise: float, shaped: Callable[[Array], Array] = np.asarray
-) -> list[Fold]:
+def split_noise_folds(problem: LinearProblem, noise: float) -> list[Fold]:
     """Make two copies of the data with independent noise, by adding and subtracting a draw.
 
     The error of predicting one from the other is Stein's unbiased risk estimate (SURE) with a
-    finite probe. Unlike holding out, it leaves no holes, which matters when denoising. ``shaped``
-    gives white noise the correlation of the data's.
+    finite probe. Unlike holding out, it leaves no holes, which matters when denoising.
     """
-    places = np.flatnonzero(problem.weights)
+    places, shaped = np.flatnonzero(problem.weights), problem.correlate or np.asarray
     weights, rng, folds = problem.weights[places], np.random.default_rng(20_210_825), []
     for _ in range(min(-(-30 * _ENOUGH_SAMPLES // len(places)), _MOST_FOLDS)):
         draw, data = (

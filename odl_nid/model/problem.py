@@ -15,6 +15,11 @@ from odl_nid._base.vectors import dot
 from odl_nid.solvers.bounds import Box, compact, read_bounds
 
 
+def require_operator(operator: Any) -> None:
+    if not isinstance(operator, odl.Operator):
+        raise TypeError(f"expected an ODL operator, got {operator!r}")
+
+
 def require_linear(operator: Any) -> None:
     if not isinstance(operator, odl.Operator) or not operator.is_linear:
         raise TypeError(f"the operator must be a linear ODL operator, got {operator!r}")
@@ -68,12 +73,19 @@ class LinearProblem:
     support: Array | None = None
     #: Whether it stands in for a large problem, on a coarser grid.
     is_stand_in: bool = False
+    #: The noise's deviation at weight 1 where it is known, and what gives white noise its
+    #: correlation.
+    noise_level: float | None = None
+    correlate: Callable[[Array], Array] | None = None
+    #: Turns the residuals at some places into errors, where their weighted squares are no fair
+    #: score.
+    score: Callable[[Array, Array], Array] | None = None
 
     @staticmethod
     def read(
         operator: Any, data: Any, weights: Any, bounds: Any, support: Any = None
     ) -> "LinearProblem":
-        require_linear(operator)
+        require_operator(operator)
         domain, samples = Layout(operator.domain), Layout(operator.range)
         low, high = read_bounds(bounds, domain)
         if support is not None and domain.parts:
@@ -111,7 +123,9 @@ class LinearProblem:
             move(each.reshape(self.domain.shape)).ravel() if np.ndim(each) else each
             for each in given
         )
-        return LinearProblem(operator, self.data, self.weights, low, high, support)
+        return LinearProblem(
+            operator, self.data, self.weights, low, high, support, noise_level=self.noise_level
+        )
 
     def limits(self) -> tuple[Any, Any]:
         """Return the bounds, with the support in them."""

@@ -30,9 +30,9 @@ def real_form(operator: odl.Operator, data: Any) -> tuple[odl.Operator, Any]:
     if not (source.is_complex or target.is_complex):
         return operator, data
     real = operator * Joined(source.space) if source.is_complex else operator
-    if isinstance(operator, odl.IdentityOperator):
+    if type(operator) is odl.IdentityOperator:
         real = odl.IdentityOperator(real.domain)
-    elif isinstance(operator, Blur):
+    elif type(operator) is Blur:
         real = Blur(real.domain, operator.psf, boundary=operator.boundary)
         target = source if tuple(data.shape) == source.space.shape else target
     elif target.is_complex:

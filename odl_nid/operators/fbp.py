@@ -7,16 +7,17 @@ from odl.applications import tomo
 from scipy import fft
 
 from odl_nid._base.jit import kernel
-from odl_nid._base.layout import Element, Layout, cell_sides
+from odl_nid._base.layout import Element, Layout, cell_sides, grid_of
 from odl_nid._base.threads import parallel, spans, threads_for
 from odl_nid._base.validate import Array, nonnegative
 from odl_nid.operators.ray.beam import Beam, read_beam
 from odl_nid.operators.ray.cone import ConeProjector
 from odl_nid.operators.ray.models import fast_pays, projection_matrix
-from odl_nid.operators.ray.transform import sampling_of
+from odl_nid.operators.ray.transform import is_ours, sampling_of
 from odl_nid.operators.redundancy import ray_weights
 
 _BLOCK = 1 << 17  # Samples that are filtered at once.
+_SAME_GAIN = 0.05  # Back ends that only sample the rays otherwise differ by less.
 
 
 def fill_gaps(data: Array, known: Array) -> Array:
@@ -105,10 +106,34 @@ def fbp(operator: Any, data: Element, *, blur: float = 0.0) -> Element:
     """
     if not isinstance(operator, tomo.RayTransform):
         raise TypeError(f"filtered back projection needs a RayTransform, got {operator!r}")
-    geometry, space, samples = operator.geometry, operator.domain, Layout(operator.range)
+    samples, blur = Layout(operator.range), nonnegative("blur", blur)
     values = samples.read("data", data, copy=False).reshape(samples.shape)
+    if samples.is_complex:
+        image = np.stack([_filtered(operator, part, blur) for part in values])
+    else:
+        image = _filtered(operator, values, blur)
+    if not is_ours(operator):
+        image /= _gain_of(operator)
+    return Layout(operator.domain).element(image)
+
+
+def _gain_of(operator: Any) -> float:
+    """Return the factor by which another back end's values exceed the line integrals."""
+    space = grid_of(operator.domain)
+    matrix = projection_matrix(read_beam(operator.geometry, space, (1, 1)), space, "lengths")
+    ours = matrix.forward(np.ones(space.shape, space.dtype)).sum(dtype=float)
+    gain = float(operator(operator.domain.one()).data.real.sum(dtype=float) / ours) if ours else 1.0
+    return gain if gain and abs(gain - 1) > _SAME_GAIN else 1.0
+
+
+def _filtered(operator: Any, values: Array, blur: float) -> Array:
+    geometry, space = operator.geometry, grid_of(operator.domain)
     beam, sides = read_beam(geometry, space, (1, 1)), cell_sides(space)
-    widths, blur = [each.mean() for each in beam.widths], nonnegative("blur", blur)
+    if space.ndim == 3:  # The filter runs across the rotation axis.
+        along_axis = np.abs(np.asarray(geometry.detector.axes) @ geometry.axis)
+        if along_axis[0] > along_axis[1]:
+            beam, values = beam.transposed(), np.ascontiguousarray(values.swapaxes(1, 2))
+    widths = [each.mean() for each in beam.widths]
     weights, added = ray_weights(geometry, beam, space)
     if any(added):  # The filter's tails reach beyond the near edge, and are needed there.
         values = np.pad(values, [(0, 0), added, (0, 0)][: values.ndim])
@@ -121,10 +146,10 @@ def fbp(operator: Any, data: Element, *, blur: float = 0.0) -> Element:
         values = values * (zoom * geometry.src_radius / lengths).astype(values.dtype)
     if getattr(geometry, "pitch", 0):  # A cell is seen only while the helix passes it.
         travel = abs(geometry.pitch) * geometry.motion_params.length / (2 * np.pi)
-        weights *= max(1, travel * zoom / geometry.det_partition.extent[1])
+        weights *= max(1, travel * zoom / beam.widths[1].sum())
     filtered = _ramp_filtered(values, weights.astype(values.dtype), widths[0], blur)
     if not beam.is_parallel and space.ndim == 2 and np.isfinite(beam.bin_width()):
-        return Layout(space).element(_fan(beam, filtered, space.shape) / zoom)
+        return _fan(beam, filtered, space.shape) / zoom
     rays = np.ceil(beam.bins_in_cells(space.shape) * [2, 1][: len(widths)] - 0.01)
     beam = beam.with_rays(np.clip(rays, 1, 8).astype(int).tolist())
     matrix = projection_matrix(
@@ -133,6 +158,6 @@ def fbp(operator: Any, data: Element, *, blur: float = 0.0) -> Element:
     # The plain transpose gives a cell its volume, divided by the rays' cross-section there.
     filtered *= np.prod(widths) / zoom ** (len(widths) - 1) / np.prod(sides)
     if not isinstance(matrix, ConeProjector):
-        return Layout(space).element(matrix.transpose(filtered))
+        return matrix.transpose(filtered)
     filtered *= (sides[2] / matrix.v[1] * zoom * geometry.src_radius / lengths).astype(values.dtype)
-    return Layout(space).element(matrix.transpose(filtered, mode=2))
+    return matrix.transpose(filtered, mode=2)

@@ -7,7 +7,10 @@ import odl
 from odl.functionals import Functional
 
 from odl_nid._base.layout import Element
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
+from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.spread import WHITE
 from odl_nid.solvers.result import Result
 
 
@@ -20,7 +23,8 @@ class Reconstruction(Result):
 
     #: Everything that was chosen, as plain values.
     choices: dict[str, Any]
-    #: The last objective, an ordinary ODL expression. It may be on a finer or larger grid.
+    #: The last objective, an ordinary ODL expression. It may be on a finer or larger grid. Its
+    #: data term is the last linearisation of the operator and the noise model.
     objective: Functional = field(repr=False)
     #: The solution on the objective's grid.
     minimiser: Element = field(repr=False)
@@ -32,3 +36,7 @@ class Reconstruction(Result):
     residual: Element = field(repr=False)
     #: The index of the nearest level in each cell of ``x``; None without levels.
     labels: Array | None = field(repr=False)
+    #: What was inferred, a line each.
+    notes: tuple[Note, ...] = field(default=(), repr=False)
+    #: The noise model, with its fitted parameters.
+    noise: NoiseModel = field(default=WHITE, repr=False)

@@ -1,40 +1,44 @@
 """From a request to a plan, and from a plan to an image."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import odl
 
 from odl_nid._base.layout import to_numpy
+from odl_nid._base.notes import Note, warned
 from odl_nid._base.progress import Progress
 from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.hardening import BeamHardening
+from odl_nid.model.measurement import Measurement
+from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.spread import WHITE
+from odl_nid.model.noise.stored import as_values, from_values
 from odl_nid.model.problem import LinearProblem
+from odl_nid.model.reducer import Window
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
-from odl_nid.recipes.choosing.calibration import calibrate, corrected
-from odl_nid.recipes.choosing.search import choose_plan, first_guess, usual_trial_iterations
+from odl_nid.recipes.choosing.calibration import calibrate
+from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
+from odl_nid.recipes.choosing.search import Search, choose_plan, first_guess, usual_trial_iterations
+from odl_nid.recipes.choosing.trials import Trial
 from odl_nid.recipes.choosing.verdict import complaint
 from odl_nid.recipes.choosing.windows import busiest_window
 from odl_nid.recipes.families import FILTERED, VARIATION
 from odl_nid.recipes.kinds import kind_of
-from odl_nid.recipes.kinds.general import Window
+from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
-from odl_nid.recipes.running.runner import Runner, State
+from odl_nid.recipes.running.outer import first_problem, hardened, needs_pilot
+from odl_nid.recipes.running.runner import Runner
+from odl_nid.recipes.running.state import State
 
 _PREVIEW_CELLS = 256
 _CALIBRATION_ITERATIONS = 400
 # Searches have not been seen to end further than this factor from the first guess.
 _UNLIKE = 100
-
-
-def as_planned(problem: LinearProblem, plan: Plan) -> LinearProblem:
-    return (
-        corrected(problem, BeamHardening(*plan.beam_hardening)) if plan.beam_hardening else problem
-    )
 
 
 def _guess(problem: LinearProblem) -> Plan:
@@ -47,18 +51,42 @@ def _guess(problem: LinearProblem) -> Plan:
     return guess
 
 
-def _reused(problem: LinearProblem, plan: Plan, strength: float) -> Plan:
-    """Return an earlier plan, with a warning if it was made for very different data."""
-    if plan.family == FILTERED:
-        return plan
-    ratio = plan.tv_weight / strength / _guess(as_planned(problem, plan)).tv_weight
+def with_stored_noise(measurement: Measurement, plan: Plan, wish: NoiseModel | str) -> Measurement:
+    """Return the measurement with the noise model that ``plan`` was made for."""
+
+    def own() -> NoiseModel:
+        if not isinstance(wish, NoiseModel):
+            raise ValueError("the choices were made for a noise model of your own; give it again")
+        return _settled(measurement, wish, Progress()).measurement.noise._innermost()
+
+    def grain() -> NoiseModel:
+        return grain_of(measurement) or WHITE
+
+    if plan.noise_model is None:  # Earlier releases scaled a picture's grain to a noise of 1.
+        return replace(measurement, noise=grain() if plan.noise == 1 else WHITE)
+    return replace(measurement, noise=from_values(plan.noise_model, {"own": own, "grain": grain}))
+
+
+def _reused(measurement: Measurement, plan: Plan, strength: float) -> None:
+    """Warn if an earlier plan was made for very different data."""
+    if plan.family == FILTERED or needs_pilot(measurement):
+        return
+    problem = kind_of(first_problem(hardened(measurement, plan))).sample()
+    ratio = plan.tv_weight / strength / _guess(_stand_in(problem)).tv_weight
     if not 1 / _UNLIKE < ratio < _UNLIKE:
-        warnings.warn(
+        warned(
+            "choices",
             f"the reused choices smooth {ratio:.2g} times as much as the noise in these data "
             "suggests; they suit only a like scan, in the same units and with the same options",
-            stacklevel=4,
         )
-    return plan
+
+
+def _stand_in(problem: LinearProblem) -> LinearProblem:
+    """Under heavy noise, windows of the fine grid are too few samples to choose by."""
+    if kind_of(problem).is_sparse and problem.domain.size <= 4 * fitted.LARGE:
+        return problem
+    coarse = kind_of(problem).coarser()
+    return _stand_in(replace(coarse, is_stand_in=True)) if coarse else problem
 
 
 def _chosen_on(problem: LinearProblem, request: Request) -> LinearProblem:
@@ -66,83 +94,101 @@ def _chosen_on(problem: LinearProblem, request: Request) -> LinearProblem:
     family = request.families[0]
     if not family.any_grid:
         return problem
-    part = kind_of(kind_of(problem).sample())
+    part = kind_of(problem).sample()
     # Levels gain most along edges, which a coarser grid blurs. Few views leave no other short cut.
-    needs_edges = (request.levels or request.materials) and not part.is_sparse
-    return part.stand_in() if family.carries_over and not needs_edges else part.problem
+    needs_edges = (request.levels or request.materials) and not kind_of(part).is_sparse
+    return _stand_in(part) if family.carries_over and not needs_edges else part
+
+
+def _trial_runner(progress: Progress) -> Runner:
+    return Runner(progress, fitted.SETTLED_OF_WAY["trial"], in_step=True)
+
+
+def _settled(
+    measurement: Measurement, wish: NoiseModel | str, progress: Progress, sign_is_open: bool = False
+) -> Settled:
+    def guess(problem: LinearProblem) -> Plan:
+        return _guess(_stand_in(kind_of(problem).sample()))
+
+    def search(problem: LinearProblem) -> Trial:
+        search = Search(problem, _trial_runner(progress), hurried=False)
+        first = search.first(replace(_guess(problem), nonnegative=sign_is_open), sign_is_open)
+        return search.total_variation(first)
+
+    return settle_noise(measurement, wish, guess, search, progress)
 
 
 def make_plan(
-    problem: LinearProblem,
+    measurement: Measurement,
     request: Request,
     progress: Progress,
     sign_is_open: bool,
     may_refine: bool,
     hurried: bool = False,
-) -> Plan:
+) -> tuple[Measurement, Plan]:
     """Choose everything from the data, unless the request holds earlier choices.
 
-    A ``hurried`` search spends next to nothing on the whole of a large image.
+    The measurement comes back with its noise model. A ``hurried`` search spends next to nothing on
+    the whole of a large image.
     """
-    problem = _chosen_on(problem, request)
     if earlier := request.earlier_plan:
-        return _reused(problem, earlier, request.strength)
-    runner, families = (
-        Runner(progress, fitted.SETTLED_OF_WAY["trial"], in_step=True),
-        request.families,
-    )
-    if not (families := [each for each in families if each.suits(problem)]):
+        earlier = replace(earlier, nonnegative=earlier.nonnegative and sign_is_open)
+        measurement = with_stored_noise(measurement, earlier, request.noise)
+        _reused(measurement, earlier, request.strength)
+        return measurement, earlier
+    if not (families := [each for each in request.families if each.suits(measurement.given)]):
         raise ValueError(f"method {request.families[0].name!r} needs an image or a volume")
     automatic, filtered = request.beam_hardening == "auto", families == [FILTERED]
-    levels = None if request.levels is None else tuple(request.levels)
-    plan = Plan(FILTERED, levels=levels, beam_hardening=request.given_hardening)
+    if filtered and not isinstance(kind_of(measurement.given), Views):
+        kind_of(measurement.given).filtered()  # It says why that cannot be.
+    wish = WHITE if filtered and request.noise == "auto" else request.noise
+    with progress.task("looking at the noise", _CALIBRATION_ITERATIONS):
+        settled = _settled(measurement, wish, progress, sign_is_open)
+    measurement = replace(measurement, noise=settled.measurement.noise)
+    given: Any = {
+        "levels": None if request.levels is None else tuple(request.levels),
+        "beam_hardening": request.given_hardening,
+        "noise_model": as_values(measurement.noise),
+    }
     if filtered and not (request.materials or automatic):
-        return plan
-    problem = as_planned(problem, plan)
-    plan = replace(
-        _guess(problem), levels=levels, beam_hardening=plan.beam_hardening, nonnegative=sign_is_open
-    )
+        return measurement, Plan(FILTERED, **given)
+    problem, tv = _chosen_on(settled.problem, request), settled.tv
+    del settled
+    if request.given_hardening:
+        problem = request.beam_hardening.corrected(problem)
+    if tv and not (request.levels or request.materials or request.beam_hardening):
+        tv = tv._replace(plan=replace(tv.plan, **given))
+        plan = tv.plan
+    else:
+        plan, tv = replace(_guess(problem), nonnegative=sign_is_open, **given), None
     if request.materials or automatic:
         with progress.task("fitting the materials", _CALIBRATION_ITERATIONS):
             plan = calibrate(problem, plan, Runner(progress, 0.0), request.materials, automatic)
-        problem = as_planned(problem, plan) if automatic else problem
+        if automatic and plan.beam_hardening:
+            problem = BeamHardening(*plan.beam_hardening).corrected(problem)
     if filtered:
-        return Plan(FILTERED, plan.noise, levels=plan.levels, beam_hardening=plan.beam_hardening)
+        given |= {"levels": plan.levels, "beam_hardening": plan.beam_hardening}
+        return measurement, Plan(FILTERED, noise=plan.noise, **given)
     with progress.task("choosing", usual_trial_iterations(problem, families)):
-        sign_is_open = sign_is_open and not plan.levels
-        plan = choose_plan(problem, plan, families, runner, sign_is_open, may_refine, hurried)
-    if text := complaint(plan, kind_of(problem).suspects):
-        warnings.warn(text, stacklevel=3)
-    return plan.stronger(request.strength * fitted.FROM_STAND_IN**problem.is_stand_in)
-
-
-def carry_out(
-    problem: LinearProblem, plan: Plan, progress: Progress, start: Array | None = None
-) -> State:
-    """Reconstruct from all the data, as planned.
-
-    ``start`` is the plan's image on a coarser grid.
-    """
-    problem = as_planned(problem, plan)
-    if plan.family == FILTERED:
-        return State.at(problem, kind_of(problem).filtered())
-    if start is not None:
-        runner = Runner(progress, fitted.SETTLED_OF_WAY["large"], fitted.EFFORT["large"], warm=True)
-        return runner.finish(State.at(plan.bounded(problem), start), plan)
-    thorough = problem.domain.size <= fitted.LARGE or plan.levels or kind_of(problem).is_sparse
-    size = "small" if thorough else "large"
-    return Runner(progress, fitted.SETTLED_OF_WAY[size], fitted.EFFORT[size]).run(problem, plan)
+        runner, sign_is_open = _trial_runner(progress), sign_is_open and not plan.levels
+        plan = choose_plan(problem, plan, families, runner, sign_is_open, may_refine, hurried, tv)
+    if note := complaint(plan, kind_of(problem).suspects):
+        warned(note.topic, note.text, *note.options)
+    from_stand_in = fitted.FROM_STAND_IN if problem.is_stand_in else 1.0
+    return measurement, plan.stronger(request.strength * from_stand_in)
 
 
 def previews(
-    problem: LinearProblem, request: Request, strengths: Sequence[float]
+    measurement: Measurement, request: Request, strengths: Sequence[float]
 ) -> tuple[Window, list[Array]]:
     """Return a busy window of the grid, and in it the FBP and the image at each strength."""
     quiet = Progress()
-    plan = make_plan(problem, request, quiet, True, kind_of(problem).can_refine(), hurried=True)
-    kind = kind_of(plan.bounded(as_planned(problem, plan)))
+    may_refine = kind_of(measurement.given).can_refine()
+    measurement, plan = make_plan(measurement, request, quiet, True, may_refine, hurried=True)
+    problem = first_problem(hardened(measurement, plan))
+    kind = kind_of(plan.bounded(problem))
     start, shape = State.at(kind.problem), problem.domain.shape
-    image, filtered = start.x.reshape(shape), kind_of(as_planned(problem, plan)).filtered()
+    image, filtered = start.x.reshape(shape), kind_of(problem).filtered()
     window = (*(min(count, _PREVIEW_CELLS) for count in shape[:2]), *shape[2:])
     cells = busiest_window(image, window)
     part, _ = kind.window(cells, start.x, start.residual)
@@ -159,3 +205,19 @@ def previews(
 def output_map(problem: LinearProblem, plan: Plan) -> odl.Operator:
     """Return the operator from the grid that a plan is solved on to the problem's own."""
     return (Average if plan.fine else odl.IdentityOperator)(problem.operator.domain)
+
+
+def sped_up(measurement: Measurement) -> Measurement:
+    """Return the measurement with a faster operator, if there is one that pays."""
+    return replace(measurement, given=kind_of(measurement.given).faster())
+
+
+def notes_on(measurement: Measurement, plan: Plan, request: Request) -> tuple[Note, ...]:
+    """Return what was inferred on the way to a plan."""
+    how = "as given" if request.noise != "auto" else "found from the residuals"
+    how = "from the choices" if request.choices else how
+    noise = "white and Gaussian" if measurement.noise == WHITE else measurement.noise
+    notes = [*measurement.notes]
+    if plan.family != FILTERED or request.noise != "auto":
+        notes.append(Note("noise", f"{noise}, {how}", "noise"))
+    return *notes, *filter(None, [complaint(plan, kind_of(measurement.given).suspects)])

@@ -1,18 +1,23 @@
 """Reconstruction with every parameter chosen from the data."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import odl
 from odl.functionals import Functional
 
 from odl_nid._base.layout import Element, Layout, to_numpy
+from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
+from odl_nid.model.affine import as_affine
 from odl_nid.model.effects.hardening import BeamHardening
-from odl_nid.model.problem import LinearProblem, require_linear
+from odl_nid.model.measurement import Measurement
+from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.problem import require_operator
 from odl_nid.operators.blur import Blur
 from odl_nid.operators.channels import Joined, real_form
+from odl_nid.operators.foreign import MatrixProduct, is_matrix
 from odl_nid.operators.resample import Crop
 from odl_nid.penalties.base import Penalty
 from odl_nid.recipes.choosing.calibration import labels_of
@@ -20,15 +25,31 @@ from odl_nid.recipes.families.own import Own, check_own
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.outcome import Reconstruction
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.planning import carry_out, make_plan, output_map
+from odl_nid.recipes.planning import make_plan, notes_on, output_map, sped_up
 from odl_nid.recipes.request import Choices, Request
-from odl_nid.recipes.running.runner import State, usual_iterations
+from odl_nid.recipes.running.outer import solve
+from odl_nid.recipes.running.runner import usual_iterations
+from odl_nid.recipes.running.state import State
 from odl_nid.solvers.bounds import read_bounds
 
 
-def _outcome(state: State, plan: Plan, to_output: odl.Operator) -> Reconstruction:
+@runtime_checkable
+class Measured(Protocol):
+    """A `Scan`, which is made in a later layer."""
+
+    def _posed(self, weights: Any, support: Any) -> tuple[odl.Operator, Element, Any, Any]: ...
+
+
+def _outcome(
+    measurement: Measurement,
+    state: State,
+    plan: Plan,
+    to_output: odl.Operator,
+    notes: tuple[Note, ...],
+) -> Reconstruction:
     solved, minimiser = state.problem, state.problem.domain.element(state.x)
     x = to_output(minimiser)
+    residual = measurement.gain * state.residual * (solved.weights > 0)
     return Reconstruction(
         x,
         state.status,
@@ -38,14 +59,16 @@ def _outcome(state: State, plan: Plan, to_output: odl.Operator) -> Reconstructio
         minimiser=minimiser,
         bounds=solved.bounds(),
         to_output=to_output,
-        residual=solved.samples.element(state.residual * (solved.weights > 0)),
+        residual=solved.samples.element(residual),
         labels=labels_of(to_numpy(x), plan.levels) if plan.levels else None,
+        notes=notes,
+        noise=measurement.noise,
     )
 
 
 def reconstruct(
-    operator: odl.Operator,
-    data: Element,
+    operator: Any,
+    data: Element = None,
     *,
     method: str | Penalty | Functional = "auto",
     strength: float = 1.0,
@@ -57,13 +80,18 @@ def reconstruct(
     beam_hardening: str | BeamHardening | None = None,
     choices: Choices | None = None,
     progress: bool = False,
+    noise: str | NoiseModel = "auto",
+    shape: int | Sequence[int] | None = None,
 ) -> Reconstruction:
     """Solve ``operator(x) ≈ data`` for a piecewise smooth x, choosing all parameters from the data.
 
     Parameters
     ----------
-    operator : odl.Operator
-        Linear, with an adjoint, on a uniform grid or on channels of one, real or complex.
+    operator : odl.Operator, matrix or Scan
+        An operator acts on a uniform grid or on channels of one, real or complex. It is linear
+        with an adjoint, affine, or nonlinear with a ``derivative``. A matrix is NumPy's, SciPy's,
+        or anything with ``shape``, ``matvec`` and ``rmatvec``. A `Scan` brings its data, weights
+        and support.
     data : element of its range, or array
     method : {"auto", "fbp", "tv", "nid", "anid", "guided", "texture"}, Penalty or Functional
         ``auto`` takes whichever of TV, A-NID, guided TV and the filter bank best predicts held-out
@@ -88,33 +116,55 @@ def reconstruct(
         suit like scans: the same geometry, dose and kind of object. ``strength`` multiplies them.
     progress : bool
         Show a progress bar.
+    noise : str or NoiseModel
+        ``auto`` finds the model from the residuals. A model of `odl_nid.noise`, or its name in
+        lower case, sets it.
+    shape : tuple of int, optional
+        The image's shape, for a matrix that acts on it flattened in C order.
     """
-    require_linear(operator)
+    if isinstance(operator, Measured):
+        if data is not None:
+            raise ValueError("a Scan brings its own data")
+        operator, data, weights, support = operator._posed(weights, support)
+    elif data is None:
+        raise TypeError("reconstruct needs the data, unless it is given a Scan")
+    if is_matrix(operator):
+        operator = MatrixProduct(operator, shape, data)
+    elif shape is not None:
+        raise ValueError("shape is for a matrix; an ODL operator's domain has its own")
+    require_operator(operator)
     space, crop = operator.domain, None
     if not isinstance(method, str):
         check_own(method, space)
     if Layout(space).is_complex and bounds is None:
         bounds = None, None
     operator, data = real_form(operator, data)
-    if (
-        isinstance(operator, Blur)
-        and operator.range != operator.domain
-        and to_numpy(data).shape == Layout(operator.domain).shape
-    ):
-        operator, crop, bounds, support = _beyond_the_border(operator, bounds, support)
+    affine = as_affine(operator)
+    if affine and _is_whole_picture(affine.core, data):
+        if np.ndim(affine.gain) or np.ndim(affine.shift):
+            raise ValueError(f"the data must have the operator's shape, {operator.range.shape}")
+        blur, crop, bounds, support = _beyond_the_border(affine.core, bounds, support)
+        operator = affine.gain * blur
     to_user = crop or odl.IdentityOperator(operator.domain)
     if Layout(space).is_complex:
         read_bounds(bounds, Layout(space))
         to_user = Joined(space) * to_user
     family = method if isinstance(method, str) else Own(method, to_user)
-    request = Request(family, strength, levels, materials, beam_hardening, choices)
-    problem = kind_of(LinearProblem.read(operator, data, weights, bounds, support)).faster()
-    shown = Progress(progress)
-    plan = make_plan(problem, request, shown, bounds is None, kind_of(problem).can_refine())
+    request = Request(family, strength, levels, materials, beam_hardening, choices, noise)
+    measurement = sped_up(Measurement.read(operator, data, weights, bounds, support))
+    shown, may_refine = Progress(progress), kind_of(measurement.given).can_refine()
+    measurement, plan = make_plan(measurement, request, shown, bounds is None, may_refine)
     with shown.task("reconstructing", usual_iterations(plan)):
-        state = carry_out(problem, plan, shown)
-    to_output = output_map(problem, plan)
-    return _outcome(state, plan, to_output if to_user.domain == space else to_user * to_output)
+        state = solve(measurement, plan, shown)
+    to_output = output_map(measurement.given, plan)
+    to_output = to_output if to_user.domain == space else to_user * to_output
+    return _outcome(measurement, state, plan, to_output, notes_on(measurement, plan, request))
+
+
+def _is_whole_picture(operator: odl.Operator, data: Element) -> bool:
+    if type(operator) is not Blur or operator.range == operator.domain:
+        return False
+    return bool(to_numpy(data).shape == Layout(operator.domain).shape)
 
 
 def _beyond_the_border(blur: Blur, bounds: Any, support: Any) -> tuple[Blur, Crop, Any, Any]:

@@ -9,9 +9,12 @@ from typing import Any
 from odl_nid._base.files import FORMAT_VERSION, PathLike
 from odl_nid._base.validate import distinct_levels, finite, nonnegative, one_of, positive, whole
 from odl_nid.model.effects.hardening import BeamHardening
-from odl_nid.recipes.families import FAMILIES, VARIATION
+from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.stored import NAMES as NOISE_NAMES, as_values
+from odl_nid.recipes.families import FAMILIES
 from odl_nid.recipes.families.base import Family
 from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.settings import Unit
 
 METHODS = ("auto", *FAMILIES)
 _MOST_MATERIALS = 8
@@ -28,10 +31,17 @@ class Request:
     materials: int | None = None
     beam_hardening: Any = None
     choices: Any = None
+    noise: Any = "auto"
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Family):
             one_of("method", self.method, METHODS)
+        if isinstance(self.noise, type):
+            raise TypeError(
+                f"noise must be an instance, such as {self.noise.__name__}(), not the class"
+            )
+        if not isinstance(self.noise, NoiseModel):
+            one_of("noise", self.noise, NOISE_NAMES)
         positive("strength", self.strength)
         if self.levels is not None:
             if self.materials is not None:
@@ -68,12 +78,20 @@ class Request:
 
     def settings(self) -> dict[str, Any]:
         """Return the request as plain values."""
-        return asdict(self)
+        method = self.method if isinstance(self.method, str) else self.method.description
+        hardening = self.beam_hardening
+        return vars(self) | {
+            "method": method,
+            "noise": str(self.noise),
+            "beam_hardening": asdict(hardening) if self.given_hardening else hardening,
+        }
 
     def _refuse_conflicts(self, plan: Plan) -> None:
         """The same options may be given again, so that one command serves a whole series."""
         agrees = {
             "method": self.method == "auto" or self.families[0].name == plan.family.name,
+            "noise": self.noise == "auto"
+            or _noise_name(self.noise) == _noise_name(plan.noise_model),
             "levels": self.levels in (None, plan.levels),
             "materials": self.materials in (None, len(plan.levels or ())),
             "beam_hardening": self.given_hardening in (None, plan.beam_hardening)
@@ -84,6 +102,12 @@ class Request:
                 f"the choices were made with other {' and '.join(names)}; leave out one "
                 "or the other"
             )
+
+
+def _noise_name(noise: Any) -> str:
+    if isinstance(noise, NoiseModel):
+        return as_values(noise)["name"]
+    return str(noise.get("name")) if isinstance(noise, Mapping) else noise or "gaussian"
 
 
 def _choices_in(given: Any) -> dict[str, Any]:
@@ -120,23 +144,34 @@ def plan_of(choices: Mapping[str, Any], given: Sequence[Family] = ()) -> Plan:
     one_of("the choices' method", choices["method"], list(families))
     family = families[choices["method"]]
     choices = {**family.implied, **choices}
-    knobs = list(family.starts(Plan(VARIATION, tv_weight=1.0)))
+    knobs = list(family.units)
     known = Plan(family, knobs=dict.fromkeys(knobs, 0.0)).choices()
     if unknown := [name for name in choices if name not in known]:
         raise ValueError(f"the choices hold {unknown[0]!r}, which is none of {', '.join(known)}")
     needed = ["tv_weight", "contrast", *knobs] * (choices["method"] != "fbp")
     if missing := [name for name in needed if name not in choices]:
         raise ValueError(f"the choices lack {', '.join(missing)}")
+    may_be_zero = [
+        "tv_weight",
+        *(k for k, u in family.units.items() if u in (Unit.WEIGHT, Unit.SHARE)),
+    ]
     try:
-        values = {name: _checked(name, value, name in needed) for name, value in choices.items()}
+        values = {
+            name: _checked(name, value, name in needed and name not in may_be_zero)
+            for name, value in choices.items()
+        }
     except TypeError as error:
         raise ValueError(f"the choices cannot be used: {error}") from None
     common = {each.name: values[each.name] for each in fields(Plan) if each.name in values}
     return Plan(family, knobs={name: values[name] for name in knobs}, **common)
 
 
-def _checked(name: str, value: Any, needed: bool) -> Any:
-    if name == "method" or value is None and name in ("levels", "unseen_normal", "beam_hardening"):
+def _checked(name: str, value: Any, must_be_positive: bool) -> Any:
+    if (
+        name in ("method", "noise_model")
+        or value is None
+        and name in ("levels", "unseen_normal", "beam_hardening")
+    ):
         return value
     if name == "levels":
         return tuple(distinct_levels(value).tolist())
@@ -149,9 +184,5 @@ def _checked(name: str, value: Any, needed: bool) -> Any:
         return bool(value)
     if name == "rays_per_bin":
         return whole(name, value, 1)
-    number = (
-        positive(name, value)
-        if needed and not name.endswith(("_weight", "_left"))
-        else nonnegative(name, value)
-    )
+    number = positive(name, value) if must_be_positive else nonnegative(name, value)
     return value if type(value) is int else number

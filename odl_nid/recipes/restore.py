@@ -12,11 +12,16 @@ from scipy import ndimage
 from skimage.util import img_as_float
 
 from odl_nid._base.layout import to_numpy
-from odl_nid._base.validate import Array
-from odl_nid.model.noise.grain import Grainy, find_grain
+from odl_nid._base.validate import Array, positive
+from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.clipped import Clipped
+from odl_nid.model.noise.spread import WHITE
 from odl_nid.operators.blur import Blur
+from odl_nid.recipes.holes import smoothly_filled
 from odl_nid.recipes.outcome import Reconstruction
 from odl_nid.recipes.reconstruct import reconstruct
+
+_FEW_PIXELS = 0.2
 
 
 def gaussian_psf(sigma: float, shape: tuple[int, ...]) -> Array:
@@ -51,33 +56,77 @@ def without_background(psf: Array, note: Callable[[str], None]) -> Array:
     return (psf - level) * spot
 
 
+def _sides(spacing: Any, ndim: int) -> Array:
+    """Return the cells' sides, as multiples of the shortest."""
+    given = np.ravel(1.0 if spacing is None else spacing)
+    if len(given) not in (1, ndim):
+        raise ValueError(f"spacing needs one length for each of the {ndim} axes, got {len(given)}")
+    sides = np.broadcast_to([positive("each entry of spacing", each) for each in given], ndim)
+    return sides / sides.min()
+
+
 def restore(
     channels: Array,
     alpha: Array | None,
     psf: Array | None,
     note: Callable[[str], None],
+    mask: Array | None = None,
+    spacing: Any = None,
     **options: Any,
 ) -> tuple[Array, Reconstruction]:
     """Deblur, or without a PSF denoise, an array (channels, ...). ``note`` hears what was found.
 
     Wholly transparent pixels may hold anything, so they are left out of the fit, and unchanged.
+    Pixels where ``mask`` is false are left out too, and filled in.
     """
-    shape, known = channels.shape[1:], np.isfinite(channels)
-    grid = odl.uniform_discr([0] * len(shape), shape, shape, dtype="float32")
+    shape, finite = channels.shape[1:], np.isfinite(channels)
+    sides = _sides(spacing, len(shape))
+    grid = odl.uniform_discr([0] * len(shape), shape * sides, shape, dtype="float32")
     space, kept = (grid ** len(channels), slice(None)) if len(channels) > 1 else (grid, 0)
     seen = alpha > 0 if alpha is not None and alpha.any() else np.ones(shape, bool)
-    if holes := np.count_nonzero(~known & seen):
+    wanted = seen if mask is None else seen & mask
+    if holes := np.count_nonzero(~finite & wanted):
         note(f"{holes} values that are NaN or infinite are filled in from their neighbours")
-    operator, weights = odl.IdentityOperator(space), (known & seen).astype(np.float32)
+    known, operator = finite & wanted, odl.IdentityOperator(space)
     if psf is not None:
         operator = Blur(space, without_background(psf, note))
-    elif grain := find_grain(np.where(weights > 0, channels, np.nan)):
-        operator, weights = Grainy(space, grain), (weights / grain.variance).astype(np.float32)
-    result = reconstruct(operator, channels[kept], weights=weights[kept], **options)
-    return np.where(seen, to_numpy(result.x), channels), result
+    result = reconstruct(operator, channels[kept], weights=known[kept].astype("f"), **options)
+    image = to_numpy(result.x).reshape(channels.shape)
+    if psf is None and isinstance(result.noise, Clipped):  # Nothing tells how far beyond they lie.
+        image = np.clip(image, result.noise.low, result.noise.high)
+    if (seen & ~known).any():
+        # Noisy data give a plate truer slopes than a terraced image does.
+        rims = channels if psf is None and result.noise == WHITE else image
+        image = np.array(
+            [smoothly_filled(*each, sides) for each in zip(image, rims, known | ~seen)]
+        )
+    return np.where(seen, image, channels), result
 
 
-def _restored(image: Any, psf: Any, channel_axis: int | None, options: dict[str, Any]) -> Array:
+def _read_mask(mask: Any, image: Any, channel_axis: int | None) -> Array | None:
+    """Return which values to use, with any channels first."""
+    masks = [] if mask is None else [np.asarray(mask) != 0]
+    if np.ma.is_masked(image):
+        masks.append(~np.ma.getmaskarray(image))
+    shape = np.shape(image)
+    grid = shape if channel_axis is None else tuple(np.delete(shape, channel_axis).tolist())
+    for k, each in enumerate(masks):
+        if each.shape not in (shape, grid):
+            raise ValueError(f"the mask has shape {each.shape}, but the image has {shape}")
+        if each.shape != grid and channel_axis is not None:
+            masks[k] = np.moveaxis(each, channel_axis, 0)
+    if mask is not None and masks[0].mean() < _FEW_PIXELS:
+        if not masks[0].any():
+            raise ValueError("the mask leaves no pixel; it must be true at those to use")
+        warnings.warn(
+            f"the mask keeps only {masks[0].mean():.0%} of the pixels; if it marks the bad ones, "
+            "give ~mask",
+            stacklevel=4,
+        )
+    return reduce(np.logical_and, masks) if masks else None
+
+
+def _restored(image: Any, psf: Any, channel_axis: int | None, mask: Any, **options: Any) -> Array:
     values = np.asarray(image)
     if values.dtype.kind not in "biuf" or not values.size:
         raise ValueError(f"the image must hold real numbers, got {values.shape} of {values.dtype}")
@@ -87,9 +136,9 @@ def _restored(image: Any, psf: Any, channel_axis: int | None, options: dict[str,
         raise ValueError(
             f"the image must have 1 to 3 dimensions besides channel_axis, got {values.shape}"
         )
-    out = restore(channels, None, psf, partial(warnings.warn, stacklevel=4), **options)[0].astype(
-        np.result_type(values, np.float32)
-    )
+    note, mask = partial(warnings.warn, stacklevel=4), _read_mask(mask, image, channel_axis)
+    out = restore(channels, None, psf, note, mask, **options)[0]
+    out = out.astype(np.result_type(values, np.float32))
     return out[0] if channel_axis is None else np.moveaxis(out, 0, channel_axis)
 
 
@@ -99,14 +148,30 @@ def denoise(
     channel_axis: int | None = None,
     method: Any = "auto",
     strength: float = 1.0,
+    mask: Any = None,
+    spacing: Any = None,
+    noise: str | NoiseModel = "auto",
 ) -> Array:
     """Return ``image`` without its noise, with everything chosen from the image itself.
 
-    As in scikit-image, integers are scaled to the range 0 to 1, the result holds floats, and
-    ``channel_axis`` names the axis of the colours, if there is one. Pixels that are NaN are filled
-    in. ``method`` and ``strength`` are those of `reconstruct`.
+    As in scikit-image, integers are scaled to the range 0 to 1, and the result holds floats.
+
+    Parameters
+    ----------
+    image : array
+        Of one to three dimensions, besides any channels.
+    channel_axis : int, optional
+        The axis of the colours.
+    mask : array, optional
+        True at the pixels to use. The others are filled in, as are those that are NaN or that a
+        masked array hides. Large holes are filled smoothly.
+    spacing : sequence of float, optional
+        The pixels' or voxels' sides along each axis. Only their ratios matter.
+    method, strength, noise
+        As for `reconstruct`. A noise model is about the scaled values.
     """
-    return _restored(image, None, channel_axis, {"method": method, "strength": strength})
+    options = {"method": method, "strength": strength, "spacing": spacing, "noise": noise}
+    return _restored(image, None, channel_axis, mask, **options)
 
 
 def deblur(
@@ -116,10 +181,13 @@ def deblur(
     channel_axis: int | None = None,
     method: Any = "auto",
     strength: float = 1.0,
+    mask: Any = None,
+    spacing: Any = None,
+    noise: str | NoiseModel = "auto",
 ) -> Array:
     """Return ``image`` without the blur of the point-spread function ``psf``. See `denoise`.
 
     ``psf`` has the image's axes without the channels, and its centre at index ``size // 2``.
     """
-    options = {"method": method, "strength": strength}
-    return _restored(image, np.asarray(psf), channel_axis, options)
+    options = {"method": method, "strength": strength, "spacing": spacing, "noise": noise}
+    return _restored(image, np.asarray(psf), channel_axis, mask, **options)

@@ -9,6 +9,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from odl_nid._base.files import PathLike
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array, finite, nonnegative, one_of, positive, whole
 from odl_nid.io.angles import (
     expand_range,
@@ -219,7 +220,7 @@ def _read(
             else:
                 stored = in_memory(place, role)
             setattr(raw, role, reference_frames(stored, raw.frames))
-            raw.notes = [note for note in raw.notes if not note.startswith(role)]
+            raw.notes = [note for note in raw.notes if note.topic != role]
     return raw
 
 
@@ -254,8 +255,9 @@ def _distances(
     )
     if beam == "parallel" or beam is None and source is None and detector is None:
         raw.notes.append(
-            "beam: parallel"
-            + ("" if beam else ", assumed (--source-distance, --detector-distance)")
+            Note("beam", "parallel")
+            if beam
+            else Note("beam", "parallel, assumed", "source_distance", "detector_distance")
         )
         return None
     if source is None or detector is None:
@@ -272,7 +274,7 @@ def _distances(
     )
     kind = "fan" if raw.frames.shape[1] == 1 else "cone"
     raw.notes.append(
-        f"beam: {kind}, {source:g} from source to axis and {detector:g} on to the detector"
+        Note("beam", f"{kind}, {source:g} from source to axis and {detector:g} on to the detector")
     )
     return source, detector
 
@@ -286,15 +288,19 @@ def _pixel(
         pixel, unit = raw.pixel_size, raw.length_unit or unit
     else:
         raw.notes.append(
-            "pixel size: not known, so attenuation is per detector pixel (--pixel-size)"
+            Note("pixel size", "not known, so attenuation is per detector pixel", "pixel_size")
         )
         return (1.0, 1.0), None
-    raw.notes.append(f"pixel size: {pixel[0]:g} {unit or 'in an unknown unit (--length-unit)'}")
+    raw.notes.append(
+        Note("pixel size", f"{pixel[0]:g} {unit}")
+        if unit
+        else Note("pixel size", f"{pixel[0]:g} in an unknown unit", "length_unit")
+    )
     return pixel, unit
 
 
 def _field_of_view(
-    raw: Raw, axis: float, found: Survey, angles: Array, notes: list[str]
+    raw: Raw, axis: float, found: Survey, angles: Array, notes: list[Note]
 ) -> tuple[float, float]:
     """Return the image's width in columns, and the room for an object that is wider than that."""
     columns = raw.frames.shape[2]
@@ -303,29 +309,34 @@ def _field_of_view(
     if coverage(angles) > 1.9 * np.pi and abs(offset) > 0.15 * columns:
         width, far = float(round(columns + 2 * abs(offset))), found.covered[int(offset < 0)]
         room = min(2 * room_for(far), MOST_ROOM)  # The object juts out on one side at a time.
-        notes.append(f"field of view: {width:g} columns, from a full turn about an offset axis")
+        notes.append(
+            Note("field of view", f"{width:g} columns, from a full turn about an offset axis")
+        )
     elif room:
         room = min(round(room + abs(offset) / columns, 2), MOST_ROOM)
     notes.append(
-        "object: reaches beyond the detector, so the grid is extended and then cropped"
+        Note("object", "reaches beyond the detector, so the grid is extended and then cropped")
         if room
-        else "object: taken to lie within the circle that the detector covers"
+        else Note("object", "taken to lie within the circle that the detector covers")
     )
     return width, room
 
 
-def _summary(raw: Raw, radians: Array) -> list[str]:
+def _summary(raw: Raw, radians: Array) -> list[Note]:
     views, rows, columns = raw.frames.shape
     flats, darks = (frames.shape[0] if frames else 0 for frames in (raw.flats, raw.darks))
     return [
-        f"format: {raw.format}",
-        f"found: {views} views of {rows} rows and {columns} columns "
-        f"({np.dtype(raw.frames.stored.dtype).name}), {flats} flats, {darks} darks",
-        f"angles: {np.rad2deg(radians.min()):.6g}° to {np.rad2deg(radians.max()):.6g}°",
+        Note("format", raw.format),
+        Note(
+            "found",
+            f"{views} views of {rows} rows and {columns} columns "
+            f"({np.dtype(raw.frames.stored.dtype).name}), {flats} flats, {darks} darks",
+        ),
+        Note("angles", f"{np.rad2deg(radians.min()):.6g}° to {np.rad2deg(radians.max()):.6g}°"),
     ]
 
 
-def _image_note(setup: Setup, views: int) -> str:
+def _image_note(setup: Setup, views: int) -> Note:
     shape = "×".join(map(str, setup.image_shape))
     side = f"{setup.cell[0]:.5g} {setup.unit or 'pixel'}"
-    return f"image: {shape} cells of {side}, from {views} views (--size)"
+    return Note("image", f"{shape} cells of {side}, from {views} views", "size")

@@ -13,9 +13,11 @@ import odl
 from odl.applications import tomo
 
 from odl_nid._base.layout import Element, Space, to_numpy
+from odl_nid._base.notes import Note
 from odl_nid._base.orientation import to_image
 from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
+from odl_nid.model.reducer import averaged
 from odl_nid.operators.ray.transform import ray_transform_onto
 from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
 from odl_nid.scans.corrections.repairs import repair
@@ -34,10 +36,7 @@ class Scan:
     ``sinogram`` and ``angles`` keep the file's order of views. ODL needs rising, distinct angles,
     so ``geometry``, ``data`` and ``weights`` have the views sorted, and repeated ones averaged::
 
-        result = nid.reconstruct(
-            scan.operator, scan.data, weights=scan.weights, support=scan.support
-        )
-        image = scan.image(result.x)
+        image = scan.image(nid.reconstruct(scan).x)
     """
 
     #: The file or folder that was loaded, or "array".
@@ -45,7 +44,7 @@ class Scan:
     #: The angle of each view, in radians.
     angles: Array
     #: What was found and what was inferred, a line each.
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _files: tuple[Path, ...] = field(kw_only=True)
     _detector: Detector = field(kw_only=True)
     _air: Array = field(kw_only=True)
@@ -183,11 +182,11 @@ class Scan:
     def _merged(self) -> tuple[Array, Array]:
         _, order, starts = self._views
         data, weights = self.samples
-        if np.any(np.diff(order) < 0):
-            data, weights = data[order], weights[order]
         if len(starts) < len(order):
-            data, weights = (np.add.reduceat(each, starts) for each in (data * weights, weights))
-            data /= np.where(weights > 0, weights, 1)
+            runs = np.searchsorted(starts, np.argsort(order), "right") - 1
+            data, weights = averaged(data, weights, (), runs)
+        elif np.any(np.diff(order) < 0):
+            data, weights = data[order], weights[order]
         if self._repair and not weights.all():  # For those who give `data` to a back projection.
             data = filled(data, weights > 0)
         if not self._setup.is_volume:
@@ -235,6 +234,19 @@ class Scan:
     def weights(self) -> Array:
         """The weight of each sample of ``data``: its photon count or 1, and 0 if it is unusable."""
         return self._merged[1]
+
+    def _posed(self, weights: Any, support: Any) -> tuple[Any, Element, Any, Any]:
+        """Return what `reconstruct` needs. A user's weights and support narrow the scan's own."""
+        if weights is not None:
+            weights = self.weights * to_numpy(weights)
+        if support is not None and self.support is not None:
+            support = self.support & (to_numpy(support) != 0)
+        return (
+            self.operator,
+            self.data,
+            self.weights if weights is None else weights,
+            self.support if support is None else support,
+        )
 
     def _in_view(self) -> Array:
         x, y = self.space.meshgrid[:2]

@@ -2,18 +2,17 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from odl.functionals import Functional
 
 from odl_nid._base.validate import Array
-from odl_nid._base.vectors import moved
+from odl_nid._base.vectors import add_multiple
 from odl_nid.solvers.bounds import Box
 from odl_nid.solvers.directions import QuasiNewton
 from odl_nid.solvers.objective import DIRECT, Key, Line, Objective, Point
 from odl_nid.solvers.result import Status, Step
-from odl_nid.solvers.searches import Armijo, Found, Wolfe
+from odl_nid.solvers.searches import Armijo, Wolfe
 
 # Kept projections gather rounding in proportion to the way that they have come. Beyond this
 # multiple of their size, which only a start far from the solution reaches, they are made anew.
@@ -22,33 +21,28 @@ _ADJOINT_TOLERANCE = 1e-3
 _DENSE_LOOK_AHEAD = 500
 
 
-def is_inexact(gap: float, size: float) -> bool:
-    """Tell whether ⟨A*r, d⟩ − ⟨r, Ad⟩ is too large for rounding, given ‖r‖·‖Ad‖."""
-    return abs(gap) > _ADJOINT_TOLERANCE * size
+class _Found(NamedTuple):
+    """A step that a search accepted: its multiple of the line's direction, and where it ends."""
 
-
-def warn_of_adjoint() -> None:
-    warnings.warn(
-        "an operator's adjoint is inexact, so the solver may stop short of the minimum; "
-        "check_adjoint measures by how much",
-        RuntimeWarning,
-        stacklevel=3,
-    )
+    length: float
+    point: Point
 
 
 class Descent:
-    """Takes steps. ``fixed_step`` starts every search at that step instead of at τ_n."""
+    """Takes steps. ``fixed_step`` starts every search at that step instead of at τ_n.
+
+    An objective with a `LeastSquares` term is taken to be large, so arrays are let go early.
+    """
 
     def __init__(
         self,
-        functional: Functional,
+        objective: Objective,
         box: Box,
         search: Armijo | Wolfe,
         memory: int,
-        fixed_step: float | None,
+        fixed_step: float | None = None,
     ) -> None:
-        self.objective = Objective(functional)
-        self.layout = self.objective.layout
+        self.objective, self.layout, self.squares = objective, objective.layout, objective.squares
         self.box, self.search, self.fixed_step = box, search, fixed_step
         self.rule = QuasiNewton(self.layout, memory)
         self.history: list[Step] = []
@@ -56,10 +50,12 @@ class Descent:
         self.scale = 0.0
         self.inexact_adjoint = False
         self.changes_at = -1
+        #: The latest line, and the slope at its origin.
         self.line: Line | None = None
+        self.slope = 0.0
         self.precision = float(np.finfo(self.layout.dtype).eps)
 
-    def begin(self, x: Array, first_step: float | None) -> None:
+    def begin(self, x: Array, first_step: float | None = None) -> None:
         """Start from ``x``."""
         self.box.clip(x)
         self.size = self.layout.norm(x)
@@ -70,13 +66,28 @@ class Descent:
             first_step = abs(self.point.value) / self.norm**2 or (self.size or 1) / self.norm
         self.rule.tau = first_step or 1.0
 
+    def shorten_first_step(self) -> None:
+        """Step no further than if the stiffness were all curvature, as suits a good start."""
+        if (stiffness := self.objective.stiffness(self.point)) is not None:
+            way = self.box.descent(self.point.x, self.gradient)
+            if 0 < (bend := self.layout.inner(way, stiffness * way)) < math.inf:
+                self.rule.tau = min(self.rule.tau, self.norm**2 / bend)
+
     def settle(self, point: Point) -> None:
         """Make ``point`` the iterate, at the cost of one back projection."""
         self.point = point
         self.shares = self.objective.gradient(point)
-        shares = list(self.shares.values()) or [np.zeros_like(point.x)]
-        self.gradient = sum(shares[1:], shares[0])
-        self.norm = self.layout.norm(self.box.descent(point.x, self.gradient))
+        shares = list(self.shares.values())
+        if self.squares:
+            self.gradient = self.squares.gradient()
+            self.data_share = None if self.history or self.line else self.gradient.copy()
+            for share in shares:
+                add_multiple(self.gradient, 1.0, share)
+            self.shares = {}
+        else:
+            self.gradient = sum(shares[1:], shares[0]) if shares else np.zeros_like(point.x)
+        self.downhill: Array | None = self.box.descent(point.x, self.gradient)
+        self.norm = self.layout.norm(self.downhill)
 
     def step(self, tol: float, max_iter: int) -> Status | None:
         """Take one iteration, or return the reason for which none is left to take."""
@@ -84,18 +95,19 @@ class Descent:
             return Status.NON_FINITE
         if len(self.history) >= max_iter and self.norm > tol * self.scale:
             return Status.MAX_ITER
-        attempt = None
+        found = None
         if self.norm > tol * self.scale:
-            attempt = self._search() or self._search_further()
-            if attempt is None and (trouble := self._diagnose()) is not None:
+            found = self._search() or self._search_further()
+            if found is None and (trouble := self._diagnose()) is not None:
                 return trouble
-        if attempt is not None and not (tol and self._began_at_minimum(attempt[-1])):
-            return self._accept(*attempt)
+        if found is not None and not (tol and self._began_at_minimum(found.point)):
+            return self._accept(*found)
         if not self._schedule_moves(max_iter):
             return Status.CONVERGED
         if len(self.history) >= max_iter:
             return Status.MAX_ITER
-        return self._accept(None, 0.0, 0.0, self.point)  # Wait in place for the schedule.
+        self.line, self.slope = None, 0.0
+        return self._accept(0.0, self.point)  # Wait in place for the schedule.
 
     def _began_at_minimum(self, reached: Point) -> bool:
         """Tell whether a first step gains only rounding, as when restarting a float32 solve."""
@@ -103,59 +115,79 @@ class Descent:
         return near and self.point.value - reached.value <= self._rounding()
 
     def _rounding(self) -> float:
-        return self.precision * sum(abs(each.value) for each in self.point.outputs.values())
+        return self.precision * self.point.magnitude
 
-    def _search(self) -> tuple[Line, float, float, Point] | None:
-        """Search along the proposed direction, and failing that along the gradient."""
-        x, spent = self.point.x, 0
-        self.rule.tau = self.fixed_step or self.rule.tau
+    def _propose(self) -> Array:
+        way, self.downhill = self.downhill, None
+        if way is None:
+            way = self.box.descent(self.point.x, self.gradient)
         stiffness = self.objective.stiffness(self.point) if self.rule.pairs else None
+        way = self.rule.propose(way, stiffness)
+        self.box.hold(self.point.x, self.gradient, way)
+        if self.squares:
+            self.point.pulls, self.point.outputs = {}, {}
+            if len(self.rule.pairs) == self.rule.pairs.maxlen:  # It would go after this step.
+                self.rule.pairs.popleft()
+        return way
+
+    def _search(self) -> _Found | None:
+        """Search along the proposed direction, and failing that along the gradient."""
+        spent = 0
+        self.rule.tau = self.fixed_step or self.rule.tau
         while True:
-            way = self.rule.propose(self.box.descent(x, self.gradient), stiffness)
-            self.box.hold(x, self.gradient, way)
-            longest = self.box.confine(x, way)
-            found: Found = None
-            self.line = None
-            if self.layout.inner(self.gradient, way) < 0:
+            remembers, self.line = bool(self.rule.pairs), None
+            way = self._propose()
+            longest = self.box.confine(self.point.x, way)
+            if (slope := self.layout.inner(self.gradient, way)) < 0:
                 self.line = line = Line(self.objective, self.point, way, self.box.clip)
-                line.evaluations = spent
-                if (slope := line.slope(self.point)) < 0:
-                    length = self.layout.norm(way)
-                    found = self.search(
-                        line, slope, min(0.1 * self.precision * self.size / length, 1), longest
-                    )
+                self.slope = slope if self.squares else line.slope(self.point)
+                line.evaluations, length, found = spent, self.layout.norm(way), None
+                if self.slope < 0:
+                    shortest = min(0.1 * self.precision * self.size / length, 1)
+                    found = self.search(line, self.slope, shortest, longest)
                 if found is None or len(self.history) % 32 == 0:
                     self._watch_adjoint(line)
                 if found is not None:
                     self.travelled += found[0] * length
                     if self.rule.pairs.maxlen:
                         self.rule.learn_background(line.other_curvature(found[1], found[0]))
-                    return line, slope, *found
+                    return _Found(*found)
                 spent = line.evaluations
-            if not self.rule.pairs:
+            if not remembers:
                 return None
             self.rule.pairs.clear()
 
     def _watch_adjoint(self, line: Line) -> None:
         """Compare ⟨A*r, d⟩ with ⟨r, Ad⟩. Both sides are at hand, so this costs no projection."""
+        sides = []
         for key, share in self.shares.items():
             target = self.objective.chains[key].target
             pull, way = self.point.pulls[key], line.ways[key]
-            gap = self.layout.inner(share, line.ways[DIRECT]) - target.inner(pull, way)
-            if is_inexact(gap, target.norm(pull) * target.norm(way)) and not self.inexact_adjoint:
+            sides.append((share, target.inner(pull, way), target.norm(pull) * target.norm(way)))
+        if self.squares and line.parabola and self.data_share is not None:
+            size = math.sqrt(abs(2 * self.squares.value * line.parabola.bend))
+            sides.append((self.data_share, line.parabola.slope, size))
+            self.data_share = None
+        for share, expected, size in sides:
+            gap = self.layout.inner(share, line.ways[DIRECT]) - expected
+            if abs(gap) > _ADJOINT_TOLERANCE * size and not self.inexact_adjoint:
                 self.inexact_adjoint = True
-                warn_of_adjoint()
+                warnings.warn(
+                    "an operator's adjoint is inexact, so the solver may stop short of the "
+                    "minimum; check_adjoint measures by how much",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
 
     def _probe(self, line: Line) -> tuple[float, Point]:
         """Take the shortest step along a failed line that is safely beyond rounding."""
-        slope = line.slope(self.point)
         step = 100 * max(
             self.precision * self.size / self.layout.norm(line.ways[DIRECT]),
-            self._rounding() / -slope if slope < 0 else 0,
+            self._rounding() / -self.slope if self.slope < 0 else 0,
         )
         return step, line.at(step)
 
-    def _search_further(self) -> tuple[Line, float, float, Point] | None:
+    def _search_further(self) -> _Found | None:
         """Search again, if the last search failed only because its steps were lost in rounding."""
         if self.line is None:
             return None
@@ -175,40 +207,46 @@ class Descent:
         if not math.isfinite(probe.value):
             return Status.NON_FINITE
         # Near a minimum, a true gradient has turned by then.
-        steep = self.line.slope(probe) < 0.5 * self.line.slope(self.point)
+        steep = self.line.slope(probe) < 0.5 * self.slope
         return Status.LINE_SEARCH_FAILED if steep else None
 
-    def _accept(
-        self, line: Line | None, slope: float, length: float, reached: Point
-    ) -> Status | None:
-        before, gradient, tau = self.point, self.gradient, self.rule.tau
-        point, condition = reached, None
+    def _move_on(self, reached: Point) -> Point:
+        """Return the point with its schedules advanced, and its projections renewed if need be."""
         images: dict[Key, Array] = reached.images
-        self.size = self.layout.norm(reached.x)
+        reached.step, self.size = 0.0, self.layout.norm(reached.x)
         if self.travelled > _LONGEST_WAY * self.size:
             self.travelled, images = 0.0, {DIRECT: reached.x}
         if self.objective.scheduled:
             self.objective.go_to(len(self.history) + 1)
         if images is not reached.images:
-            point = self.objective.evaluate(images)
-        elif self.objective.scheduled:
-            point = self.objective.evaluate(images, reached)
+            return self.objective.evaluate(images)
+        return self.objective.evaluate(images, reached) if self.objective.scheduled else reached
+
+    def _accept(self, length: float, reached: Point) -> Status | None:
+        line, before, change, tau = self.line, self.point, self.gradient, self.rule.tau
+        if line and line.parabola and self.squares:
+            self.squares.advance(line.parabola, length)
+            line.parabola = None
+        point, condition = self._move_on(reached), None
         if self.objective.scheduled:
-            condition = bool(point.value - reached.value <= -self.search.decrease * length * slope)
+            allowed = -self.search.decrease * length * self.slope
+            condition = bool(point.value - reached.value <= allowed)
         self.settle(point)
+        self.line = None
         if not math.isfinite(point.value + self.norm):
             self.point = before
             return Status.NON_FINITE
-        plain = self.rule.pairs.maxlen == 0
         if line is not None:
-            change = moved(self.gradient, -1.0, gradient)
+            change = np.subtract(self.gradient, change, out=change if self.squares else None)
             if point is not reached and DIRECT in point.pulls and DIRECT in reached.pulls:
                 # Curvature is a matter of one functional, so the schedule's own move is taken out.
                 change += reached.pulls[DIRECT] - point.pulls[DIRECT]
             self.box.hold(point.x, self.gradient, change)
-            self.rule.learn(moved(point.x, -1.0, before.x), change, length)
+            taken = line.ways[DIRECT]
+            taken *= length
+            self.rule.learn(taken, change, length)
         evaluations = line.evaluations if line else 0
-        step = length * tau if plain else length
+        step = length if self.rule.pairs.maxlen else length * tau
         self.history.append(Step(point.value, self.norm, step, evaluations, tau, condition))
         return None
 

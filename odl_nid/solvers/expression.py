@@ -9,6 +9,7 @@ from odl.core.operator import operator as ops
 from odl.functionals import Functional, functional as fun
 
 from odl_nid._base.layout import Layout
+from odl_nid.functionals.adaptive import Blend
 
 
 class Argument(NamedTuple):
@@ -33,6 +34,8 @@ class Argument(NamedTuple):
             return inner and inner.through(operator.left)
         if kind is odl.IdentityOperator:
             return self
+        if kind is ops.OperatorRightScalarMult and not operator.scalar.imag:
+            return self.scaled(float(operator.scalar.real)).through(operator.operator)
         scalings = ops.OperatorLeftScalarMult, ops.OperatorLeftVectorMult
         # A complex factor is no gain on real channels, so it stays an operator.
         if kind is ops.OperatorVectorSum or kind in scalings and not _is_complex(operator.range):
@@ -77,7 +80,7 @@ class Leaf(NamedTuple):
 def leaves(functional: Functional, weight: float, argument: Argument) -> Iterator[Leaf]:
     """Take apart ODL's sums, multiples, translations and compositions. All else is a leaf."""
     kind = type(functional)
-    if kind in (fun.FunctionalSum, fun.FunctionalScalarSum):
+    if kind in (fun.FunctionalSum, fun.FunctionalScalarSum, Blend):
         yield from leaves(functional.left, weight, argument)
         yield from leaves(functional.right, weight, argument)
     elif kind is fun.FunctionalLeftScalarMult:

@@ -13,35 +13,13 @@ from odl_nid._base.vectors import moved
 from odl_nid.functionals.base import Evaluation
 from odl_nid.functionals.scheduled import ScheduledFunctional, at_iteration
 from odl_nid.solvers.bounds import is_bound
+from odl_nid.solvers.chain import Chain
 from odl_nid.solvers.expression import Argument, Leaf, leaves
+from odl_nid.solvers.least_squares import LeastSquares
 from odl_nid.solvers.terms import Squares, Term, build_terms
 
 Key = tuple[int, ...]
 DIRECT: Key = ()
-
-
-class Chain:
-    """Linear operators applied in turn, on flat arrays."""
-
-    def __init__(self, operators: tuple[Any, ...], source: Layout) -> None:
-        self.operators, self.source = operators, source
-        self.target = Layout(operators[-1].range) if operators else source
-        self.adjoints = [operator.adjoint for operator in reversed(operators)]
-
-    def forward(self, x: Array) -> Array:
-        return self._apply(self.operators, x, self.source, self.target)
-
-    def back(self, y: Array) -> Array:
-        return self._apply(self.adjoints, y, self.target, self.source)
-
-    @staticmethod
-    def _apply(operators: Any, values: Array, source: Layout, target: Layout) -> Array:
-        if not operators:
-            return values
-        element = source.element(values)
-        for operator in operators:
-            element = operator(element)
-        return target.flat(element)
 
 
 @dataclass
@@ -56,6 +34,10 @@ class Point:
     pulls: dict[Key, Array] = field(default_factory=dict)
     # Each term's value and gradient, so that terms which outlive a schedule step are not redone.
     outputs: dict[Term, Evaluation] = field(default_factory=dict)
+    #: The sum of the terms' magnitudes, which tells how much of the value is rounding.
+    magnitude: float = 0.0
+    #: How far along its line it lies.
+    step: float = 0.0
 
     @property
     def x(self) -> Array:
@@ -63,10 +45,10 @@ class Point:
 
 
 class Objective:
-    """The terms of an ODL expression at one iteration of its schedules."""
+    """The terms of an ODL expression at one iteration of its schedules, and perhaps ``squares``."""
 
-    def __init__(self, functional: Functional) -> None:
-        self.layout = Layout(functional.domain)
+    def __init__(self, functional: Functional, squares: LeastSquares | None = None) -> None:
+        self.layout, self.squares = Layout(functional.domain), squares
         found = [leaf for leaf in leaves(functional, 1.0, Argument()) if not is_bound(leaf)]
         self.moving_leaves = [
             leaf for leaf in found if isinstance(leaf.functional, ScheduledFunctional)
@@ -119,7 +101,8 @@ class Objective:
 
     def evaluate(self, images: dict[Key, Array], known: Point | None = None) -> Point:
         """Evaluate all terms. Only a chain that is missing from ``images`` costs a projection."""
-        point = Point({DIRECT: images[DIRECT]})
+        misfit = self.squares.value if self.squares else 0.0
+        point = Point({DIRECT: images[DIRECT]}, misfit, magnitude=abs(misfit))
         reusable = known.outputs if known is not None and not self.hidden else {}
         with at_iteration(self.n) as moment, np.errstate(all="ignore"):
             for key, term in self.terms:
@@ -130,6 +113,7 @@ class Objective:
                     )
                 value, pull, _ = point.outputs[term] = reusable.get(term) or term(point.images[key])
                 point.value += value
+                point.magnitude += abs(value)
                 point.pulls[key] = pull if key not in point.pulls else point.pulls[key] + pull
         self.hidden = moment.seen or self.hidden
         return point
@@ -161,6 +145,7 @@ class Line:
     def __init__(self, objective: Objective, origin: Point, direction: Array, clip: Any) -> None:
         self.objective, self.origin, self.clip = objective, origin, clip
         self.ways = {key: objective.chains[key].forward(direction) for key in origin.images}
+        self.parabola = objective.squares.along(direction) if objective.squares else None
         self.evaluations = 0
 
     def at(self, step: float) -> Point:
@@ -169,10 +154,16 @@ class Line:
         }
         self.clip(images[DIRECT])  # Only rounding can cross a bound here.
         self.evaluations += 1
-        return self.objective.evaluate(images)
+        point = self.objective.evaluate(images)
+        if self.parabola:
+            point.value += self.parabola.rise(step)
+            point.step = step
+        return point
 
     def other_curvature(self, point: Point, step: float) -> float:
         """Return the mean curvature, up to ``point``, of the terms that `stiffness` leaves out."""
+        if self.parabola:
+            return self.parabola.bend / self.objective.layout.norm(self.ways[DIRECT]) ** 2
         rise = 0.0
         for key, term in self.objective.terms:
             now, before = point.outputs[term], self.origin.outputs[term]
@@ -183,9 +174,12 @@ class Line:
 
     def slope(self, point: Point) -> float:
         """Return the derivative along the line. It needs no adjoint."""
+        if not math.isfinite(point.value):
+            return math.nan
         chains = self.objective.chains
-        return (
-            sum(chains[key].target.inner(pull, self.ways[key]) for key, pull in point.pulls.items())
-            if math.isfinite(point.value)
-            else math.nan
+        slope = sum(
+            chains[key].target.inner(pull, self.ways[key]) for key, pull in point.pulls.items()
         )
+        if self.parabola:
+            slope += self.parabola.slope + point.step * self.parabola.bend
+        return slope

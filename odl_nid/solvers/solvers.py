@@ -15,6 +15,7 @@ from odl_nid._base.validate import nonnegative, one_of, positive, whole
 from odl_nid.solvers import checkpoint as checkpoints
 from odl_nid.solvers.bounds import Box, bounds_in
 from odl_nid.solvers.descent import Descent
+from odl_nid.solvers.objective import Objective
 from odl_nid.solvers.result import Result, Status
 from odl_nid.solvers.searches import Armijo, Wolfe
 
@@ -70,7 +71,8 @@ class Solver:
         x = np.zeros(layout.size, layout.dtype) if x0 is None else layout.read("x0", x0)
         if not np.isfinite(x).all():
             raise ValueError(f"x0 holds {np.sum(~np.isfinite(x))} values that are NaN or infinite")
-        descent = Descent(self._objective, self._box, self._search, self._memory, self._fixed_step)
+        objective = Objective(self._objective)
+        descent = Descent(objective, self._box, self._search, self._memory, self._fixed_step)
         descent.begin(x, self._first_step)
         save = self._resume(descent, checkpoint)
         saved = time.monotonic()

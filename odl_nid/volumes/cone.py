@@ -11,12 +11,13 @@ import numpy as np
 from odl_nid._base.layout import Space, cell_sides
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
+from odl_nid.model.measurement import Measurement
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.ray.beam import read_beam
 from odl_nid.operators.ray.derived import BeamTransform
 from odl_nid.operators.resample import layers, resampled
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.planning import as_planned, carry_out
+from odl_nid.recipes.running.outer import hardened, solve
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.slabs import Slab
 
@@ -38,13 +39,13 @@ def coarse_volume(scan: Scan, plan: Plan, factor: int, progress: Progress) -> Ar
     coarse = scan.coarsened(factor)
     # Binning adds up the samples' weights, and also widens the cell that each stands for.
     problem = _problem(coarse, scan, coarse.space, factor**-2)
-    state = carry_out(problem, replace(plan, fine=False, rays_per_bin=1), progress)
+    state = solve(Measurement(problem), replace(plan, fine=False, rays_per_bin=1), progress)
     return state.x.reshape(coarse.space.shape)
 
 
-def slab_problem(
+def slab_measurement(
     scan: Scan, part: Scan, slab: Slab, plan: Plan, coarse: Array, factor: int
-) -> tuple[LinearProblem, Array, int]:
+) -> tuple[Measurement, Array, int]:
     """Return the problem of the rows ``part``, a start image, and the index of the slab's first
     slice.
     """
@@ -53,7 +54,8 @@ def slab_problem(
     last = below + slab.last if slab.last < scan.setup.slices else nz
     grid = scan.coarsened(factor).space
 
-    problem = as_planned(_problem(part, scan, layers(scan.space, first, last), 1.0), plan)
+    problem = _problem(part, scan, layers(scan.space, first, last), 1.0)
+    problem = hardened(Measurement(problem), plan).given
     inner, side = problem.operator, cell_sides(scan.space)[2]
     lowest = max(math.floor((part.space.min_pt[2] - scan.space.min_pt[2]) / side) - 1, 0)
     highest = min(lowest + part.space.shape[2] + 3, nz)
@@ -63,4 +65,8 @@ def slab_problem(
             space = layers(scan.space, at, min(at + 32, stop))
             outer = BeamTransform(space, inner.beam.regridded(inner.domain, space), 1.0, "fast")
             data -= outer(resampled(coarse, grid, space)).data.ravel()
-    return problem, resampled(coarse, grid, inner.domain).ravel(), below + slab.first - first
+    return (
+        Measurement(problem),
+        resampled(coarse, grid, inner.domain).ravel(),
+        below + slab.first - first,
+    )

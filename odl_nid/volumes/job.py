@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from odl_nid._base.files import whole_file
+from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.io.output import Stack
@@ -39,7 +40,9 @@ class Job:
         self.finished: set[Slab] = set()
         self.stored = self._prepare(request, settings, cutting, overwrite)
         self.slabs = [Slab(*each) for each in self.stored["slabs"]]
-        self.plan = plan_of(self.stored["plan"])
+        self.plan = plan_of(self.stored["plan"], request.families)
+        self.noise = request.noise
+        self.notes = [Note(*words, level=level) for level, *words in self.stored.get("notes", ())]
         if self.finished:
             self.progress.say(
                 f"resuming: {len(self.finished)} of {len(self.slabs)} slabs are finished"
@@ -54,6 +57,7 @@ class Job:
         stored, released = job["settings"], job["version"] == 1
         for scan in self.scan.as_released(stored) if released else [self.scan]:
             now = settings | plain(scan.settings())
+            stored = {"noise": "auto"} | stored
             names = [*stored, "choices"] if released else now
             if changed := [name for name in names if stored.get(name) != now.get(name)]:
                 return f"other settings or input ({', '.join(changed)} changed)"
@@ -82,7 +86,7 @@ class Job:
             rows = tasks.sample_slices(self.scan, len(cutting.slabs) > 1)
             sample = self.scan.part(rows)
             sample_input = tasks.digest(sample)
-            plan = tasks.plan_for(sample, request, cutting.may_refine, self.progress)
+            plan, notes = tasks.plan_for(sample, request, cutting.may_refine, self.progress)
             if len(cutting.slabs) > 1:
                 sample.forget()
             job = {
@@ -90,6 +94,7 @@ class Job:
                 "sample": [rows.start, rows.stop],
                 "sample_input": sample_input,
                 "plan": plan.choices(),
+                "notes": [[note.level, note.topic, note.text, *note.options] for note in notes],
             }
         if not self.finished:  # Until a slab is done, a new memory budget may cut them anew.
             job |= {"slabs": cutting.slabs, "coarsening": cutting.coarsening}
@@ -115,7 +120,12 @@ class Job:
                     (
                         slab,
                         tasks.solve_slab(
-                            self.scan, self.plan, slab, coarse, self.progress if single else None
+                            self.scan,
+                            self.plan,
+                            slab,
+                            coarse,
+                            self.progress if single else None,
+                            self.noise,
                         ),
                     )
                     for slab in left
@@ -127,6 +137,7 @@ class Job:
                     self.plan,
                     left,
                     coarse,
+                    self.noise,
                     lambda: self.progress.say("waiting for a Dask worker"),
                 )
             for slab, solved in results:

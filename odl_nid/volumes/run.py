@@ -6,15 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import odl
+from odl.functionals import Functional
 
 from odl_nid._base.files import PathLike
 from odl_nid._base.memory import parse_bytes
+from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
 from odl_nid.io.output import IMAGE_ENDINGS, check_outputs, rehearse, write_stack
 from odl_nid.io.record import plain, record_path, recorded
 from odl_nid.model.effects.hardening import BeamHardening
-from odl_nid.recipes.choosing.verdict import complaint
-from odl_nid.recipes.kinds.views import Views
+from odl_nid.model.noise.base import NoiseModel
+from odl_nid.penalties.base import Penalty
+from odl_nid.recipes.families.own import Own, check_own
 from odl_nid.recipes.request import Choices, Request
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.job import Job
@@ -26,7 +30,7 @@ def reconstruct_volume(
     scan: Scan,
     output: PathLike,
     *,
-    method: str = "auto",
+    method: str | Penalty = "auto",
     strength: float = 1.0,
     levels: Sequence[float] | None = None,
     materials: int | None = None,
@@ -38,6 +42,7 @@ def reconstruct_volume(
     client: Any = None,
     overwrite: bool = False,
     progress: bool = False,
+    noise: str | NoiseModel = "auto",
 ) -> dict[str, Any]:
     """Reconstruct a scan of any size into a file, as ``odl-nid reconstruct`` does.
 
@@ -49,8 +54,8 @@ def reconstruct_volume(
     scan : Scan
     output : path
         Ends in ``.tif``, ``.npy``, ``.h5`` or, for a preview, ``.png``.
-    method, strength, levels, materials, beam_hardening, choices
-        As for `reconstruct`.
+    method, strength, levels, materials, beam_hardening, choices, noise
+        As for `reconstruct`. Your own method must be a `Penalty`, which suits any grid.
     segment, report : path, optional
         Where to write the label image, and a PNG figure for judging the result.
     memory : int or str, optional
@@ -67,7 +72,15 @@ def reconstruct_volume(
     dict
         The run record, which is also written to ``output`` with ``.json`` added.
     """
-    request = Request(method, strength, levels, materials, beam_hardening, choices)
+    family: Any = method
+    if not isinstance(method, str):
+        if isinstance(method, Functional):
+            raise TypeError(
+                "a functional is tied to one grid, so give reconstruct_volume a Penalty"
+            )
+        check_own(method, scan.space)
+        family = Own(method, odl.IdentityOperator(scan.space))
+    request = Request(family, strength, levels, materials, beam_hardening, choices, noise)
     if segment is not None and levels is None and materials is None:
         raise ValueError("--segment needs --materials or --levels")
     target, labels, figure = (
@@ -96,16 +109,14 @@ def reconstruct_volume(
         if each:
             rehearse(each, setup.image_shape, dtype, setup.cell, setup.unit)
     settings = plain(request.settings() | scan.settings())
-    source = {"path": str(scan.path), "files": len(scan.files), "notes": list(scan.notes)}
+    source = {"path": str(scan.path), "files": len(scan.files), "notes": _spelt(scan.notes)}
     with store.locked(), recorded(target, source, settings) as record:
         stamps = _stamps(scan)
         job = Job(scan, store, request, settings, cutting, overwrite, Progress(progress))
         record["choices"] = plain(job.plan.choices())
         record["settings"] |= plain(job.scan.settings())
-        doubts = [
-            note.removeprefix("warning: ") for note in scan.notes if note.startswith("warning: ")
-        ]
-        record["warnings"] = [*doubts, *filter(None, [complaint(job.plan, Views.suspects)])]
+        record["notes"] = _spelt(job.notes, "info")
+        record["warnings"] = _spelt([*scan.notes, *job.notes], "warning")
         job.solve(client)
         if _stamps(scan) != stamps:
             raise ValueError(f"{scan.path} changed during the run; run the command again")
@@ -122,3 +133,16 @@ def reconstruct_volume(
 
 def _stamps(scan: Scan) -> list[tuple[int, int]]:
     return [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, scan.files)]
+
+
+def _spelt(notes: Sequence[str], level: str | None = None) -> list[str]:
+    """Return the notes of one level as the command line prints them, or all with their levels."""
+    lines = []
+    for note in notes:
+        if not isinstance(note, Note):  # From a scan that an earlier release pickled.
+            lines += [note] if level is None else []
+        elif level is None and note.level == "warning":
+            lines.append(f"warning: {note.with_flags()}")
+        elif level in (None, note.level):
+            lines.append(note.with_flags())
+    return lines

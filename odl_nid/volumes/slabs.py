@@ -70,7 +70,7 @@ def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> i
 def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
     """Return the slabs for a memory budget, or refuse a job that cannot fit."""
     earlier = request.earlier_plan
-    method = earlier.family.name if earlier else request.method
+    method = earlier.family.name if earlier else getattr(request.method, "name", request.method)
     budget = min(memory or memory_limit() // 2, available_memory() + LIBRARIES)
     room, count = max(budget - LIBRARIES, budget // 2), scan.setup.slices
     overlap = 0 if method == "fbp" else OVERLAP

@@ -9,30 +9,31 @@ from typing import Any
 import numpy as np
 
 from odl_nid._base.layout import to_numpy
+from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
-from odl_nid.model.problem import LinearProblem
+from odl_nid.model.measurement import Measurement
+from odl_nid.model.noise.base import NoiseModel
 from odl_nid.operators.ray.transform import ray_transform_onto
 from odl_nid.operators.resample import layers
 from odl_nid.recipes.choosing.calibration import labels_of
 from odl_nid.recipes.families import FILTERED
-from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES, row_activity
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.planning import carry_out, make_plan, output_map
+from odl_nid.recipes.planning import make_plan, notes_on, output_map, sped_up, with_stored_noise
 from odl_nid.recipes.request import Request
+from odl_nid.recipes.running.outer import solve
 from odl_nid.scans.scan import Scan
 from odl_nid.solvers.result import Status
-from odl_nid.volumes.cone import slab_problem
+from odl_nid.volumes.cone import slab_measurement
 from odl_nid.volumes.slabs import Slab, rows_seeing
 
 Solved = dict[str, Array]
 _PLACES_TRIED = 5
 
 
-def problem_of(scan: Scan) -> LinearProblem:
-    problem = LinearProblem.read(scan.operator, scan.data, scan.weights, None, scan.support)
-    return kind_of(problem).faster()
+def measurement_of(scan: Scan) -> Measurement:
+    return sped_up(Measurement.read(scan.operator, scan.data, scan.weights, None, scan.support))
 
 
 def digest(scan: Scan) -> str:
@@ -66,8 +67,11 @@ def sample_slices(scan: Scan, in_slabs: bool) -> range:
     return range(first, first + SAMPLE_SLICES)
 
 
-def plan_for(sample: Scan, request: Request, may_refine: bool, progress: Progress) -> Plan:
-    return make_plan(problem_of(sample), request, progress, True, may_refine)
+def plan_for(
+    sample: Scan, request: Request, may_refine: bool, progress: Progress
+) -> tuple[Plan, tuple[Note, ...]]:
+    measurement, plan = make_plan(measurement_of(sample), request, progress, True, may_refine)
+    return plan, notes_on(measurement, plan, request)
 
 
 def part_for(scan: Scan, slab: Slab) -> Scan:
@@ -80,11 +84,11 @@ def _filtered(part: Scan, plan: Plan, slab: Slab, first_row: int) -> Array:
         start = part.setup.margins()[2][0] + slab.first - first_row
         space = layers(part.space, start, start + slab.last - slab.first)
         operator = ray_transform_onto(space, part.geometry, part.operator.range, 1, "fast")
-        problem = LinearProblem.read(operator, part.data, part.weights, None)
+        measurement = Measurement.read(operator, part.data, part.weights, None, None)
     else:
-        problem = problem_of(part)
+        measurement = measurement_of(part)
     part.forget()
-    return carry_out(problem, plan, Progress()).x.reshape(problem.domain.shape)
+    return solve(measurement, plan, Progress()).x.reshape(measurement.given.domain.shape)
 
 
 def filtered_slice(scan: Scan, plan: Plan, index: int) -> Array:
@@ -100,6 +104,7 @@ def solve_slab(
     slab: Slab,
     coarse: tuple[Array, int] | None,
     progress: Progress | None = None,
+    noise: NoiseModel | str = "auto",
 ) -> Solved:
     """Return the kept slices and, for the volume's middle slice, what a report shows.
 
@@ -132,17 +137,19 @@ def solve_slab(
         x = _filtered(part, plan, slab, rows.start)
     else:
         if coarse:
-            problem, start, first = slab_problem(scan, part, slab, plan, *coarse)
-            state = carry_out(problem, replace(plan, beam_hardening=None), progress, start)
+            measurement, start, first = slab_measurement(scan, part, slab, plan, *coarse)
+            plan = replace(plan, beam_hardening=None)
         else:
-            problem, first = problem_of(part), (*part.setup.margins(), (0, 0))[2][0]
+            measurement, start = measurement_of(part), None
+            first = (*part.setup.margins(), (0, 0))[2][0]
             part.forget()
-            state = carry_out(problem, plan, progress)
+        measurement = with_stored_noise(measurement, plan, noise)
+        state, problem = solve(measurement, plan, progress, start), measurement.given
         x = to_numpy(output_map(problem, plan)(state.problem.domain.element(state.x)))
         residual = (state.residual * (problem.weights > 0)).reshape(*problem.samples.shape[:2], -1)
         residual, status = residual[..., (middle - rows.start) * shown].copy(), state.status
         norms = [step.gradient_norm for step in state.history]
-        del state, problem
+        del state, problem, measurement
     solved |= {"image": slices(x, first), "status": np.array(str(status))}
     if plan.levels:
         solved["labels"] = slices(labels_of(x, plan.levels), first)
@@ -156,7 +163,13 @@ def solve_slab(
 
 
 def solve_on_cluster(
-    client: Any, scan: Scan, plan: Plan, slabs: list[Slab], coarse: Any, waiting: Callable[[], None]
+    client: Any,
+    scan: Scan,
+    plan: Plan,
+    slabs: list[Slab],
+    coarse: Any,
+    noise: Any,
+    waiting: Callable[[], None],
 ) -> Iterator[tuple[Slab, Solved]]:
     """Yield slabs as Dask's workers finish them. Dask redoes those of a worker that is lost."""
     from distributed import wait
@@ -169,7 +182,9 @@ def solve_on_cluster(
                 waiting()
             for slab in islice(queue, max(threads + 1 - len(running), 0)):
                 running[
-                    client.submit(solve_slab, scan, plan, slab, coarse, pure=False, retries=1)
+                    client.submit(
+                        solve_slab, scan, plan, slab, coarse, None, noise, pure=False, retries=1
+                    )
                 ] = slab
             if not running:
                 return

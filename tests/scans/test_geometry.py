@@ -47,12 +47,12 @@ def test_a_tilt_is_found_and_undone():
 
 
 def test_what_is_stated_wins_with_a_warning():
-    with pytest.warns(UserWarning, match="axis at column 33.[23].*--center"):
+    with pytest.warns(UserWarning, match="axis at column 33.[23].*center="):
         assert FAULTS["load"](PLAIN, center=30).center == 30
     with pytest.warns(UserWarning, match="turns the other way"):
         scan = FAULTS["load"](replace(PLAIN, beam="fan", arc=360, reverse=True), direction="normal")
     assert scan.angles[1] > 0
-    with pytest.warns(UserWarning, match="a full turn; check --angles"):
+    with pytest.warns(UserWarning, match="a full turn.*angles="):
         nid.load_scan(projections(90, columns=48, arc=360)[0], angles="0:180")
 
 
@@ -127,7 +127,7 @@ def test_the_verdict_names_causes_and_reaches_the_record(tmp_path, rng):
     values, degrees = projections(60)
     for view, shift in zip(values, rng.integers(-3, 4, 60)):  # A sample that wobbles.
         view[:] = np.roll(view, shift)
-    with pytest.warns(UserWarning, match="unexplained.*--center"):
+    with pytest.warns(UserWarning, match="unexplained.*center="):
         scan = nid.load_scan(values, angles=degrees, center=19.5)
         record = nid.reconstruct_volume(scan, tmp_path / "out.npy", method="tv")
     assert "unexplained" in record["warnings"][-1]

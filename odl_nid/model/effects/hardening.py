@@ -1,6 +1,6 @@
 """Air offset and beam hardening."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import odl
 
 from odl_nid._base.layout import Element, Layout, to_numpy
 from odl_nid._base.validate import Array, finite
-from odl_nid.model.problem import LinearProblem
+from odl_nid.model.problem import LinearProblem, require_linear
 
 
 def robust_fit(columns: Array, targets: Array, weights: Array) -> Array:
@@ -44,6 +44,14 @@ class BeamHardening:
         net = to_numpy(data) - self.air
         return net * (self.linear + self.quadratic * net)
 
+    def corrected(self, problem: LinearProblem) -> LinearProblem:
+        """Return the problem with its data corrected.
+
+        :meta private:
+        """
+        data = (self(problem.data) * (problem.weights > 0)).astype(problem.data.dtype)
+        return replace(problem, data=data, score=None)
+
     @staticmethod
     def fit(
         operator: odl.Operator, data: Element, mask: Element, *, weights: Any = None
@@ -53,6 +61,7 @@ class BeamHardening:
         ``mask`` is 1 in the material and 0 in air. The corrected data are proportional to the path
         length, and keep their sum.
         """
+        require_linear(operator)
         problem = LinearProblem.read(operator, data, weights, None)
         lengths = problem.project(Layout(operator.domain).read("mask", mask))
         if not lengths.any():

@@ -1,5 +1,7 @@
 """Correcting a point-spread function by the image that it has given."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
@@ -7,10 +9,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.blur import Blur
-from odl_nid.recipes import fitted
 
 _FAINTEST_TAP = 1e-3  # of the largest
 _ITERATIONS = 40
+# What holds a refitted PSF near the given one, over the image's summed squared steps. It was fitted
+# by examples/benchmarks/pictures.py.
+_RIDGE = 0.03
 
 
 def refitted_psf(problem: LinearProblem, x: Array) -> Array:
@@ -23,7 +27,7 @@ def refitted_psf(problem: LinearProblem, x: Array) -> Array:
     psf, scene = blur.psf, blur.scene(x.reshape(problem.domain.shape))
     axes, free = tuple(range(-psf.ndim, 0)), np.abs(psf) > _FAINTEST_TAP * np.abs(psf).max()
     weights = (problem.weights / problem.weights.mean()).reshape(problem.samples.shape)
-    ridge = fitted.PSF_RIDGE * sum(np.sum(np.diff(scene, axis=k) ** 2, dtype=float) for k in axes)
+    ridge = _RIDGE * sum(np.sum(np.diff(scene, axis=k) ** 2, dtype=float) for k in axes)
     sizes = [fft.next_fast_len(scene.shape[k], real=True) for k in axes]
     spectrum = fft.rfftn(scene - scene.mean(axes, keepdims=True), sizes, axes)
 
@@ -49,3 +53,10 @@ def refitted_psf(problem: LinearProblem, x: Array) -> Array:
     normal = LinearOperator((len(wanted),) * 2, curvature, dtype=float)
     moved = psf + as_psf(cg(normal, wanted, rtol=1e-3, maxiter=_ITERATIONS)[0])
     return moved * (moved * psf > 0)
+
+
+def with_refitted_psf(problem: LinearProblem, x: Array) -> LinearProblem:
+    given = problem.operator
+    return replace(
+        problem, operator=Blur(given.domain, refitted_psf(problem, x), boundary=given.boundary)
+    )

@@ -1,14 +1,14 @@
 """A camera's noise: how it grows with the signal, and how far neighbouring pixels share it."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-import odl
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from odl_nid._base.layout import Space
 from odl_nid._base.validate import Array
+from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.spread import WHITE
 
 _SIDE, _MOST_BLOCKS, _LEAST_BLOCKS = 8, 20_000, 150
 _RADII = np.hypot(*np.indices((_SIDE, _SIDE))).ravel()
@@ -21,11 +21,21 @@ _LOW, _MIDDLE, _HIGH = (
 _FALL, _PLATEAU, _GROWTH = 1.8, 1.45, 1.8
 
 
-class Grain(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Grain(NoiseModel):
+    """Gaussian noise as measured on one picture. `Measurement` puts it into the weights."""
+
     #: For each channel, the Gaussian blur in pixels that would give white noise its correlation.
     blurs: tuple[float, ...]
     #: The noise's variance at each value.
     variance: Array
+    _weighs_by_neighbours = True
+
+    def loss(self, prediction: Array, data: Array, weights: Array) -> Array:
+        return WHITE.loss(prediction, data, weights)
+
+    def linearised(self, prediction: Array, data: Array, weights: Array) -> tuple[Array, Array]:
+        return data, weights
 
     def correlated(self, white: Array) -> Array:
         """Return noise of deviation 1 with this correlation."""
@@ -35,13 +45,10 @@ class Grain(NamedTuple):
         ]
         return np.array([each / each.std() for each in blurred]).ravel()
 
-
-class Grainy(odl.IdentityOperator):
-    """The identity, for data with a known grain and weights that are its inverse variance."""
-
-    def __init__(self, space: Space, grain: Grain) -> None:
-        super().__init__(space)
-        self.grain = grain
+    def __str__(self) -> str:
+        low, high = np.sqrt([self.variance.min(), self.variance.max()])
+        shared = f", shared over {max(self.blurs):.2g} pixels" if max(self.blurs) else ""
+        return f"Gaussian, from {low:.2g} to {high:.2g}{shared}"
 
 
 def _level(energies: Array) -> float:

@@ -27,17 +27,26 @@ def estimate_noise(data: Element, weights: Any = None) -> float:
     shape = np.atleast_1d(to_numpy(data)).shape
     samples = Layout(odl.rn(shape))
     weights = read_weights(weights, samples)
-    values, known = read_data(np.atleast_1d(to_numpy(data)), weights, samples), weights > 0
-    deviation = _from_patches(np.squeeze(values.reshape(shape)), np.squeeze(known.reshape(shape)))
-    if deviation is None:
-        steps = np.abs(np.diff(values[known], 2))
-        deviation = float(np.median(steps)) / (0.6745 * 6**0.5) if steps.size else 0.0
-    # A harmonic mean, less the few smallest weights, which would otherwise decide it.
-    used = weights[known]
-    return deviation / float(np.mean(1 / np.maximum(used, np.percentile(used, 5)))) ** 0.5
+    values = read_data(np.atleast_1d(to_numpy(data)), weights, samples)
+    used = weights[weights > 0]
+    # The few smallest weights would otherwise decide a harmonic mean.
+    least = float(np.percentile(used[:: len(used) >> 18 | 1], 5))
+    deviation = _from_patches(
+        values.reshape(shape).squeeze(), weights.reshape(shape).squeeze(), least
+    )
+    if deviation is not None:
+        return deviation
+    steps = np.diff(values[weights > 0], 2)
+    variance = float(np.mean(1 / np.maximum(used, least)))
+    return spread(steps) / (6 * variance) ** 0.5 if steps.size else 0.0
 
 
-def _from_patches(values: Array, known: Array) -> float | None:
+def spread(errors: Array) -> float:
+    """Return a standard deviation about zero that outliers do not move."""
+    return 1.4826 * float(np.median(np.abs(errors)))
+
+
+def _from_patches(values: Array, weights: Array, least: float) -> float | None:
     long_axes = [axis for axis, count in enumerate(values.shape) if count > 4][-3:]
     for side in {0: (), 1: (24, 8), 2: (7, 4, 3), 3: (4, 3)}[len(long_axes)]:
         window = [
@@ -50,9 +59,11 @@ def _from_patches(values: Array, known: Array) -> float | None:
         picks = np.random.default_rng(0).choice(count, min(count, _MOST_PATCHES), replace=False)
         where = np.unravel_index(picks, places)
         patches = views[where].reshape(len(picks), -1)
-        whole = sliding_window_view(known, window)[where].reshape(len(picks), -1).all(axis=1)
+        trust = sliding_window_view(weights, window)[where].reshape(len(picks), -1)
         # Constant patches are padding or saturation, and would pass for noise-free signal.
-        patches = patches[whole & (np.ptp(patches, axis=1) > 0)]
+        usable = trust.all(axis=1) & (np.ptp(patches, axis=1) > 0)
+        variances = np.mean(1 / np.maximum(trust[usable], least), axis=1, keepdims=True)
+        patches = patches[usable] / np.sqrt(variances)
         if len(patches) < 20 * patches.shape[1]:
             continue
         deviation, texture = _smallest_level(patches), _texture(patches, window)
@@ -86,12 +97,21 @@ def _smallest_level(patches: Array) -> float:
 
 def noise_of(problem: LinearProblem) -> float:
     """Return the estimated noise, or for noise-free data a small level to start a search at."""
+    if problem.noise_level:
+        return problem.noise_level
     shape = problem.samples.shape
     floor = 1e-4 * float(np.sqrt(np.mean(problem.weights * problem.data**2, dtype=float)))
     return (
         max(estimate_noise(problem.data.reshape(shape), problem.weights.reshape(shape)), floor)
         or 1.0
     )
+
+
+def noise_along_first_axis(data: Array, weights: Array) -> float:
+    """Return the noise's deviation from lines along the first axis alone, or 0 without any."""
+    lines = [each.reshape(len(data), -1) for each in (data, weights)]
+    values, trust = (each[:, :: each.shape[1] // _MOST_LINES + 1].T.ravel() for each in lines)
+    return estimate_noise(values, trust) if trust.any() else 0.0
 
 
 def best_blur(data: Array, weights: Array) -> float:

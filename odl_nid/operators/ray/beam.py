@@ -50,6 +50,11 @@ class Beam(NamedTuple):
         coordinates[axis], widths[axis] = coordinates[axis][bins], widths[axis][bins]
         return Beam(self.frames, coordinates, tuple(widths))
 
+    def transposed(self) -> "Beam":
+        """Return the beam of a panel with its two axes exchanged."""
+        frames = np.ascontiguousarray(self.frames[:, :, [0, 2, 1]])
+        return Beam(frames, self.coordinates[::-1], self.widths[::-1])
+
     def widened(self, before: int, after: int) -> "Beam":
         """Return the beam with more columns."""
         ends, width = ((before, after), (0, 0)), self.widths[0]
@@ -63,7 +68,7 @@ class Beam(NamedTuple):
     def regridded(self, old: Space, new: Space) -> "Beam":
         """Return the same rays in the cells of another grid."""
         frames = self.frames * cell_sides(old)
-        frames[:, 0, 0] += _corner(old) - _corner(new)
+        frames[:, 0, 0] += corner_of(old) - corner_of(new)
         return self._replace(frames=frames / cell_sides(new))
 
     def landing(self, points: Array) -> Array:
@@ -143,7 +148,7 @@ class Beam(NamedTuple):
         return point[0, 0, 2] + point[0, 2, 2] * self.coordinates[1]
 
 
-def _corner(space: Space) -> Array:
+def corner_of(space: Space) -> Array:
     return np.array([nodes[0] for nodes in space.grid.coord_vectors]) - cell_sides(space) / 2
 
 
@@ -153,12 +158,12 @@ def _refuse_unsupported(geometry: Any) -> None:
         raise NotImplementedError(f"{type(geometry).__name__} is not supported; use one of {names}")
     if not isinstance(geometry.detector, tomo.Flat1dDetector | tomo.Flat2dDetector):
         raise NotImplementedError(
-            f"a curved detector ({type(geometry.detector).__name__}) is not supported; "
-            "rebin the data to a flat one"
+            f"a curved detector ({type(geometry.detector).__name__}) is not supported here; "
+            "use an iterative method, or rebin the data to a flat one"
         )
 
 
-def _refuse_source_inside(sources: Array, space: Space) -> None:
+def refuse_source_inside(sources: Array, space: Space) -> None:
     """Rays are traced as whole lines, which is right only while no cell lies behind the source."""
     inside = np.all((sources > space.min_pt) & (sources < space.max_pt), axis=1)
     if inside.any():
@@ -173,7 +178,7 @@ def is_readable(geometry: Any, space: Space) -> bool:
     try:
         _refuse_unsupported(geometry)
         if isinstance(geometry, tomo.DivergentBeamGeometry):
-            _refuse_source_inside(geometry.src_position(geometry.angles), space)
+            refuse_source_inside(geometry.src_position(geometry.angles), space)
     except NotImplementedError:
         return False
     return True
@@ -196,13 +201,13 @@ def read_beam(geometry: Any, space: Space, rays_per_bin: Any) -> Beam:
     frames[:, 0, 1:] = np.einsum("vij,aj->vai", rotations, axes)
     if isinstance(geometry, tomo.DivergentBeamGeometry):
         sources = geometry.src_position(angles).reshape(count, ndim)
-        _refuse_source_inside(sources, space)
+        refuse_source_inside(sources, space)
         frames[:, 1] = frames[:, 0]
         frames[:, 1, 0] -= sources
     else:
         normal = geometry.detector.surface_normal(geometry.det_params.mid_pt.squeeze())
         frames[:, 1, 0] = np.einsum("vij,j->vi", rotations, normal)
-    frames[:, 0, 0] -= _corner(space)
+    frames[:, 0, 0] -= corner_of(space)
     partition = geometry.det_partition
     centres = [each[:, None] for each in partition.coord_vectors]
     widths = tuple(np.diff(edges) for edges in partition.cell_boundary_vecs)

@@ -14,6 +14,7 @@ from odl_nid._base.pickling import PickledByArguments
 from odl_nid._base.validate import Array, one_of, whole
 from odl_nid.operators.base import Adjoint, weighted_transpose
 from odl_nid.operators.ray.beam import read_beam
+from odl_nid.operators.ray.curved import CurvedProjector, is_curved
 from odl_nid.operators.ray.models import MODELS, Matrix, projection_matrix
 
 
@@ -25,7 +26,6 @@ class CpuProjector(PickledByArguments):
     """
 
     _model = "lengths"  # For pickles that hold none.
-    _caches = ("_matrix",)
 
     def __init__(
         self,
@@ -39,7 +39,11 @@ class CpuProjector(PickledByArguments):
         counts = np.broadcast_to(rays_per_bin, geometry.det_partition.ndim)
         self._rays_per_bin = tuple(whole("rays_per_bin", count, 1) for count in counts)
         one_of("model", model, MODELS)
-        self._model, self._beam = model, read_beam(geometry, grid_of(vol_space), self._rays_per_bin)
+        self._model = model
+        if is_curved(geometry):
+            self._matrix = CurvedProjector(geometry, grid_of(vol_space), self._rays_per_bin)
+        else:
+            self._beam = read_beam(geometry, grid_of(vol_space), self._rays_per_bin)
 
     def _arguments(self) -> dict[str, Any] | None:
         if not hasattr(self, "_geometry"):  # An earlier release stored only the rays.
@@ -146,8 +150,14 @@ def ray_transform_onto(
     return _RayTransform(space, geometry, impl=projector, proj_space=samples)
 
 
+def is_ours(operator: Any) -> bool:
+    """Tell whether an operator is a ray transform on our own back end, with nothing overridden."""
+    plain = type(operator) in (tomo.RayTransform, _RayTransform)
+    return plain and type(operator.get_impl()) is CpuProjector
+
+
 def sampling_of(operator: Any) -> tuple[tuple[int, ...], str]:
     """Return a ``RayTransform``'s rays per bin and its model, or ours if its back end is not."""
-    if isinstance(operator, _RayTransform):
+    if is_ours(operator):
         return operator.get_impl()._rays_per_bin, operator.get_impl()._model
     return (1, 1), "lengths"

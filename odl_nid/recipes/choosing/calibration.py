@@ -22,13 +22,8 @@ from odl_nid.recipes.families import GUIDED
 from odl_nid.recipes.fitted import LEVEL_SHARES
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.running.runner import Runner, State
-
-
-def corrected(problem: LinearProblem, correction: BeamHardening) -> LinearProblem:
-    return replace(
-        problem, data=(correction(problem.data) * (problem.weights > 0)).astype(problem.data.dtype)
-    )
+from odl_nid.recipes.running.runner import Runner
+from odl_nid.recipes.running.state import State
 
 
 def labels_of(image: Array, levels: Array | tuple[float, ...]) -> Array:
@@ -86,7 +81,7 @@ class _Calibration:
 
     def _posed(self, problem: LinearProblem, x: Array, plan: Plan) -> tuple[State, Plan]:
         plan = replace(plan, levels=tuple(self.levels.tolist()))
-        return State.at(plan.bounded(corrected(problem, self.correction)), x), plan
+        return State.at(plan.bounded(self.correction.corrected(problem)), x), plan
 
     def search(self) -> None:
         """Find the levels' scale and the bend whose solution has the lowest objective.
@@ -97,7 +92,7 @@ class _Calibration:
         peak = float(np.percentile(small.data, 99)) - air
         grid = self.problem.domain
         start = resampled(self.state.x.reshape(grid.shape), grid.space, small.domain.space).ravel()
-        guided = replace(GUIDED.begin(self.plan), unseen_normal=self.kind.unseen_normal())
+        guided = replace(self.plan.begin(GUIDED), unseen_normal=self.kind.unseen_normal())
         best = np.inf, levels, self.correction
 
         def objective(point: Array) -> float:
@@ -124,7 +119,7 @@ class _Calibration:
 
     def refine(self) -> None:
         """Take turns: fit the values to the segmentation, and reconstruct with those values."""
-        guided = GUIDED.begin(self.plan)
+        guided = self.plan.begin(GUIDED)
         for share in (*LEVEL_SHARES, 1.0, 1.0):
             self._fit_values()
             self.state, plan = self._posed(self.problem, self.state.x, guided)

@@ -8,7 +8,6 @@ from functools import cache, partial
 import numpy as np
 
 from odl_nid._base.validate import Array
-from odl_nid.model.noise.level import noise_of
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.selection import lowest_octave
@@ -18,7 +17,9 @@ from odl_nid.recipes.choosing.windows import window_shape
 from odl_nid.recipes.families.base import Family, Knob
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.running.runner import Runner, State
+from odl_nid.recipes.running.ladder import first_tv
+from odl_nid.recipes.running.runner import Runner
+from odl_nid.recipes.running.state import State
 
 Attempt = Callable[[Plan], Trial]
 _HOPELESS = 3  # standard errors
@@ -40,7 +41,9 @@ def first_guess(problem: LinearProblem, family: Family, rough: Array) -> Plan:
     """Return TV's weight at which it pulls on a cell as hard as the noise does."""
     noise, contrast = kind_of(problem).noise(), contrast_of(rough)
     errors = math.hypot(noise, kind_of(problem).model_error(contrast))
-    return Plan(family, noise, contrast, problem.noise_pull(errors) * problem.side)
+    return Plan(
+        family, noise=noise, contrast=contrast, tv_weight=problem.noise_pull(errors) * problem.side
+    )
 
 
 def _tune(attempt: Attempt, best: Trial, knobs: Sequence[Knob]) -> Trial:
@@ -86,7 +89,9 @@ class Search:
         """Solve with the first guess, and decide whether negative values are allowed."""
         if sign_is_open and (coarse := self.kind.coarser()):
             rough = Search(coarse, self.runner, self.hurried)
-            signed = rough.first(replace(guess, noise=noise_of(coarse)), True, only_sign=True)
+            signed = rough.first(
+                replace(guess, noise=kind_of(coarse).noise()), True, only_sign=True
+            )
             guess, sign_is_open = replace(guess, nonnegative=signed.plan.nonnegative), False
             if only_sign:
                 return signed
@@ -95,7 +100,7 @@ class Search:
             _FIRST_OF_WINDOWS if self.window else _FIRST_OF_SPARSE if self.kind.is_sparse else 100
         )
         limit = _HURRIED if self.hurried else limit
-        states = [self.runner.first_tv(guess.bounded(f.training), guess, limit) for f in folds]
+        states = [first_tv(self.runner, guess.bounded(f.training), guess, limit) for f in folds]
         best = Trial.scored(guess, folds, states)
         # No image predicts better than the noise allows.
         could_gain = self.kind.signed_error * best.error > _NOISE_DOUBT * guess.noise**2
@@ -145,7 +150,7 @@ class Search:
             family = best.plan.family
             worth = family.gains_from_fine_grid or len(families) == 1
             if may_refine and worth and not (family.is_slow and self.kind.samples_are_cells):
-                fine = attempt(family.begin(replace(tv.plan, fine=True)))
+                fine = attempt(replace(tv.plan, fine=True).begin(family))
                 best = best if best.clearly_beats(fine, 0.5) else fine
             if (rays := self.kind.rays_to_cover(best.plan.fine)) > 1:
                 wide = attempt(replace(best.plan, rays_per_bin=rays))
@@ -156,7 +161,10 @@ class Search:
             return _tune(attempt, best, best.plan.family.knobs(best.plan)[:1])
 
         field = [
-            min(map(attempt, family.candidates(tv.plan)), key=lambda trial: trial.error)
+            min(
+                (attempt(tv.plan.begin(family, **each)) for each in family.candidates(tv.plan)),
+                key=lambda trial: trial.error,
+            )
             for family in families
         ]
         if large:  # A family that is slow on the whole image must be ahead from the start.
@@ -192,11 +200,12 @@ def choose_plan(
     sign_is_open: bool,
     may_refine: bool,
     hurried: bool,
+    tv: Trial | None = None,
 ) -> Plan:
     """Return the plan that predicts best, from the TV plan ``guess``.
 
     Of several ``families``, the first is taken where held-out data cannot decide, and TV itself if
-    it clearly beats them all.
+    it clearly beats them all. ``tv`` is the search for TV's weight, if that has been made.
     """
     any_grid = all(family.any_grid for family in families)
     search, may_refine = Search(problem, runner, hurried, any_grid), may_refine and any_grid
@@ -206,12 +215,12 @@ def choose_plan(
         plan = replace(
             guess, unseen_normal=normal, levels_weight=guess.tv_weight, contrast=contrast
         )
-        return families[0].begin(plan)
-    best = tv = search.total_variation(search.first(guess, sign_is_open))
+        return plan.begin(families[0])
+    best = tv = tv or search.total_variation(search.first(guess, sign_is_open))
     excess = math.sqrt(max(tv.error - guess.noise**2, 0))
     if (weight := search.kind.cautious_weight(excess, tv.plan.contrast)) >= 2 * tv.plan.tv_weight:
         plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
-        return families[-1].begin_cautiously(replace(plan, refit=True))
+        return replace(plan, refit=True).begin(families[-1], **families[-1].cautious(plan))
     if families[0] != guess.family:
         best = search.family(tv, guess, families, may_refine)
         best = tv if len(families) > 1 and tv.clearly_beats(best) else best

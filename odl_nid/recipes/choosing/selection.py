@@ -14,7 +14,7 @@ from odl_nid._base.layout import Element
 from odl_nid._base.validate import Array, one_of, positive
 from odl_nid.model.holdout import held_out_folds, split_noise_folds
 from odl_nid.model.noise.level import noise_of
-from odl_nid.model.problem import LinearProblem
+from odl_nid.model.problem import LinearProblem, require_linear
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.solvers.solvers import LBFGSSolver
 
@@ -66,6 +66,7 @@ def choose_weight(
         For each `LBFGSSolver` solve.
     """
     one_of("rule", rule, ("held-out", "sure", "discrepancy"))
+    require_linear(operator)
     problem = LinearProblem.read(operator, data, weights, bounds)
     if not isinstance(regulariser, Functional) or regulariser.domain != operator.domain:
         raise TypeError(f"the regulariser must be a Functional on {operator.domain!r}")

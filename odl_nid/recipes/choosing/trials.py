@@ -12,7 +12,7 @@ from odl_nid.model.holdout import Fold
 from odl_nid.recipes.choosing.windows import pick_windows
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.running.runner import State
+from odl_nid.recipes.running.state import State
 
 Stage = Callable[[State, Plan], None]
 _RUN = 8

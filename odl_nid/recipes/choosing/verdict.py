@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
@@ -21,11 +22,12 @@ def unexplained(problem: LinearProblem, residual: Array, noise: float) -> float:
     return math.sqrt(max(excess, 0) / spread) if spread else 0.0
 
 
-def complaint(plan: Plan, suspects: str) -> str | None:
-    """Return a warning that names the likely causes, if the plan's fit left too much."""
+def complaint(plan: Plan, suspects: tuple[str, ...]) -> Note | None:
+    """Return a warning that names the options to check, if the plan's fit left too much."""
     if plan.misfit <= fitted.MISFIT_ALLOWED or not suspects:
         return None
-    return (
+    text = (
         f"the model leaves {plan.misfit:.0%} of the data unexplained, beyond their noise, so the "
-        f"image may be wrong; {suspects}"
+        "image may be wrong; check the geometry and the values"
     )
+    return Note("verdict", text, *suspects, level="warning")

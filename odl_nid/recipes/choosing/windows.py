@@ -10,9 +10,9 @@ from odl_nid._base.gaussian import gaussian
 from odl_nid._base.layout import grid_of
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
+from odl_nid.model.reducer import Window
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds import kind_of
-from odl_nid.recipes.kinds.general import Window
 
 # An image or a volume is cut if it has this many times the cells of all its windows.
 _WORTH_CUTTING = {1: 3, 2: 3, 3: 2}

@@ -1,7 +1,6 @@
 """What a family of regularisers is."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 from odl.functionals import Functional
@@ -9,8 +8,9 @@ from odl.functionals import Functional
 from odl_nid._base.validate import Array
 from odl_nid.functionals.nid import TotalVariation
 from odl_nid.model.problem import LinearProblem
-from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.running.runner import ROUND, Runner, State
+from odl_nid.recipes.settings import Settings, Unit
+
+ROUND = 30  # iterations
 
 
 class Knob(NamedTuple):
@@ -29,10 +29,21 @@ class Knob(NamedTuple):
     minor: bool = False
 
 
+class Stage(NamedTuple):
+    """One solve, of at most ``limit`` iterations, or of exactly as many if it ``is_timed``."""
+
+    limit: float
+    #: The default is the family's `functional`, given the image so far.
+    regulariser: Functional | None = None
+    is_timed: bool = False
+
+
 class Family:
     """A regulariser, its knobs with their starts, and the way to it from a TV solution."""
 
     name: str
+    #: The unit of each knob.
+    units: Mapping[str, Unit] = {}
     #: Whether ``auto`` tries it, and if so, whether on the fine grid too.
     automatic = False
     gains_from_fine_grid = False
@@ -45,7 +56,7 @@ class Family:
     carries_over = True
     #: Multiplies the iterations, for a term whose pace nothing was fitted to.
     patience = 1
-    #: The iterations that `reach` usually takes.
+    #: The iterations that its `stages` usually take.
     iterations = 0
     #: The knobs that stored choices may lack, with the values that were in force then.
     implied: Mapping[str, float] = {}
@@ -60,45 +71,41 @@ class Family:
     def suits(self, problem: LinearProblem) -> bool:
         return True
 
-    def starts(self, plan: Plan) -> dict[str, float]:
+    def starts(self, plan: Settings) -> dict[str, float]:
         """Return the knobs' first values, given a plan that suits TV."""
         return {}
 
-    def knobs(self, plan: Plan) -> list[Knob]:
+    def knobs(self, plan: Settings) -> list[Knob]:
         """Return what to tune, in order. The first also decides between families."""
         return []
 
-    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
+    def functional(self, plan: Settings, problem: LinearProblem, image: Array) -> Functional:
         """Return the regulariser, given the best image so far."""
         raise NotImplementedError
 
-    def reach(self, runner: Runner, state: State, plan: Plan) -> None:
-        """Take ``state`` from a TV solution to this family's."""
-        runner.round(state, plan, limit=3 * ROUND)
+    def stages(self, plan: Settings, problem: LinearProblem, warm: bool) -> list[Stage]:
+        """Return the solves that lead from a TV solution to this family's.
 
-    def total_variation(self, plan: Plan, problem: LinearProblem) -> Functional:
+        A ``warm`` start is this family's own solution on a coarser grid.
+        """
+        return [Stage(3 * ROUND)]
+
+    def total_variation(self, plan: Settings, problem: LinearProblem) -> Functional:
         """Return the convex regulariser that every solve begins with."""
         space, stencil = problem.operator.domain, "symmetric" if plan.fine else "forward"
         return TotalVariation(space, plan.tv_weight, plan.epsilon(problem), stencil=stencil)
 
-    def begin(self, plan: Plan) -> Plan:
-        """Return a plan that suits TV as one of this family, in the usual proportions."""
-        return replace(plan, family=self, knobs=self.starts(plan))
+    def candidates(self, plan: Settings) -> list[dict[str, float]]:
+        """Return the changes to `starts` to take the best of."""
+        return [{}]
 
-    def candidates(self, plan: Plan) -> list[Plan]:
-        """Return the starts to take the best of."""
-        return [self.begin(plan)]
+    def cautious(self, plan: Settings) -> dict[str, float]:
+        """Return the changes to `starts` for an operator whose own errors outweigh the noise."""
+        return {}
 
-    def begin_cautiously(self, plan: Plan) -> Plan:
-        """Like `begin`, for an operator whose own errors outweigh the noise."""
-        return self.begin(plan)
-
-
-def in_units(proportions: dict[str, float], plan: Plan) -> dict[str, float]:
-    """Return knobs from weights relative to TV's, and jumps and scales relative to the contrast."""
-    units = {
-        "weight": plan.tv_weight,
-        "jump": plan.contrast / (1 + plan.fine),
-        "scale": plan.contrast,
-    }
-    return {name: value * units.get(name.split("_")[-1], 1) for name, value in proportions.items()}
+    def in_units(self, proportions: Mapping[str, float], plan: Settings) -> dict[str, float]:
+        """Return knobs from multiples of TV's weight and of the contrast."""
+        return {
+            name: value * plan.size_of(self.units.get(name, Unit.NUMBER))
+            for name, value in proportions.items()
+        }

@@ -10,9 +10,8 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.penalties.base import Penalty
 from odl_nid.penalties.classic import PeronaMalik
 from odl_nid.recipes import fitted
-from odl_nid.recipes.families.base import Family, Knob, in_units
-from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.running.runner import ROUND, Runner, State
+from odl_nid.recipes.families.base import ROUND, Family, Knob, Stage
+from odl_nid.recipes.settings import Settings, Unit
 
 _HANDOVER = 15  # The iterations over which ω falls.
 
@@ -21,14 +20,21 @@ class DirectDiffusion(Family):
     """Two Perona-Malik terms, or with levels one for each strength of edge."""
 
     name = "nid"
+    units = {
+        "edge_weight": Unit.WEIGHT,
+        "edge_jump": Unit.JUMP,
+        "strong_weight": Unit.WEIGHT,
+        "strong_jump": Unit.JUMP,
+        "tv_left": Unit.SHARE,
+    }
     iterations = ROUND
     implied = {"strong_weight": 0.0, "strong_jump": 1.0, "tv_left": 0.25}
 
-    def starts(self, plan: Plan) -> dict[str, float]:
+    def starts(self, plan: Settings) -> dict[str, float]:
         with_levels = fitted.NID_START_WITH_LEVELS | {"strong_weight": 0} if plan.levels else {}
-        return in_units(fitted.NID_START | with_levels, plan)
+        return self.in_units(fitted.NID_START | with_levels, plan)
 
-    def knobs(self, plan: Plan) -> list[Knob]:
+    def knobs(self, plan: Settings) -> list[Knob]:
         weights = "edge_weight", "strong_weight"
         # The held-out error hardly notices faint detail, so trading it away takes a clear gain.
         shape = [
@@ -41,7 +47,7 @@ class DirectDiffusion(Family):
             *shape * (not plan.levels),
         ]
 
-    def edges(self, plan: Plan, problem: LinearProblem) -> Functional:
+    def edges(self, plan: Settings, problem: LinearProblem) -> Functional:
         """Return the NID terms. Each weight is the largest flux of its term."""
         space, knobs = problem.operator.domain, plan.knobs
         if plan.levels:
@@ -51,7 +57,7 @@ class DirectDiffusion(Family):
         penalties: list[Penalty] = [PeronaMalik(each) for each in thresholds]
         return NID(space, penalties, weights, stencil="symmetric")
 
-    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
+    def functional(self, plan: Settings, problem: LinearProblem, image: Array) -> Functional:
         return plan.knobs["tv_left"] * self.total_variation(plan, problem) + self.edges(
             plan, problem
         )
@@ -62,11 +68,10 @@ class AdaptiveDiffusion(DirectDiffusion):
     automatic = True
     iterations = _HANDOVER + ROUND
 
-    def reach(self, runner: Runner, state: State, plan: Plan) -> None:
-        floor, tv = plan.knobs["tv_left"], self.total_variation(plan, state.problem)
-        edges = self.edges(plan, state.problem)
+    def stages(self, plan: Settings, problem: LinearProblem, warm: bool) -> list[Stage]:
+        floor, tv = plan.knobs["tv_left"], self.total_variation(plan, problem)
+        edges = self.edges(plan, problem)
         omega = Sigmoid(1.0, floor, midpoint=_HANDOVER / 4, width=_HANDOVER / 12)
-        adaptive = AdaptiveNID(tv, 1 / (1 - floor) * edges, omega)
-        if not runner.warm:
-            runner.solve(state, adaptive, plan, _HANDOVER, least=_HANDOVER)
-        runner.solve(state, floor * tv + edges, plan, 2 * ROUND)
+        handover = Stage(_HANDOVER, AdaptiveNID(tv, 1 / (1 - floor) * edges, omega), is_timed=True)
+        last = Stage(2 * ROUND, floor * tv + edges)
+        return [last] if warm else [handover, last]

@@ -7,22 +7,27 @@ from odl_nid._base.validate import Array
 from odl_nid.functionals.guided import GuidedTV
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
-from odl_nid.recipes.families.base import Family, Knob, in_units
-from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.running.runner import Runner, State
+from odl_nid.recipes.families.base import ROUND, Family, Knob, Stage
+from odl_nid.recipes.settings import Settings, Unit
 
 
 class Guided(Family):
     name = "guided"
+    units = {
+        "edge_weight": Unit.WEIGHT,
+        "edge_jump": Unit.JUMP,
+        "reach": Unit.NUMBER,
+        "rounds": Unit.NUMBER,
+    }
     automatic = gains_from_fine_grid = True
     iterations = 50
 
-    def starts(self, plan: Plan) -> dict[str, float]:
-        knobs = in_units(fitted.GUIDED_START, plan)
+    def starts(self, plan: Settings) -> dict[str, float]:
+        knobs = self.in_units(fitted.GUIDED_START, plan)
         knobs["edge_weight"] *= fitted.GUIDED_ON_FINE_GRID**plan.fine
         return knobs
 
-    def knobs(self, plan: Plan) -> list[Knob]:
+    def knobs(self, plan: Settings) -> list[Knob]:
         return [
             # A trial is cut short, which flatters a lower weight.
             Knob(("edge_weight",), 1.45, 4, margins=(1, 2)),
@@ -32,10 +37,10 @@ class Guided(Family):
             Knob(("rounds",), fitted.GUIDED_START["rounds"], 1, margins=(None, 1)),
         ]
 
-    def begin_cautiously(self, plan: Plan) -> Plan:
-        return self.begin(plan).changed(**in_units(fitted.PSF_GUIDED, plan))
+    def cautious(self, plan: Settings) -> dict[str, float]:
+        return self.in_units(fitted.PSF_GUIDED, plan)
 
-    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
+    def functional(self, plan: Settings, problem: LinearProblem, image: Array) -> Functional:
         space, guide = problem.operator.domain, image.reshape(problem.domain.shape)
         threshold = plan.knobs["edge_jump"] / problem.side
         if plan.unseen_normal:
@@ -45,12 +50,11 @@ class Guided(Family):
         weight, epsilon = plan.knobs["edge_weight"], plan.epsilon(problem)
         return GuidedTV(space, guide, weight, epsilon, threshold=threshold, reach=reach)
 
-    def total_variation(self, plan: Plan, problem: LinearProblem) -> Functional:
+    def total_variation(self, plan: Settings, problem: LinearProblem) -> Functional:
         if not plan.unseen_normal:
             return super().total_variation(plan, problem)
         flat = np.zeros(problem.domain.size)
         return self.functional(plan.changed(edge_weight=plan.tv_weight), problem, flat)
 
-    def reach(self, runner: Runner, state: State, plan: Plan) -> None:
-        for _ in range(round(plan.knobs["rounds"])):
-            runner.round(state, plan)
+    def stages(self, plan: Settings, problem: LinearProblem, warm: bool) -> list[Stage]:
+        return [Stage(ROUND)] * round(plan.knobs["rounds"])

@@ -1,6 +1,7 @@
 """A user's penalty or functional F, as own_weight·F(ζ·f)."""
 
 import math
+import re
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from odl_nid.penalties.base import Penalty
 from odl_nid.recipes import fitted
 from odl_nid.recipes.families.base import Knob
 from odl_nid.recipes.families.diffusion import AdaptiveDiffusion
-from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.settings import Settings, Unit
 
 _PROBE_CELLS = 16
 _AMPLITUDES = 2.0 ** np.arange(-40, 41)
@@ -46,10 +47,16 @@ class Own(AdaptiveDiffusion):
     """``to_user`` takes the images that are solved for to the domain of a functional."""
 
     name, automatic, implied, patience = "own", False, {}, 2
+    units = {"own_weight": Unit.WEIGHT, "zeta": Unit.NUMBER, "tv_left": Unit.SHARE}
     carries_over = False
 
     def __init__(self, term: Penalty | Functional, to_user: odl.Operator) -> None:
         self.term, self.to_user, self.any_grid = term, to_user, isinstance(term, Penalty)
+
+    @property
+    def description(self) -> str:
+        """What a run record calls the term. It holds no address, so that a run can be resumed."""
+        return re.sub(r" at 0x\w+", "", repr(self.term))
 
     def _on(self, space: Space, stretch: float = 1.0) -> Functional:
         if isinstance(self.term, Penalty):
@@ -76,7 +83,7 @@ class Own(AdaptiveDiffusion):
             raise ValueError("the method's gradient is zero, NaN or infinite for every image tried")
         return np.where(usable, pulls, np.nan), pull(TotalVariation(space, 1.0, 1e-12), 1.0)
 
-    def _knobs_at(self, plan: Plan, jump: float, zeta: float | None = None) -> dict[str, float]:
+    def _knobs_at(self, plan: Settings, jump: float, zeta: float | None = None) -> dict[str, float]:
         """Put the flux's knee at ``jump``, and make it there pull somewhat harder than TV."""
         (pulls, tv), amplitude = self._probe, jump * plan.contrast / 2
         growth = np.diff(np.log2(pulls))
@@ -88,16 +95,16 @@ class Own(AdaptiveDiffusion):
         weight = fitted.OWN_WEIGHT * plan.tv_weight * tv / pull
         return {"own_weight": weight, "zeta": zeta, "tv_left": 0.0}
 
-    def starts(self, plan: Plan) -> dict[str, float]:
+    def starts(self, plan: Settings) -> dict[str, float]:
         return self._knobs_at(plan, fitted.OWN_JUMPS[0])
 
-    def candidates(self, plan: Plan) -> list[Plan]:
+    def candidates(self, plan: Settings) -> list[dict[str, float]]:
         """The term as it was given is one, since its own scale may have a meaning."""
         starts = [self._knobs_at(plan, jump) for jump in fitted.OWN_JUMPS]
         starts.append(self._knobs_at(plan, fitted.OWN_JUMPS[0], 1.0))
-        return [self.begin(plan).changed(**each) for each in starts]
+        return starts
 
-    def knobs(self, plan: Plan) -> list[Knob]:
+    def knobs(self, plan: Settings) -> list[Knob]:
         weight, shape, keen = ("own_weight",), ("zeta", "own_weight"), (0.3, 0.3)
         return [
             Knob(weight, 1.6, 12, keen),
@@ -106,7 +113,7 @@ class Own(AdaptiveDiffusion):
             Knob(shape, 1.5, 3, keen, follows=True, powers=(1, -1)),
         ]
 
-    def edges(self, plan: Plan, problem: LinearProblem) -> Functional:
+    def edges(self, plan: Settings, problem: LinearProblem) -> Functional:
         term = plan.knobs["own_weight"] * self._on(problem.operator.domain, plan.knobs["zeta"])
         if self.any_grid or Layout(self.to_user.range).size == problem.domain.size:
             return term

@@ -4,9 +4,8 @@ from odl.functionals import Functional
 
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
-from odl_nid.recipes.families.base import Family
-from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.running.runner import Runner, State
+from odl_nid.recipes.families.base import Family, Stage
+from odl_nid.recipes.settings import Settings
 
 
 class Filtered(Family):
@@ -18,8 +17,8 @@ class Filtered(Family):
 class Variation(Family):
     name = "tv"
 
-    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
+    def functional(self, plan: Settings, problem: LinearProblem, image: Array) -> Functional:
         return self.total_variation(plan, problem)
 
-    def reach(self, runner: Runner, state: State, plan: Plan) -> None:
-        """The state is there already."""
+    def stages(self, plan: Settings, problem: LinearProblem, warm: bool) -> list[Stage]:
+        return []

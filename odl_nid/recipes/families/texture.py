@@ -11,16 +11,16 @@ from odl_nid.functionals.bank import FilterBank
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.resample import Average, rescaled
 from odl_nid.recipes import fitted
-from odl_nid.recipes.families.base import Knob, in_units
+from odl_nid.recipes.families.base import ROUND, Knob, Stage
 from odl_nid.recipes.families.guided import Guided
-from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.running.runner import ROUND, Runner, State
+from odl_nid.recipes.settings import Settings, Unit
 
 
 class Texture(Guided):
     """In a volume the bank acts within slices, and guided TV also across them."""
 
     name = "texture"
+    units = Guided.units | {"texture_weight": Unit.WEIGHT, "texture_scale": Unit.VALUE}
     iterations, is_slow = 100, True
     # Held-out views hardly show fine texture, so a tie speaks for the bank.
     margins = (-0.7, 2.0)
@@ -28,13 +28,13 @@ class Texture(Guided):
     def suits(self, problem: LinearProblem) -> bool:
         return grid_of(problem.operator.domain).ndim > 1
 
-    def starts(self, plan: Plan) -> dict[str, float]:
-        knobs = in_units(fitted.GUIDED_START | fitted.TEXTURE_START, plan)
+    def starts(self, plan: Settings) -> dict[str, float]:
+        knobs = self.in_units(fitted.GUIDED_START | fitted.TEXTURE_START, plan)
         for name, factor in fitted.TEXTURE_ON_FINE_GRID.items():
             knobs[name] *= factor**plan.fine
         return knobs
 
-    def knobs(self, plan: Plan) -> list[Knob]:
+    def knobs(self, plan: Settings) -> list[Knob]:
         both = "texture_weight", "edge_weight"
         return [
             Knob(both, 1.3, 5),
@@ -45,17 +45,16 @@ class Texture(Guided):
             Knob(both, 1.15, 3, follows=True, minor=True),
         ]
 
-    def begin_cautiously(self, plan: Plan) -> Plan:
-        return self.begin(plan).changed(**in_units(fitted.PSF_GUIDED | fitted.PSF_TEXTURE, plan))
+    def cautious(self, plan: Settings) -> dict[str, float]:
+        return self.in_units(fitted.PSF_GUIDED | fitted.PSF_TEXTURE, plan)
 
-    def reach(self, runner: Runner, state: State, plan: Plan) -> None:
+    def stages(self, plan: Settings, problem: LinearProblem, warm: bool) -> list[Stage]:
         """A volume from a coarser grid is a good guide already, and gains little from a second."""
-        if runner.warm and grid_of(state.problem.operator.domain).ndim == 3:
-            runner.round(state, plan, limit=1.2 * ROUND)
-        else:
-            super().reach(runner, state, plan)
+        if warm and grid_of(problem.operator.domain).ndim == 3:
+            return [Stage(1.2 * ROUND)]
+        return super().stages(plan, problem, warm)
 
-    def functional(self, plan: Plan, problem: LinearProblem, image: Array) -> Functional:
+    def functional(self, plan: Settings, problem: LinearProblem, image: Array) -> Functional:
         space, scale = problem.operator.domain, plan.knobs["texture_scale"]
         weight = plan.knobs["texture_weight"] / (problem.side * (1 + plan.fine) * scale)
         if plan.fine:  # The bank stays on the output grid, where it costs a quarter as much.

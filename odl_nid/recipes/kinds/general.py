@@ -1,22 +1,19 @@
 """Any linear operator. The other kinds answer better where they know more."""
 
-from typing import Any
-
 import numpy as np
 import odl
 from scipy import fft
 
 from odl_nid._base.layout import grid_of
 from odl_nid._base.validate import Array
-from odl_nid.model.holdout import PARTS, Fold, held_out_folds
+from odl_nid.model.holdout import PARTS, Fold, held_out_folds, split_noise_folds
 from odl_nid.model.noise.level import noise_of
 from odl_nid.model.problem import LinearProblem
+from odl_nid.model.reducer import Window
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.solvers.solvers import LBFGSSolver
 
-#: A range of cells along each axis of a grid.
-Window = tuple[Any, ...]
 _PROBES, _IRREPLACEABLE = 12, 10
 _MOST_FINE_CELLS = {1: 600_000, 2: 600_000, 3: 1 << 22}
 
@@ -32,8 +29,12 @@ class General:
     samples_are_cells = False
     #: Whether the regulariser must supply most of the image, which takes it long.
     is_sparse = False
-    #: What to check if the model does not explain the data.
-    suspects = ""
+    #: The options to check if the model does not explain the data.
+    suspects: tuple[str, ...] = ()
+    #: Whether neighbouring samples are alike, so that they predict each other.
+    on_grid = False
+    #: Whether several samples see each cell, so that a fit cannot follow a lone wrong one.
+    is_redundant = True
     #: The cost of projecting one cell, relative to the usual.
     cell_cost = 1
     #: How many leading axes of the grid `window` can cut.
@@ -90,6 +91,8 @@ class General:
         return noise_of(self.problem)
 
     def folds(self, noise: float) -> list[Fold]:
+        if self.problem.correlate:  # A sample's neighbours would give its noise away.
+            return split_noise_folds(self.problem, noise)
         return held_out_folds(self.problem, self.parts())
 
     def model_error(self, contrast: float) -> float:
@@ -99,10 +102,6 @@ class General:
     def cautious_weight(self, unexplained: float, contrast: float) -> float:
         """Return a TV weight for faults of the operator that held-out data cannot show."""
         return 0.0
-
-    def refitted(self, x: Array) -> LinearProblem:
-        """Return the problem with such faults lessened, as far as its solution ``x`` shows them."""
-        return self.problem
 
     def unseen_normal(self) -> tuple[float, ...] | None:
         """Return the normal of the edges in the middle of a missing wedge, if there is one."""
@@ -117,12 +116,8 @@ class General:
         return self.problem
 
     def coarser(self) -> LinearProblem | None:
-        """Return the problem on a coarser grid, if its solution is a good start."""
+        """Return the problem on a coarser grid, if that holds most of what its data can tell."""
         return None
-
-    def stand_in(self) -> LinearProblem:
-        """Return the problem on the coarsest grid that holds what its data can tell."""
-        return self.problem
 
     def sample(self) -> LinearProblem:
         """Return a part that can be solved on its own, or else the problem itself."""

@@ -8,20 +8,20 @@ from scipy import ndimage
 
 from odl_nid._base.layout import Space, grid_of
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.psf import refitted_psf
 from odl_nid.model.holdout import Fold, split_noise_folds
-from odl_nid.model.noise.grain import Grainy
 from odl_nid.model.problem import LinearProblem
+from odl_nid.model.reducer import Window
 from odl_nid.operators.blur import Blur
 from odl_nid.operators.resample import cropped
 from odl_nid.recipes import fitted
-from odl_nid.recipes.kinds.general import General, Window
+from odl_nid.recipes.kinds.general import General
 
 
 class _Local(General):
     """An operator whose samples each see only a few neighbouring cells."""
 
-    patience, samples_are_cells = 1, True
+    patience = 1
+    samples_are_cells = on_grid = True
 
     def __init__(self, problem: LinearProblem) -> None:
         super().__init__(problem)
@@ -42,15 +42,17 @@ class _Local(General):
 
 
 class Denoising(_Local):
+    is_redundant = False
+
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
-        return isinstance(operator, odl.ScalingOperator)
+        return type(operator) is odl.IdentityOperator
 
     def start(self) -> Array:
         """Fill each hole from its nearest pixel."""
         problem = self.problem
         holes = problem.weights.reshape(problem.domain.shape) == 0
-        image = problem.data.reshape(holes.shape) / (problem.operator.scalar or 1)
+        image = problem.data.reshape(holes.shape)
         if holes.any():
             apart = [problem.domain.size] * bool(problem.domain.parts) + [1] * grid_of(
                 problem.operator.domain
@@ -59,17 +61,11 @@ class Denoising(_Local):
         return np.clip(image.ravel(), *problem.limits())
 
     def folds(self, noise: float) -> list[Fold]:
-        problem = self.problem
-        if isinstance(problem.operator, Grainy):
-            return split_noise_folds(problem, noise, problem.operator.grain.correlated)
-        whole = np.mean(problem.weights > 0) > 0.95
-        return split_noise_folds(problem, noise) if whole else super().folds(noise)
-
-    def noise(self) -> float:
-        return 1.0 if isinstance(self.problem.operator, Grainy) else super().noise()
+        whole = np.mean(self.problem.weights > 0) > 0.95
+        return split_noise_folds(self.problem, noise) if whole else super().folds(noise)
 
     def _cut(self, space: Space, cells: Window) -> tuple[odl.Operator, Window]:
-        return odl.ScalingOperator(space, self.problem.operator.scalar), cells
+        return odl.IdentityOperator(space), cells
 
 
 class Deblurring(_Local):
@@ -83,7 +79,7 @@ class Deblurring(_Local):
 
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
-        return isinstance(operator, Blur)
+        return type(operator) is Blur
 
     def _cut(self, space: Space, cells: Window) -> tuple[odl.Operator, Window]:
         whole = self.problem.operator
@@ -101,8 +97,3 @@ class Deblurring(_Local):
         problem = self.problem
         typical = fitted.PSF_ERROR * contrast * float(problem.weights.mean())
         return min(fitted.PSF_EXCESS * problem.noise_pull(unexplained), typical) * problem.side
-
-    def refitted(self, x: Array) -> LinearProblem:
-        given = self.problem.operator
-        blur = Blur(given.domain, refitted_psf(self.problem, x), boundary=given.boundary)
-        return replace(self.problem, operator=blur)

@@ -5,28 +5,70 @@ import odl
 from odl.applications import tomo
 
 from odl_nid._base.validate import Array
-from odl_nid.model.holdout import PARTS
+from odl_nid.model.holdout import PARTS, Fold, held_out_folds
+from odl_nid.model.noise.level import best_blur, noise_along_first_axis
+from odl_nid.model.problem import LinearProblem
+from odl_nid.operators.fbp import fbp, fill_gaps
+from odl_nid.operators.foreign import WithMendedAdjoint
+from odl_nid.operators.ray.beam import is_readable
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General
 
 # Views that leave out more than this angle have a missing wedge.
 _WEDGE = np.deg2rad(50)
+_DENSE_VIEWS = 300  # From these on, neighbouring views differ by little but their noise.
+_CLEARLY_MORE = 1.3
+
+
+def _unwrapped(operator: odl.Operator) -> odl.Operator:
+    return operator.operator if isinstance(operator, WithMendedAdjoint) else operator
 
 
 class Views(General):
     signed_error = fitted.SIGNED_ERROR_IN_CT
     air_is_zero = True
     patience = 1
-    suspects = (
-        "the geometry is the likely cause (--angles, --center, --source-distance), or else the "
-        "values (--values, --flats) or beam hardening (--beam-hardening auto)"
-    )
+    on_grid = True
+    suspects = ("angles", "center", "source_distance", "values", "flats")
+
+    def __init__(self, problem: LinearProblem) -> None:
+        super().__init__(problem)
+        cells = max(problem.operator.domain.shape[:2])
+        self.is_sparse = cells > fitted.SPARSE * problem.samples.shape[0]
 
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
+        transform = _unwrapped(operator)
         return (
-            isinstance(operator, tomo.RayTransform) and operator.geometry.motion_partition.ndim == 1
+            isinstance(transform, tomo.RayTransform)
+            and transform.geometry.motion_partition.ndim == 1
         )
+
+    def _shaped(self) -> tuple[Array, Array]:
+        shape = self.problem.samples.shape
+        return self.problem.data.reshape(shape), self.problem.weights.reshape(shape)
+
+    def filtered(self, blur: float = 0.0) -> Array:
+        data, weights = self._shaped()
+        image = fbp(_unwrapped(self.problem.operator), fill_gaps(data, weights > 0), blur=blur)
+        return np.clip(self.problem.domain.flat(image), *self.problem.limits())
+
+    def start(self) -> Array:
+        transform = _unwrapped(self.problem.operator)
+        if self.unseen_normal() or not is_readable(transform.geometry, transform.domain):
+            return super().start()
+        return self.filtered(max(fitted.START_BLUR * best_blur(*self._shaped()), 0.7))
+
+    def noise(self) -> float:
+        """A detector blurs its noise over neighbouring columns, but not from view to view."""
+        usual = super().noise()
+        if self.problem.noise_level or self.problem.samples.shape[0] < _DENSE_VIEWS:
+            return usual
+        along = noise_along_first_axis(*self._shaped())
+        return along if along > _CLEARLY_MORE * usual else usual
+
+    def folds(self, noise: float) -> list[Fold]:
+        return held_out_folds(self.problem, self.parts())
 
     def seen(self) -> Array:
         """Tell for each view whether any of its samples counts."""
@@ -45,7 +87,7 @@ class Views(General):
         return fitted.CELL_MISFIT * contrast * problem.side * float(problem.weights.mean()) ** 0.5
 
     def unseen_normal(self) -> tuple[float, ...] | None:
-        geometry = self.problem.operator.geometry
+        geometry = _unwrapped(self.problem.operator).geometry
         angles = np.sort(geometry.angles[self.seen()] % np.pi)
         gaps = np.diff(angles, append=angles[0] + np.pi)
         if gaps.max() <= max(_WEDGE, 3 * np.median(gaps)):

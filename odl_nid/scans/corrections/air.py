@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import ScanError
 from odl_nid.scans.corrections.detector import Detector, filled
@@ -75,7 +76,7 @@ def room_for(covered: Array) -> float:
     return min(round(0.04 + 0.6 * (1 / np.cos(min(share, 0.9) * np.pi / 2) - 1), 2), MOST_ROOM)
 
 
-def air_offsets(sample: Array, covered: Array, detector: Detector, notes: list[str]) -> Array:
+def air_offsets(sample: Array, covered: Array, detector: Detector, notes: list[Note]) -> Array:
     """Return the attenuation that air reads in each view, or zeros if none is to be taken off."""
     offsets = np.zeros(len(sample))
     calibrated = detector.values != "counts" or bool(detector.flats or detector.flat_level)
@@ -84,7 +85,7 @@ def air_offsets(sample: Array, covered: Array, detector: Detector, notes: list[s
         if not calibrated or abs(level) > _LEAST_AIR * span:
             offsets[:] = level
             reading = level if detector.values == "attenuation" else np.exp(-level)
-            notes.append(f"air: reads {reading:.4g}, and is set to zero attenuation")
+            notes.append(Note("air", f"reads {reading:.4g}, and is set to zero attenuation"))
 
     if covered.any(axis=(1, 2)).all():
         if np.mean(covered) < 0.7:
@@ -93,7 +94,11 @@ def air_offsets(sample: Array, covered: Array, detector: Detector, notes: list[s
         elif not calibrated:
             offsets += np.percentile(sample, 0.5)
             notes.append(
-                "air: none in view and no flats, so the brightest samples stand for it (--flats)"
+                Note(
+                    "air",
+                    "none in view and no flats, so the brightest samples stand for it",
+                    "flats",
+                )
             )
         return offsets
     profile = sample.mean(axis=0)
@@ -104,5 +109,5 @@ def air_offsets(sample: Array, covered: Array, detector: Detector, notes: list[s
     noise = np.median(np.abs(air - by_view[:, None])) * 1.86 / air.shape[1] ** 0.5
     if np.subtract(*np.percentile(by_view, [84, 16])) / 2 > 3 * noise + 1e-3 * span:
         offsets = by_view
-        notes.append("air: varies between views, so each view is normalised by its own")
+        notes.append(Note("air", "varies between views, so each view is normalised by its own"))
     return offsets

@@ -7,6 +7,7 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import Frames
+from odl_nid.model.reducer import averaged, summed
 from odl_nid.operators.fbp import fill_gaps
 
 VALUES = ("counts", "transmission", "attenuation")
@@ -87,11 +88,4 @@ def binned(data: Array, weights: Array, rows: int, columns: int) -> tuple[Array,
     if rows == columns == 1:
         return data, weights
 
-    def total(values: Array) -> Array:
-        views, height, width = values.shape
-        part = values[:, : height // rows * rows, : width // columns * columns]
-        return part.reshape(views, -1, rows, width // columns, columns).sum(
-            axis=(2, 4), dtype=np.float32
-        )
-
-    return total(data * (weights > 0)) / np.maximum(total(weights > 0), 1), total(weights)
+    return averaged(data, weights > 0, (rows, columns))[0], summed(weights, (rows, columns))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array, one_of
 from odl_nid.io.raw import Raw, ScanError
 from odl_nid.scans.corrections.air import (
@@ -28,7 +29,7 @@ class Survey:
     air: Array
     #: Whether the object covers the first and the last column, as (2, views, rows).
     covered: Array
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def room(self) -> float:
@@ -53,7 +54,7 @@ def sample_rows(raw: Raw) -> range:
 
 
 def _detector(
-    raw: Raw, readings: Array, values: str | None, photon_weights: bool, notes: list[str]
+    raw: Raw, readings: Array, values: str | None, photon_weights: bool, notes: list[Note]
 ) -> Detector:
     stored = raw.frames.stored
     known = np.isfinite(readings)
@@ -73,15 +74,19 @@ def _detector(
             else None
         )
         values = values or infer_values(readings - black)
-        notes.append(f"values: taken as {values}, from the detector's edges (--values)")
+        notes.append(Note("values", f"taken as {values}, from the detector's edges", "values"))
     else:
-        notes.append(f"values: {values}")
+        notes.append(Note("values", values))
     one_of("values", values, VALUES)
     if black < 0 and values == "counts":
-        notes.append(f"dark level: taken as {black:g}, the least of the signed integers (--darks)")
+        notes.append(
+            Note("dark level", f"taken as {black:g}, the least of the signed integers", "darks")
+        )
     if lit:
         notes.append(
-            f"beam: lights only columns {lit.start} to {lit.stop - 1}; the rest get no weight"
+            Note(
+                "beam", f"lights only columns {lit.start} to {lit.stop - 1}; the rest get no weight"
+            )
         )
     if values != "counts":
         return Detector(raw.frames, None, None, values, photon_weights, lit=lit)
@@ -91,7 +96,7 @@ def _detector(
 
 
 def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, mend: bool) -> Survey:
-    notes: list[str] = []
+    notes: list[Note] = []
     held, rows = raw.frames.held(sample_rows(raw)), np.array(sample_rows(raw))
     detector = _detector(raw, held.read(sample_rows(raw)), values, photon_weights, notes)
     data, weights = replace(detector, frames=held).read(sample_rows(raw))
@@ -102,14 +107,20 @@ def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, me
         )
     if unusable := np.count_nonzero(weights == 0):
         notes.append(
-            f"unusable samples: {unusable} of the {weights.size} looked at are dead, zero, "
-            "NaN or infinite, and get no weight"
+            Note(
+                "unusable samples",
+                f"{unusable} of the {weights.size} looked at are dead, zero, "
+                "NaN or infinite, and get no weight",
+            )
         )
     if mend and any(counts := repair(data, weights, angles, None)):
         notes.append(
-            "repairs: {} outliers and {} stuck or drifting pixels get no weight, and {} "
-            "pixels lose "
-            "the offset that would make a ring, in the rows looked at (--no-repair)".format(*counts)
+            Note(
+                "repairs",
+                "{} outliers and {} stuck or drifting pixels get no weight, and {} pixels "
+                "lose the offset that would make a ring, in the rows looked at".format(*counts),
+                "repair",
+            )
         )
     sample = filled(data[:, usable], weights[:, usable] > 0)
     seen = np.flatnonzero(weights.any(axis=(0, 1)))

@@ -1,13 +1,13 @@
 """Deciding a scan's geometry. What the user states wins, with a warning if the data disagree."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from odl_nid._base.notes import Note, warned
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import Raw, ScanError
 from odl_nid.scans.corrections.detector import filled
@@ -64,12 +64,11 @@ class Geometry:
     """``look`` surveys a reading of the file. The results are the attributes that `fit` sets."""
 
     def __init__(self, look: Callable[[Raw, Array], Survey], stated: Stated) -> None:
-        self.look, self.stated, self.notes = look, stated, list[str]()
+        self.look, self.stated, self.notes = look, stated, list[Note]()
         self.tilt, self.reverse = stated.tilt or 0.0, bool(stated.reverse)
 
-    def _warn(self, message: str) -> None:
-        self.notes.append(f"warning: {message}")
-        warnings.warn(message, stacklevel=2)
+    def _warn(self, message: str, option: str) -> None:
+        self.notes.append(warned("geometry", message, option))
 
     def _layout(self, raw: Raw, angles: Array, survey: Survey | None = None) -> Reading:
         survey, (views, rows, columns) = survey or self.look(raw, angles), raw.frames.shape
@@ -133,14 +132,19 @@ class Geometry:
             return first
         if not worst(turned) < _CLEARLY**2 * misfit:
             return first
-        option = f"--axes {','.join(filter(None, turned.raw.frames.axes))}"
+        order = ",".join(filter(None, turned.raw.frames.axes))
         if self.stated.axes:
             self._warn(
-                f"the data fit far better if the rotation axis lies along the rows; check {option}"
+                f"the data fit far better if the rotation axis lies along the rows, as in {order}",
+                "axes",
             )
             return first
         self.notes.append(
-            f"layout: the rotation axis lies along the rows, found by the fit ({option})"
+            Note(
+                "layout",
+                f"the rotation axis lies along the rows, as in {order}, found by the fit",
+                "axes",
+            )
         )
         return turned
 
@@ -159,7 +163,7 @@ class Geometry:
                     "such as 0:180 (end left out) or 0..360 (end included)"
                 )
             self.notes.append(
-                "angles: none stored, so assumed as 0:180; the fit cannot tell (--angles)"
+                Note("angles", "none stored, so assumed as 0:180; the fit cannot tell", "angles")
             )
             return first
         best, name = (first, "0:180") if misfits[0] < misfits[1] else (full, "0:360")
@@ -167,7 +171,7 @@ class Geometry:
         open_, shut = (each.fitter.refined(each.sinogram, each.fits[0]) for each in (best, closed))
         if shut.misfit < 0.9 * open_.misfit:
             best, name = closed, name.replace(":", "..")
-        self.notes.append(f"angles: none stored; {name} found by the fit (--angles)")
+        self.notes.append(Note("angles", f"none stored; {name} found by the fit", "angles"))
         return best
 
     def _best_order(self, first: Reading, has_angles: bool) -> Reading:
@@ -180,10 +184,10 @@ class Geometry:
             meaning, ruled_out, other = min(tried, key=lambda each: each[2].fits[0].misfit)
             if other.fits[0].misfit < _CLEARLY**2 * first.fits[0].misfit:
                 if not ruled_out:
-                    self.notes.append(f"layout: {meaning}, found by the fit (--angles)")
+                    self.notes.append(Note("layout", f"{meaning}, found by the fit", "angles"))
                     return other
                 if first.fits[0].misfit > 4 * _SUSPECT:
-                    self._warn(f"the data fit far better if {meaning}; check --angles")
+                    self._warn(f"the data fit far better if {meaning}", "angles")
         return first
 
     def fit(self, raw: Raw, angles: Array | None) -> None:
@@ -218,11 +222,10 @@ class Geometry:
             how = "as given"
             if ratio ** (-1 if stated else 1) < 0.7 * enough:
                 self._warn(
-                    "the data fit clearly better if the stage turns the other way; check "
-                    "--direction"
+                    "the data fit clearly better if the stage turns the other way", "direction"
                 )
         self.notes.append(
-            f"direction: {'reversed' if self.reverse else 'normal'}, {how} (--direction)"
+            Note("direction", f"{'reversed' if self.reverse else 'normal'}, {how}", "direction")
         )
         return each[self.reverse]
 
@@ -269,9 +272,11 @@ class Geometry:
             return fit
         if self.stated.tilt is None:
             self.tilt = tilt
-            self.notes.append(f"tilt: {tilt:g}° in the detector's plane, found by the fit (--tilt)")
+            self.notes.append(
+                Note("tilt", f"{tilt:g}° in the detector's plane, found by the fit", "tilt")
+            )
         elif abs(math.radians(tilt - self.stated.tilt)) * rows > 1:
-            self._warn(f"the data fit better with the axis tilted by {tilt:g}°; check --tilt")
+            self._warn(f"the data fit better with the axis tilted by {tilt:g}°", "tilt")
         if columns > 200:
             axis = fitter.refined(sample[:, len(busy) // 2], fit._replace(axis=axis)).axis
         return fit._replace(axis=axis)
@@ -300,8 +305,7 @@ class Geometry:
             if given is not None:
                 if gap > 0.5 and far_better():
                     self._warn(
-                        f"the data fit far better with the axis at column {fit.axis:.2f}; "
-                        "check --center"
+                        f"the data fit far better with the axis at column {fit.axis:.2f}", "center"
                     )
             elif sharp or far_better():
                 near = gap < max(fit.width / 12, 0.03)
@@ -313,6 +317,7 @@ class Geometry:
                     how = "the best of several that fit"
                     self._warn(
                         "the fit cannot decide the rotation axis, and takes column "
-                        f"{self.center:g}; give --center"
+                        f"{self.center:g}",
+                        "center",
                     )
-        self.notes.append(f"rotation axis: column {self.center:g}, {how} (--center)")
+        self.notes.append(Note("rotation axis", f"column {self.center:g}, {how}", "center"))

@@ -1,0 +1,57 @@
+"""What was found out along the way, in words that suit Python and the command line alike."""
+
+import warnings
+from typing import Any
+
+
+class Note(str):
+    """One line about a finding. As a string, it names its options as Python's keywords.
+
+    ``level`` is "info" or "warning". ``options`` are the keywords that bear on the finding.
+    """
+
+    topic: str
+    text: str
+    options: tuple[str, ...]
+    level: str
+
+    def __new__(cls, topic: str, text: str, *options: str, level: str = "info") -> "Note":
+        lead = "warning" if level == "warning" else topic
+        note = super().__new__(cls, f"{lead}: {_spelt(text, [f'{name}=' for name in options])}")
+        note.topic, note.text, note.options, note.level = topic, text, options, level
+        return note
+
+    def __getnewargs_ex__(self) -> tuple[tuple[str, ...], dict[str, Any]]:
+        return (self.topic, self.text, *self.options), {"level": self.level}
+
+    @property
+    def message(self) -> str:
+        """The finding without its topic."""
+        return _spelt(self.text, [f"{name}=" for name in self.options])
+
+    def with_flags(self) -> str:
+        """Return the line as the command line prints it. A warning comes without a topic."""
+        text = _spelt(self.text, ["--" + name.replace("_", "-") for name in self.options])
+        return text if self.level == "warning" else f"{self.topic}: {text}"
+
+
+def _spelt(text: str, options: list[str]) -> str:
+    return f"{text} ({', '.join(options)})" if options else text
+
+
+class NoteWarning(UserWarning):
+    """A warning that keeps its note, for the command line to spell."""
+
+    def __init__(self, note: Note) -> None:
+        super().__init__(note)
+        self.note = note
+
+    def __str__(self) -> str:
+        return self.note.message
+
+
+def warned(topic: str, text: str, *options: str) -> Note:
+    """Issue a warning, and return it as a note."""
+    note = Note(topic, text, *options, level="warning")
+    warnings.warn(NoteWarning(note), stacklevel=3)
+    return note

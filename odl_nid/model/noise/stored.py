@@ -1,0 +1,53 @@
+"""Noise models as the plain values that choices and run records hold."""
+
+from dataclasses import fields
+from typing import Any
+
+from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.clipped import Clipped
+from odl_nid.model.noise.grain import Grain
+from odl_nid.model.noise.outliers import HeavyTailed, Impulsive
+from odl_nid.model.noise.spread import Gaussian, Multiplicative, Poisson
+from odl_nid.model.noise.transmission import Transmission
+
+_BY_NAME: dict[str, Any] = {
+    "gaussian": Gaussian,
+    "poisson": Poisson,
+    "transmission": Transmission,
+    "multiplicative": Multiplicative,
+    "heavy-tailed": HeavyTailed,
+    "impulsive": Impulsive,
+    "clipped": Clipped,
+}
+#: What ``noise`` takes besides a model.
+NAMES = ("auto", "gaussian", "poisson", "multiplicative", "heavy-tailed", "impulsive", "clipped")
+
+
+def named(name: str) -> NoiseModel:
+    return _BY_NAME[name]()
+
+
+def as_values(model: Any) -> dict[str, Any]:
+    """A user's model and a picture's grain are only named. They are given or found again."""
+    names = [name for name, kind in _BY_NAME.items() if type(model) is kind]
+    if not names:
+        return {"name": "grain" if isinstance(model, Grain) else "own"}
+    values = {each.name: getattr(model, each.name) for each in fields(model)}
+    if "base" in values:
+        values["base"] = as_values(model.base)
+    if "values" in values:
+        values["values"] = list(model.values)
+    return {"name": names[0], **values}
+
+
+def from_values(values: Any, others: dict[str, Any]) -> NoiseModel:
+    """Undo `as_values`. ``others`` has a function for each model that is only named."""
+    try:
+        name, arguments = values["name"], {k: v for k, v in values.items() if k != "name"}
+        if name in others:
+            return others[name]()
+        if "base" in arguments:
+            arguments["base"] = from_values(arguments["base"], others)
+        return _BY_NAME[name](**arguments)
+    except (KeyError, TypeError):
+        raise ValueError(f"the choices' noise_model cannot be used: {values!r}") from None

@@ -1,0 +1,194 @@
+"""Choosing the noise model, and with it the least-squares problem to choose all else on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from odl_nid._base.layout import grid_of
+from odl_nid._base.progress import Progress
+from odl_nid.model.measurement import Measurement
+from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.clipped import Clipped
+from odl_nid.model.noise.grain import Grain, find_grain
+from odl_nid.model.noise.identify import identify, limits_of, with_outliers
+from odl_nid.model.noise.neighbours import Evidence, from_neighbours
+from odl_nid.model.noise.outliers import Around, Robust
+from odl_nid.model.noise.spread import WHITE
+from odl_nid.model.noise.stored import named
+from odl_nid.model.problem import LinearProblem
+from odl_nid.recipes.choosing.trials import Trial
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.running.outer import first_problem, linearised_at, needs_pilot, pilot
+
+_PASSES = 3
+_SAME_SCALE = 0.75
+
+
+class Settled(NamedTuple):
+    measurement: Measurement
+    problem: LinearProblem
+    #: The search for TV's weight on that problem, if it was needed on the way.
+    tv: Trial | None = None
+
+
+def grain_of(measurement: Measurement) -> Grain | None:
+    """Return the grain of a picture that is to be denoised."""
+    given = measurement.given
+    if kind_of(given).is_redundant:
+        return None
+    values = np.where(given.weights > 0, given.data, np.nan)
+    return find_grain(values.reshape(-1, *grid_of(given.operator.range).shape))
+
+
+def _limits(given: LinearProblem) -> tuple[float | None, float | None]:
+    step = len(given.data) >> 20 | 1
+    return limits_of(given.data[::step][given.weights[::step] > 0])
+
+
+def _asked_for(wish: NoiseModel | str, given: LinearProblem) -> NoiseModel | None:
+    """Return the model that the user asked for, or None for the one that the data call for."""
+    if isinstance(wish, NoiseModel):
+        return wish
+    if wish != "clipped":
+        return None if wish == "auto" else named(wish)
+    used = given.data[given.weights > 0]
+    return Clipped(_limits(given)[0], float(used.max()))
+
+
+def _fitted(model: NoiseModel, evidence: Evidence) -> NoiseModel:
+    near = evidence.data - evidence.errors
+    base = model._innermost()
+    return model.fitted(base._first_prediction(near, near), evidence.data, evidence.weights)
+
+
+def _from_data(measurement: Measurement, asked: NoiseModel | None) -> NoiseModel:
+    """Return the model that the samples' neighbours suggest."""
+    given = measurement.given
+    data, weights = (each.reshape(given.samples.shape) for each in (given.data, given.weights))
+    evidence = from_neighbours(data, weights, grid_of(given.operator.range).ndim)
+    if evidence is None:
+        return _fitted(asked or WHITE, _flat(given))
+    if asked:
+        return _fitted(asked, evidence)
+    model = identify(evidence, _limits(given))
+    grain = None if isinstance(model, Robust) else grain_of(measurement)
+    if grain is None or model._innermost() != WHITE and not any(grain.blurs):
+        return model
+    return replace(model, base=grain, scale=1.0) if isinstance(model, Clipped) else grain
+
+
+def _flat(given: LinearProblem) -> Evidence:
+    typical = np.median(given.data[given.weights > 0])
+    return Evidence.of_fit(np.full_like(given.data, typical), given.data, given.weights)
+
+
+def _on_grid(
+    measurement: Measurement,
+    asked: NoiseModel | None,
+    guess: Callable[[LinearProblem], Plan],
+    progress: Progress,
+) -> Settled:
+    measurement = replace(measurement, noise=_from_data(measurement, asked))
+    problem = first_problem(measurement)
+    if not needs_pilot(measurement):
+        return Settled(measurement, problem)
+    model, kind = measurement.noise, kind_of(problem)
+    if isinstance(model, Around):  # Outliers would mislead the estimate of the noise.
+        problem = replace(problem, noise_level=model.scale)
+    for _ in range(2 if measurement.nonlinear else 1):  # The first tangent tells the weight badly.
+        measurement, state = pilot(measurement, guess(problem), progress)
+        problem = linearised_at(measurement, state)
+    if not asked and isinstance(model, Robust) and kind.is_redundant:
+        # What stands out from its neighbours may be a thin wire, which the image explains.
+        given, prediction = measurement.given, measurement.predicted(state.projections())
+        evidence = Evidence.of_fit(prediction, given.data, given.weights)
+        if with_outliers(evidence, model.base) == model.base:
+            return _on_grid(measurement, model.base, guess, progress)
+    return Settled(measurement, problem)
+
+
+def _evidence(measurement: Measurement, tv: Trial) -> tuple[Evidence, Evidence]:
+    """Return how a search's images fit their own samples, and how they predict the others."""
+    given = measurement.given
+    own, other, tested = np.zeros((3, len(given.data)))
+    counts = np.zeros(len(given.data))
+    for fold, state in zip(tv.folds, tv.states):
+        prediction, trained = measurement.predicted(state.projections()), np.ones(len(own), bool)
+        trained[fold.places] = fold.offsets.any()
+        own += trained * prediction
+        counts += trained
+        other[fold.places], tested[fold.places] = prediction[fold.places], 1
+    own = np.where(counts > 0, own / np.maximum(counts, 1), other)
+    seen = given.weights * ((own != 0) | (given.data != 0))  # Not what a mask sets to zero.
+    return Evidence.of_fit(own, given.data, seen), Evidence.of_fit(other, given.data, seen * tested)
+
+
+def _by_search(
+    measurement: Measurement,
+    asked: NoiseModel | None,
+    search: Callable[[LinearProblem], Trial],
+    progress: Progress,
+) -> Settled:
+    """Without neighbours, only a solve with a fair weight leaves telling residuals."""
+    start = _fitted(asked, _flat(measurement.given)) if asked else WHITE
+    measurement = replace(measurement, noise=start)
+    problem = first_problem(measurement)
+    tv = search(problem)
+    for count in range(_PASSES):
+        own, other = _evidence(measurement, tv)
+        if not len(other.data):
+            break
+        model = asked or _without_scales(identify(own, _limits(measurement.given)))
+        if count and not asked and isinstance(before := measurement.noise, Robust):
+            model = model if isinstance(model, Robust) else _without_scales(before)
+        # A sample that is cast out must be able to return, so scales are those of held-out errors.
+        model, before = model.fitted(*other[:3]), measurement.noise
+        measurement = replace(measurement, noise=model)
+        if not needs_pilot(measurement):
+            break
+        if count and measurement.nonlinear is None and _is_like(model, before):
+            return Settled(replace(measurement, noise=before), problem, tv)
+        gain = float(first_problem(measurement).weights.mean() / problem.weights.mean())
+        changed_units = model._innermost() != before._innermost() and measurement.nonlinear is None
+        measurement, state = pilot(
+            measurement, tv.plan.stronger(gain if changed_units else 1), progress
+        )
+        problem = linearised_at(measurement, state)
+        tv = search(problem)
+    if measurement.is_fixed and problem.score:
+        return Settled(measurement, first_problem(measurement))
+    return Settled(measurement, problem, tv)
+
+
+def _without_scales(model: NoiseModel) -> NoiseModel:
+    if isinstance(model, Around):
+        return replace(model, scale=None, base=_without_scales(model.base))  # type: ignore[type-var]
+    return model
+
+
+def _is_like(model: NoiseModel, before: NoiseModel) -> bool:
+    if isinstance(model, Around) and isinstance(before, Around):
+        return type(model) is type(before) and model._scale > _SAME_SCALE * before._scale
+    return type(model) is type(before)
+
+
+def settle_noise(
+    measurement: Measurement,
+    wish: NoiseModel | str,
+    guess: Callable[[LinearProblem], Plan],
+    search: Callable[[LinearProblem], Trial],
+    progress: Progress,
+) -> Settled:
+    """Give the measurement its noise model, with every parameter set.
+
+    ``guess`` returns a first plan for a problem, and ``search`` the trial of TV's best weight.
+    """
+    asked = _asked_for(wish, measurement.given)
+    if asked and (plain := replace(measurement, noise=asked)).is_fixed:
+        return Settled(plain, first_problem(plain))
+    if kind_of(measurement.given).on_grid:
+        return _on_grid(measurement, asked, guess, progress)
+    return _by_search(measurement, asked, search, progress)
