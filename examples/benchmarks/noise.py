@@ -10,6 +10,7 @@ from cases import random_shapes
 from odl.applications import tomo
 from operators import Linear, deconvolution, pixels, scene
 from scipy import ndimage, sparse
+from scipy.optimize import minimize_scalar
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
@@ -105,20 +106,18 @@ def draw(kind, noise, seed):
 
 
 def tuned_tv(operator, data, truth, model):
-    """Follow TV's solutions down from a high weight, and return the best PSNR on the way."""
-    fit = (model or nid.noise.Gaussian()).functional(operator.range, data) * operator
-    side, x = float(truth.space.cell_sides.min()), truth.space.one() * float(truth.data.mean())
-    pull = fit.gradient(x).data.std()
-    weight, scores = 2 * side * pull * truth.shape[0] ** 0.5, []
-    if isinstance(model, nid.noise.Impulsive | nid.noise.HeavyTailed):  # Not convex: start well.
-        x = truth
-        weight = 20 * side * fit.gradient(x).data.std()
-    while len(scores) < 30 and max(scores, default=0) - (scores or [0])[-1] < 1.5:
-        tv = nid.TotalVariation(truth.space, float(weight), (1e-3 / side) ** 2)
-        x = nid.LBFGSSolver(fit + tv, (0, None)).solve(x, 250, tol=1e-6).x
-        scores.append(psnr(x, truth))
-        weight /= 1.6
-    return max(scores)
+    """Return the best PSNR of TV with the true data term, over its weight."""
+    model = model or nid.noise.Gaussian()
+    fit = model.functional(operator.range, data) * operator
+    guess = nid.reconstruct(operator, data, method="tv", noise=model, bounds=(0, None))
+    epsilon = (1e-3 / float(truth.space.cell_sides.min())) ** 2
+
+    def loss(octaves):
+        weight = float(guess.choices["tv_weight"] * 2**octaves)
+        tv = nid.TotalVariation(truth.space, weight, epsilon)
+        return -psnr(nid.LBFGSSolver(fit + tv, (0, None)).solve(guess.x, 300).x, truth)
+
+    return -minimize_scalar(loss, bounds=(-4, 4), options={"xatol": 0.1}).fun
 
 
 def crossed(seeds, noises):

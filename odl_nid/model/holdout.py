@@ -10,7 +10,7 @@ from odl_nid.model.problem import LinearProblem
 
 PARTS = 8
 _ENOUGH_SAMPLES = 1500
-_MOST_FOLDS = 3
+MOST_FOLDS = 3
 _ADDED_NOISE = 0.3
 
 
@@ -55,7 +55,7 @@ def held_out_folds(problem: LinearProblem, parts: Array) -> list[Fold]:
     A signal in one dimension has few edges, each of which few samples see, so it gets every fold.
     """
     folds, known = [], int(np.count_nonzero(problem.weights))
-    most = PARTS if len(problem.domain.shape) == 1 + bool(problem.domain.parts) else _MOST_FOLDS
+    most = PARTS if len(problem.domain.shape) == 1 + bool(problem.domain.parts) else MOST_FOLDS
     for k in range(min(-(-_ENOUGH_SAMPLES * PARTS // known), most)):
         places = np.flatnonzero((parts == k) & (problem.weights > 0))
         if not 0 < len(places) < known:
@@ -75,12 +75,14 @@ def split_noise_folds(problem: LinearProblem, noise: float) -> list[Fold]:
     """
     places, shaped = np.flatnonzero(problem.weights), problem.correlate or np.asarray
     weights, rng, folds = problem.weights[places], np.random.default_rng(20_210_825), []
-    for _ in range(min(-(-30 * _ENOUGH_SAMPLES // len(places)), _MOST_FOLDS)):
+    even = np.full_like(weights, 1 / np.mean(1 / weights))
+    for _ in range(min(-(-30 * _ENOUGH_SAMPLES // len(places)), MOST_FOLDS)):
         draw, data = (
             noise / np.sqrt(weights) * shaped(rng.standard_normal(problem.data.size))[places],
             problem.data.copy(),
         )
         data[places] += _ADDED_NOISE * draw
         offsets, gain = -(_ADDED_NOISE + 1 / _ADDED_NOISE) * draw, (1 + _ADDED_NOISE**2) ** -0.5
-        folds.append(Fold(replace(problem, data=data), places, offsets, weights, gain))
+        counted = even if problem.weighs_by_signal else weights
+        folds.append(Fold(replace(problem, data=data), places, offsets, counted, gain))
     return folds

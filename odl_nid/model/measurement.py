@@ -18,7 +18,7 @@ from odl_nid.model.noise.level import estimate_noise
 from odl_nid.model.noise.neighbours import mean_around
 from odl_nid.model.noise.spread import WHITE, Gaussian
 from odl_nid.model.problem import LinearProblem
-from odl_nid.operators.foreign import WithMendedAdjoint, adjoint_excess, is_foreign
+from odl_nid.operators.foreign import WithMendedAdjoint, is_foreign, with_true_adjoint
 
 _BLOCK = 1 << 20  # Samples that a noise model works on at once.
 
@@ -62,9 +62,10 @@ class Measurement:
         core, notes = affine.core, self.notes
         if core is self.own_core:
             core = self.given.operator
-        elif is_foreign(core) and (excess := adjoint_excess(core)) != 1:
-            core = WithMendedAdjoint(core, excess)
-            notes = (Note("adjoint", f"is {excess:.6g} times the true one, and is corrected"),)
+        elif is_foreign(core):
+            core = with_true_adjoint(core)
+        if isinstance(core, WithMendedAdjoint):
+            notes = (Note("adjoint", f"is {core.excess:.4g} times the true one, and is corrected"),)
         given = replace(self.given, operator=core)
         return replace(
             self,
@@ -173,6 +174,7 @@ class Measurement:
         problem = replace(self.given, data=working, weights=weights)
         if not self.is_fixed:
             problem = replace(problem, score=partial(self._errors, working))
+            problem = replace(problem, weighs_by_signal=self.noise._weighs_by_neighbours)
         base = self.noise._innermost()
         if isinstance(base, Grain):
             return replace(problem, noise_level=1.0, correlate=base.correlated)

@@ -77,6 +77,8 @@ class LinearProblem:
     #: correlation.
     noise_level: float | None = None
     correlate: Callable[[Array], Array] | None = None
+    #: Whether the weights follow the signal, and so say nothing about which samples matter.
+    weighs_by_signal: bool = False
     #: Turns the residuals at some places into errors, where their weighted squares are no fair
     #: score.
     score: Callable[[Array, Array], Array] | None = None

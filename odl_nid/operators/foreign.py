@@ -63,17 +63,26 @@ def _in(space: Any, values: Any) -> Element:
 
 
 class WithMendedAdjoint(odl.Operator):
-    """An operator whose own adjoint is ``excess`` times the true one."""
+    """An operator whose own adjoint is ``excess`` times the true one.
 
-    def __init__(self, operator: odl.Operator, excess: float) -> None:
+    One that ``is_transpose`` also ignores that the cells of its spaces differ in weight.
+    """
+
+    def __init__(self, operator: odl.Operator, excess: float, is_transpose: bool = False) -> None:
         super().__init__(operator.domain, operator.range, linear=True)
-        self.operator, self.excess = operator, excess
+        self.operator, self.excess, self.is_transpose = operator, excess, is_transpose
+        self._source, self._target = Layout(operator.domain), Layout(operator.range)
 
     def _call(self, x: Element) -> Element:
         return self.operator(x)
 
     def _call_adjoint(self, y: Element) -> Element:
-        return self.operator.adjoint(y) / self.excess
+        source, target = self._source, self._target
+        if not self.is_transpose:
+            return source.element(source.flat(self.operator.adjoint(y)) / self.excess)
+        y = target.element(target.flat(y) * target.weights / np.max(target.weights))
+        back = source.flat(self.operator.adjoint(y)) * np.max(source.weights) / source.weights
+        return source.element(back / self.excess)
 
     @property
     def adjoint(self) -> odl.Operator:
@@ -86,8 +95,8 @@ def is_foreign(operator: odl.Operator) -> bool:
     return not (ours or is_ours(operator) or type(operator) is odl.IdentityOperator)
 
 
-def adjoint_excess(operator: odl.Operator) -> float:
-    """Return the constant factor by which an adjoint is off, or 1 if it is exact or worse."""
+def _constant_excess(operator: odl.Operator) -> float | None:
+    """Return the constant factor by which an adjoint is off, or None if it is worse than that."""
     domain, samples, rng = Layout(operator.domain), Layout(operator.range), np.random.default_rng(0)
     ratios = []
     for smoothness in range(_PROBES):
@@ -98,5 +107,13 @@ def adjoint_excess(operator: odl.Operator) -> float:
         back = domain.flat(operator.adjoint(samples.element(image.copy())))
         ratios.append(domain.inner(x, back) / size)
     excess = float(np.mean(ratios))
-    is_constant = np.ptp(ratios) < _EXACT * abs(excess)
-    return excess if is_constant and abs(excess - 1) > _EXACT else 1.0
+    return excess if np.ptp(ratios) < _EXACT * abs(excess) else None
+
+
+def with_true_adjoint(operator: odl.Operator) -> odl.Operator:
+    """Return the operator, with its adjoint corrected if a factor is all that it lacks."""
+    excess = _constant_excess(operator)
+    if excess is not None:
+        return operator if abs(excess - 1) < _EXACT else WithMendedAdjoint(operator, excess)
+    excess = _constant_excess(WithMendedAdjoint(operator, 1.0, is_transpose=True))
+    return operator if excess is None else WithMendedAdjoint(operator, excess, is_transpose=True)

@@ -51,6 +51,9 @@ COARSEST = 200  # cells per side
 BLUR_FOR_COARSER = 1.0  # cells
 FROM_STAND_IN = 1.12  # times the weights that were chosen on a coarser grid
 GENERAL_PATIENCE = 2  # operators.py
+# noise.py: a smoothing operator's samples are predicted best by a weight that is too low for the
+# image.
+TINY_PROBLEM = 1.4
 FINE_PATIENCE = 2
 WINDOW_CELLS = {1: 128**2, 2: 128**2, 3: 64**2}  # per slice, for each of the windows
 WINDOWS = 3

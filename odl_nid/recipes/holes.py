@@ -8,7 +8,7 @@ from odl_nid._base.validate import Array
 
 _DEEP = 3.0  # Cells from the nearest that a sample sees, beyond which a hole is large.
 _RIM = 4  # Cells round a hole, which give it its slopes.
-_STIFFNESS = 4.0  # of the bending, against the fit to the rim
+_STIFFNESS = 0.05  # of the bending, against the fit to the rim
 _MOST_DIRECT = {1: 1 << 22, 2: 1 << 19, 3: 1 << 14}  # cells
 
 

@@ -19,7 +19,9 @@ from odl_nid.model.noise.spread import WHITE, Gaussian, Multiplicative, Poisson
 _LEAST_SAMPLES = 60
 # Growth: the groups by signal, the least ratio of their variances, and the share of their scatter
 # that a law may leave.
-_GROUPS, _GROWTH, _LAW_LEAVES = 8, 4.0, 0.3
+_GROUPS, _GROWTH, _LAW_LEAVES = 8, 3.0, 0.3
+# The variance of a group's log variance, times its size, and the χ² that a law must explain.
+_LOG_SCATTER, _CLEAR = 4.0, 12.0
 _WIDEST_RANGE = 400  # of variances
 # Outliers: their distance in deviations, their least number, and the variance that they must add.
 _OUT, _OUT_IF_SKEWED, _FAR_OUT = 4.0, 9.0, 8.0
@@ -64,7 +66,9 @@ def _growth(evidence: Evidence) -> NoiseModel:
     left = [np.var(logs - power * np.log(signals + floor)) for power, floor in laws]
     power, floor = laws[int(np.argmin(left))]
     ratio = ((signals.max() + floor) / (signals.min() + floor)) ** power
-    if ratio < _GROWTH or min(left) > _LAW_LEAVES * np.var(logs):
+    chance = _LOG_SCATTER / len(groups[0].data)
+    is_clear = count * (np.var(logs) - min(left)) > _CLEAR * chance
+    if ratio < _GROWTH or not is_clear or min(left) > max(_LAW_LEAVES * np.var(logs), 2 * chance):
         return WHITE
     if power == 2:
         return Multiplicative(float(floor))
@@ -90,8 +94,12 @@ def with_outliers(evidence: Evidence, base: NoiseModel) -> NoiseModel:
     out = distances > (_OUT if isinstance(base, Gaussian) else _OUT_IF_SKEWED)
     if out.sum() < _LEAST_OUTLIERS or np.sum(distances[out] ** 2) < _HARM * len(out):
         return base
+    # Impulses at the end of the range lie beyond their prediction, and clipped samples short of it.
+    sides = np.sign(evidence.errors[calm])
     ends = [
-        end for end in (evidence.data.min(), evidence.data.max()) if np.sum(values[out] == end) > 2
+        end
+        for end, side in ((evidence.data.min(), -1), (evidence.data.max(), 1))
+        if np.sum(out & (values == end) & (sides == side)) > 2
     ]
     if np.isin(values[out], ends).mean() > _MOSTLY:
         return Impulsive(scale, tuple(ends), base)

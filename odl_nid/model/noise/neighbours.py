@@ -79,3 +79,15 @@ def from_neighbours(data: Array, weights: Array, axes: int) -> Evidence | None:
     signal = ((low + high) / 2).mean(axis=0) if len(long) == 1 else np.median(around, axis=(0, 1))
     unrest = (high - low).mean(axis=0)
     return Evidence(signal, values, weights.flat[picks[whole]], errors[best], excess, unrest)
+
+
+def without_impulses(data: Array, axes: int) -> Array:
+    """Move each sample into the range of its neighbours, along the axis where that is nearest."""
+    best = None
+    for axis in range(-axes, 0):
+        line = np.array([1, 1, 0, 1, 1], bool).reshape(-1, *[1] * (-axis - 1))
+        line = line.reshape(*[1] * (data.ndim - line.ndim), *line.shape)
+        low, high = (ndimage.rank_filter(data, k, footprint=line, mode="mirror") for k in (1, 2))
+        move = np.clip(data, low, high) - data
+        best = move if best is None else np.where(np.abs(move) < np.abs(best), move, best)
+    return data + best

@@ -16,11 +16,11 @@ from odl_nid.model.effects.hardening import (
 )
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.resample import resampled
-from odl_nid.recipes.choosing.search import contrast_of
 from odl_nid.recipes.choosing.selection import lowest_octave
 from odl_nid.recipes.families import GUIDED
 from odl_nid.recipes.fitted import LEVEL_SHARES
 from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.kinds.general import contrast_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.runner import Runner
 from odl_nid.recipes.running.state import State

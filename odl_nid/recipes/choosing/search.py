@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from odl_nid._base.validate import Array
+from odl_nid.model.holdout import MOST_FOLDS
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.selection import lowest_octave
@@ -31,15 +32,9 @@ _TV_TRIAL = 40  # iterations
 _NOISE_DOUBT = 0.9  # The true variance is taken to be at least this share of its estimate.
 
 
-def contrast_of(image: Array) -> float:
-    """Return the range of an image's values, less a few outliers."""
-    low, high = np.percentile(image[:: image.size >> 18 | 1], [0.5, 99.5])
-    return float(max(high - low, np.ptp(image) / 4, 1e-3 * np.abs(image).max())) or 1.0
-
-
 def first_guess(problem: LinearProblem, family: Family, rough: Array) -> Plan:
     """Return TV's weight at which it pulls on a cell as hard as the noise does."""
-    noise, contrast = kind_of(problem).noise(), contrast_of(rough)
+    noise, contrast = kind_of(problem).noise(), kind_of(problem).contrast(rough)
     errors = math.hypot(noise, kind_of(problem).model_error(contrast))
     return Plan(
         family, noise=noise, contrast=contrast, tv_weight=problem.noise_pull(errors) * problem.side
@@ -116,7 +111,9 @@ class Search:
             state.residual,
             math.hypot(guess.noise, self.kind.model_error(guess.contrast)),
         )
-        return best._replace(plan=replace(best.plan, contrast=contrast_of(state.x), misfit=misfit))
+        return best._replace(
+            plan=replace(best.plan, contrast=self.kind.contrast(state.x), misfit=misfit)
+        )
 
     def total_variation(self, first: Trial) -> Trial:
         """Choose TV's weight. The images are those of the nearest weight that was tried."""
@@ -173,7 +170,9 @@ class Search:
                 for t in field
                 if t is field[0] or not t.plan.family.is_slow or t.clearly_beats(field[0])
             ]
-        for heat in (remodel, weigh):
+        # Where every fold is needed to tell TV's weight, the score cannot tell finer choices.
+        is_tiny = len(tv.folds) > MOST_FOLDS
+        for heat in () if is_tiny else (remodel, weigh):
             field = [
                 heat(trial)
                 for trial in field
@@ -182,6 +181,8 @@ class Search:
         best, *others = field
         for other in others:
             best = other if other.clearly_beats(best, other.plan.family.margins[large]) else best
+        if is_tiny:
+            return best._replace(plan=best.plan.stronger(fitted.TINY_PROBLEM))
         knobs = best.plan.family.knobs(best.plan)[1:]
         return _tune(attempt, best, [knob for knob in knobs if not (large and knob.minor)])
 

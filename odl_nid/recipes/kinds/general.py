@@ -18,6 +18,12 @@ _PROBES, _IRREPLACEABLE = 12, 10
 _MOST_FINE_CELLS = {1: 600_000, 2: 600_000, 3: 1 << 22}
 
 
+def contrast_of(image: Array) -> float:
+    """Return the range of an image's values, less a few outliers."""
+    low, high = np.percentile(image[:: image.size >> 18 | 1], [0.5, 99.5])
+    return float(max(high - low, np.ptp(image) / 4, 1e-3 * np.abs(image).max())) or 1.0
+
+
 class General:
     """What can be said of a problem without knowing its operator."""
 
@@ -85,6 +91,10 @@ class General:
                 ** 2
             )
         return total * problem.weights
+
+    def contrast(self, image: Array) -> float:
+        """Return the range of values that the knobs are to be set for."""
+        return contrast_of(image)
 
     def noise(self) -> float:
         """Return the noise's deviation, for a sample of weight 1."""

@@ -29,6 +29,14 @@ class _Local(General):
         plain = problem.domain.uniform and problem.samples.uniform
         self.window_axes = grid.ndim if plain and isinstance(grid, odl.DiscretizedSpace) else 0
 
+    def contrast(self, image: Array) -> float:
+        """Lamps beyond a picture's white say nothing about the rest of it."""
+        problem = self.problem
+        if problem.score and not problem.weighs_by_signal:
+            trusted = problem.data[problem.weights >= np.median(problem.weights)]
+            image = np.clip(image, *np.percentile(trusted, [0, 99.5]))
+        return super().contrast(image)
+
     def _cut(self, space: Space, cells: Window) -> tuple[odl.Operator, Window]:
         """Return the operator on ``space``, and the samples that see nothing else."""
         raise NotImplementedError

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from odl_nid._base.layout import grid_of
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.psf import with_refitted_psf
 from odl_nid.model.measurement import Measurement
+from odl_nid.model.noise.neighbours import without_impulses
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
@@ -87,12 +89,20 @@ def pilot(measurement: Measurement, plan: Plan, progress: Progress) -> tuple[Mea
     """Return a TV solution whose problem is the measurement linearised about it.
 
     The rounds use a convex likeness of the noise model, so that whatever many samples agree on
-    enters the image before any sample is cast out.
+    enters the image before any sample is cast out. Where each cell has only one sample, its
+    neighbours must tell instead.
     """
     plan = replace(plan, family=VARIATION, knobs={}, fine=False, rays_per_bin=1)
     noise, runner = measurement.noise, Runner(progress, fitted.SETTLED_OF_WAY["trial"])
-    measurement = replace(measurement, noise=noise._convex())
-    state = first_tv(runner, plan.bounded(first_problem(measurement)), plan, 2 * _PILOT_ITERATIONS)
+    given = measurement.given
+    if noise._convex() != noise and not kind_of(given).is_redundant:
+        axes = grid_of(given.operator.range).ndim
+        calm = without_impulses(given.data.reshape(given.samples.shape), axes)
+        problem = measurement.linearised(calm.ravel())
+    else:
+        measurement = replace(measurement, noise=noise._convex())
+        problem = first_problem(measurement)
+    state = first_tv(runner, plan.bounded(problem), plan, 2 * _PILOT_ITERATIONS)
     for _ in range(_PILOT_ROUNDS):
         measurement, changed = renew(measurement, state, plan)
         if not changed:
