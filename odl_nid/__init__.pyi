@@ -1,4 +1,10 @@
-from . import metrics as metrics, noise as noise, phantoms as phantoms, plots as plots
+from . import (
+    effects as effects,
+    metrics as metrics,
+    noise as noise,
+    phantoms as phantoms,
+    plots as plots,
+)
 from ._base.orientation import to_image as to_image
 from ._base.threads import (
     get_num_threads as get_num_threads,
@@ -21,6 +27,7 @@ from .functionals.schedules import (
     Sigmoid as Sigmoid,
 )
 from .io.raw import ScanError as ScanError
+from .model.effects.base import Effect as Effect
 from .model.effects.hardening import BeamHardening as BeamHardening
 from .model.noise.base import NoiseModel as NoiseModel
 from .model.noise.level import estimate_noise as estimate_noise

@@ -40,6 +40,7 @@ LEAVES = {
     "checks": "penalties",
     "phantoms": "operators",
     "noise": "model",
+    "effects": "model",
 }
 EXAMPLES = [
     path for path in sorted(ROOT.glob("examples/*.py")) if "_common import" in path.read_text()

@@ -55,3 +55,15 @@ def warned(topic: str, text: str, *options: str) -> Note:
     note = Note(topic, text, *options, level="warning")
     warnings.warn(NoteWarning(note), stacklevel=3)
     return note
+
+
+def as_runs(numbers: Any, most: int = 4) -> str:
+    """Return rising whole numbers in short, as in "3, 40 to 45"."""
+    runs: list[list[int]] = []
+    for number in map(int, numbers):
+        if runs and number == runs[-1][1] + 1:
+            runs[-1][1] = number
+        else:
+            runs.append([number, number])
+    words = [str(first) if first == last else f"{first} to {last}" for first, last in runs]
+    return ", ".join(words[:most]) + (" and others" if len(words) > most else "")

@@ -28,6 +28,21 @@ def _slice(text: str) -> slice:
     return slice(*(int(part) if part else None for part in text.split(":")))
 
 
+def _indices(text: str) -> list[int]:
+    if not re.fullmatch(r"\d{1,6}(:\d{1,6})?(,\d{1,6}(:\d{1,6})?)*", text):
+        raise argparse.ArgumentTypeError(
+            f"expected indices or ranges such as 3,70:75, got {text!r}"
+        )
+    ranges = [[int(end) for end in part.split(":")] for part in text.split(",")]
+    return [index for ends in ranges for index in (range(*ends) if len(ends) > 1 else ends)]
+
+
+def _paganin(text: str) -> list[float]:
+    if text.count(",") > 2:
+        raise argparse.ArgumentTypeError(f"expected DELTA/BETA[,KEV[,METRES]], got {text!r}")
+    return [_positive(part) for part in text.split(",")]
+
+
 def _positive(text: str) -> float:
     try:
         if 0 < (number := float(text)) < math.inf:
@@ -107,6 +122,8 @@ SCAN_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "views": {"type": _slice, "metavar": "START:STOP:STEP", "help": "use these views, by index"},
     "rows": {"type": _slice, "metavar": "START:STOP", "help": "use these detector rows, by index"},
+    "columns": {"type": _slice, "metavar": "START:STOP", "help": "use these columns, by index"},
+    "skip": {"type": _indices, "metavar": "A,B:C,...", "help": "leave out these views, by index"},
     "bin": {
         "type": int,
         "default": 1,
@@ -190,6 +207,17 @@ def _add_materials(parser: argparse.ArgumentParser) -> None:
         metavar="auto|AIR,LINEAR,QUADRATIC",
         help="correct the air offset and hardening",
     )
+    parser.add_argument(
+        "--effects",
+        metavar="A,no-B,...",
+        help="force or forbid rings, flux, response, fringes or shifts; or give auto or none",
+    )
+    parser.add_argument(
+        "--paganin",
+        type=_paganin,
+        metavar="DELTA/BETA[,KEV[,METRES]]",
+        help="take out phase fringes; the energy and the distance default to the file's",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -242,6 +270,11 @@ def build_parser() -> argparse.ArgumentParser:
             picture, ".png, .jpg, .tif or .npy", tuple(each for each in METHODS if each != "fbp")
         )
         if name == "deblur":
+            picture.add_argument(
+                "--effects",
+                choices=["auto", "psf", "no-psf", "none"],
+                help="force or forbid refitting the PSF",
+            )
             blur = picture.add_mutually_exclusive_group(required=True)
             blur.add_argument(
                 "--psf", type=Path, metavar="PSF", help="a picture of the point-spread function"

@@ -38,6 +38,7 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
             strength=args.strength,
             choices=args.choices,
             noise=args.noise,
+            effects=getattr(args, "effects", None),
             progress=not args.quiet,
         )
         for each in result.notes:

@@ -7,21 +7,27 @@ from matplotlib.figure import Figure
 
 from odl_nid._base.files import whole_file
 from odl_nid._base.orientation import to_image
+from odl_nid._base.progress import Progress
 from odl_nid.cli.scans import load, recipe_options
 from odl_nid.io.output import check_outputs
+from odl_nid.model.effects.wishes import Wishes
 from odl_nid.recipes.planning import previews
 from odl_nid.recipes.request import Request
-from odl_nid.volumes.tasks import busiest_slice, measurement_of
+from odl_nid.volumes.instrument import Instrument
+from odl_nid.volumes.tasks import band_of, busiest_slice
 
 _FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 
 def preview(args: Namespace) -> None:
-    scan, request = load(args), Request(**recipe_options(args))
+    scan, options = load(args), recipe_options(args)
+    options["effects"] = Wishes.read(options["effects"], tries_all=True)
+    request = Request(**options)
     check_outputs({args.output: (".png",)}, scan.files, args.overwrite)
     index = busiest_slice(scan)
-    part = scan.part(range(index, index + 1))
-    _, windows = previews(measurement_of(part), request, _FACTORS)
+    part, quiet = scan.part(rows := range(index, index + 1)), Progress()
+    instrument = Instrument.fitted(scan, band_of(scan, 0), scan._wishes(request.wishes), quiet)
+    _, windows = previews(instrument.corrected(scan, rows, part, quiet)[0], request, _FACTORS)
     if part.setup.is_volume:
         windows = [each[..., part.setup.margins()[2][0]] for each in windows]
     titles = ["FBP", *(f"--strength {factor * args.strength:g}" for factor in _FACTORS)]

@@ -67,6 +67,11 @@ def recipe_options(args: Namespace) -> dict[str, Any]:
         n: getattr(args, n)
         for n in ("method", "strength", "levels", "materials", "choices", "noise")
     }
+    effects = [] if args.effects is None else args.effects.split(",")
+    if args.paganin:
+        effects = [word for word in effects or ["auto"] if word != "fringes"]
+        effects.append(nid.effects.Fringes(*args.paganin))
+    options["effects"] = effects or None
     given = args.beam_hardening
     return options | {
         "beam_hardening": nid.BeamHardening(*given) if isinstance(given, list) else given

@@ -104,16 +104,33 @@ class Frames:
     picks: Array | None = None
     #: The axes that are stored back to front.
     flips: tuple[str, ...] = ()
+    #: The rows and columns that are used, after any flips, if not all.
+    window: tuple[range, range] | None = None
 
     def __post_init__(self) -> None:
         check_header(self.stored.name, self.stored.shape, self.stored.dtype)
 
     @property
-    def shape(self) -> tuple[int, int, int]:
+    def _whole(self) -> tuple[int, int, int]:
         views, rows, columns = (
             dict(zip(self.axes, self.stored.shape)).get(axis, 1) for axis in AXES
         )
         return views if self.picks is None else len(self.picks), rows, columns
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        if self.window is None:
+            return self._whole
+        return self._whole[0], len(self.window[0]), len(self.window[1])
+
+    def within(self, rows: range | None, columns: range | None) -> "Frames":
+        """Return the frames of some neighbouring rows and columns."""
+        old = self.window or (range(self.shape[1]), range(self.shape[2]))
+        new = [
+            each[part.start : part.stop] if part else each
+            for each, part in zip(old, (rows, columns))
+        ]
+        return replace(self, window=(new[0], new[1]))
 
     def pick(self, views: Any) -> "Frames":
         known = np.arange(self.shape[0]) if self.picks is None else self.picks
@@ -129,6 +146,11 @@ class Frames:
 
     def read(self, rows: range, dtype: Any = np.float32, copies: int = 12) -> Array:
         """Return some rows of every view, if there is room for so many ``copies`` of them."""
+        if self.window:
+            first, kept = self.window[0].start, self.window[1]
+            rows = range(first + rows.start, first + rows.stop, rows.step)
+            values = replace(self, window=None).read(rows, dtype, copies)
+            return np.ascontiguousarray(values[..., kept.start : kept.stop])
         views, _, columns = self.shape
         require_memory(
             copies * np.dtype(dtype).itemsize * views * len(rows) * columns,
@@ -188,17 +210,59 @@ class Raw:
     has_default_angles: bool = False
     #: Other orders in which the views may have been taken, by what sorts them so.
     orders: dict[str, Array] = field(default_factory=dict)
+    #: The beam's energy in keV, and the distance from the sample to the detector in metres.
+    energy: float | None = None
+    propagation: float | None = None
+    #: The views that are used, by their index in the file, if not all.
+    kept: Array | None = None
+    #: The views as the file has them, if some are left out.
+    all_frames: Frames | None = None
+
+    @property
+    def places(self) -> Array:
+        """Each view's place among all that were taken."""
+        return np.arange(self.frames.shape[0]) if self.kept is None else self.kept
+
+    def without(self, views: Array) -> "Raw":
+        """Return the scan without some of its views."""
+        kept = np.setdiff1d(np.arange(self.frames.shape[0]), views)
+        return replace(
+            self, frames=self.frames.pick(kept), kept=kept, all_frames=self.frames, orders={}
+        )
+
+    def _changed(self, change: Callable[[Frames], Frames], **others: Any) -> "Raw":
+        names = "frames", "flats", "darks", "all_frames"
+        changed: Any = {name: getattr(self, name) and change(getattr(self, name)) for name in names}
+        return replace(self, **changed, **others)
+
+    def cropped(self, columns: range) -> "Raw":
+        """Return the scan of some neighbouring columns."""
+        axes = self.center, self.likely_center
+        center, likely = (None if each is None else each - columns.start for each in axes)
+        if center is None and likely is None:
+            likely = (self.frames.shape[2] - 1) / 2 - columns.start
+        return self._changed(
+            lambda frames: frames.within(None, columns),
+            center=center,
+            likely_center=likely if likely is not None and 0 <= likely < len(columns) else None,
+            field_columns=None,
+        )
+
+    def one_row(self, row: int) -> "Raw":
+        return self._changed(
+            lambda frames: frames.within(range(row, row + 1), None), center_row=None
+        )
 
     def transposed(self) -> "Raw":
         """Return the scan with its rows as columns."""
         swap = {"rows": "columns", "columns": "rows"}
-        turned: Any = {
-            name: frames and replace(frames, axes=tuple(swap.get(a, a) for a in frames.axes))
-            for name, frames in (
-                ("frames", self.frames),
-                ("flats", self.flats),
-                ("darks", self.darks),
+
+        def turn(frames: Frames) -> Frames:
+            axes, flips = (
+                tuple(swap.get(a, a) for a in each) for each in (frames.axes, frames.flips)
             )
-        }
+            window = frames.window and frames.window[::-1]
+            return replace(frames, axes=axes, flips=flips, window=window)
+
         pixel = self.pixel_size and self.pixel_size[::-1]
-        return replace(self, **turned, pixel_size=pixel, likely_center=None, center_row=None)
+        return self._changed(turn, pixel_size=pixel, likely_center=None, center_row=None)

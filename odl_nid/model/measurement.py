@@ -189,11 +189,12 @@ class Measurement:
 
     def corrected(self, before: LinearProblem, after: LinearProblem) -> "Measurement":
         """Return the measurement with what turned ``before`` into ``after`` as a part of it."""
-        given = replace(self.given, operator=after.operator)
-        if after.data is before.data:
-            return replace(self, given=given)
+        given = self.given
+        if after.weights is not before.weights:
+            shares = after.weights / np.where(before.weights > 0, before.weights, np.inf)
+            given = replace(given, weights=given.weights * shares.astype(given.weights.dtype))
         if self.is_fixed and self._is_bare:
-            return replace(self, given=replace(given, data=after.data))
+            return replace(self, given=replace(given, data=after.data, weights=after.weights))
         return replace(self, given=given, shift=self.shift + self.gain * (after.data - before.data))
 
 

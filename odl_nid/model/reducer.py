@@ -69,13 +69,14 @@ def middle_views(runs: Array) -> Array:
     return np.argsort(runs, kind="stable")[np.cumsum(counts) - (counts + 1) // 2]
 
 
-def merged_beam(beam: Beam, runs: Array, bins: int) -> Beam:
+def merged_beam(beam: Beam, runs: Array, bins: tuple[int, ...]) -> Beam:
     """Return the beam of the samples that `averaged` makes."""
     counts = np.bincount(runs[runs >= 0])[:, None, None, None]
-    places = summed(beam.coordinates[0].mean(axis=1)[None], (bins,)).T / bins
-    widths = summed(beam.widths[0][None], (bins,))[0]
-    frames = summed(beam.frames, (), runs) / counts
-    return Beam(frames, [places, *beam.coordinates[1:]], (widths, *beam.widths[1:]))
+    places, widths = list(beam.coordinates), list(beam.widths)
+    for axis, count in enumerate(bins):
+        places[axis] = summed(places[axis].mean(axis=1)[None], (count,)).T / count
+        widths[axis] = summed(widths[axis][None], (count,))[0]
+    return Beam(summed(beam.frames, (), runs) / counts, places, tuple(widths))
 
 
 class RayReducer:
@@ -92,8 +93,10 @@ class RayReducer:
         weight = more_weight * float(np.max(self.problem.samples.weights))
         return BeamTransform(space, beam.regridded(self.space, space), weight, self.model)
 
-    def coarsened(self, shape: tuple[int, ...], runs: Array, bins: int) -> LinearProblem:
-        """Return the problem on a grid of ``shape``, with merged views and columns.
+    def coarsened(
+        self, shape: tuple[int, ...], runs: Array, bins: tuple[int, ...]
+    ) -> LinearProblem:
+        """Return the problem on a grid of ``shape``, with merged views and ``bins``.
 
         The data term keeps its size, also where views are dropped.
         """
@@ -104,7 +107,7 @@ class RayReducer:
         operator = self.transform(space, beam, 1 / float(np.mean(runs >= 0)))
         sizes = zip(shape, self.space.shape)
         nearest = np.ix_(*(((np.arange(m) + 0.5) * n / m).astype(int) for m, n in sizes))
-        data, weights = averaged(self.data, self.weights, (bins,), runs)
+        data, weights = averaged(self.data, self.weights, bins, runs)
         coarse = self.problem.moved_to(operator, lambda image: image[nearest])
         return replace(coarse, data=data.ravel(), weights=weights.ravel())
 

@@ -9,6 +9,7 @@ from odl.functionals import Functional
 from odl_nid._base.layout import Element
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import Effect
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.spread import WHITE
 from odl_nid.solvers.result import Result
@@ -38,5 +39,7 @@ class Reconstruction(Result):
     labels: Array | None = field(repr=False)
     #: What was inferred, a line each.
     notes: tuple[Note, ...] = field(default=(), repr=False)
+    #: The effects that were found or forced, with their fitted parameters.
+    effects: tuple[Effect, ...] = field(default=(), repr=False)
     #: The noise model, with its fitted parameters.
     noise: NoiseModel = field(default=WHITE, repr=False)

@@ -11,9 +11,13 @@ from odl_nid._base.notes import Note, warned
 from odl_nid._base.progress import Progress
 from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.hardening import BeamHardening
+from odl_nid.model.effects.psf import PsfError
+from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.outliers import Around
 from odl_nid.model.noise.spread import WHITE
 from odl_nid.model.noise.stored import as_values, from_values
 from odl_nid.model.problem import LinearProblem
@@ -21,6 +25,7 @@ from odl_nid.model.reducer import Window
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.calibration import calibrate
+from odl_nid.recipes.choosing.effects import all_effects, frame_of, undone
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
 from odl_nid.recipes.choosing.search import Search, choose_plan, first_guess, usual_trial_iterations
 from odl_nid.recipes.choosing.trials import Trial
@@ -100,6 +105,13 @@ def _chosen_on(problem: LinearProblem, request: Request) -> LinearProblem:
     return _stand_in(part) if family.carries_over and not needs_edges else part
 
 
+def _doubts_psf(wishes: Wishes) -> bool | None:
+    """Tell whether a PSF is to be refitted, or return None if the data are to decide."""
+    if any(isinstance(each, PsfError) for each in wishes.forced):
+        return True
+    return None if any(isinstance(each, PsfError) for each in wishes.tried) else False
+
+
 def _trial_runner(progress: Progress) -> Runner:
     return Runner(progress, fitted.SETTLED_OF_WAY["trial"], in_step=True)
 
@@ -171,7 +183,8 @@ def make_plan(
         return measurement, Plan(FILTERED, noise=plan.noise, **given)
     with progress.task("choosing", usual_trial_iterations(problem, families)):
         runner, sign_is_open = _trial_runner(progress), sign_is_open and not plan.levels
-        plan = choose_plan(problem, plan, families, runner, sign_is_open, may_refine, hurried, tv)
+        wanted = (sign_is_open, may_refine, hurried, _doubts_psf(request.effects))
+        plan = choose_plan(problem, plan, families, runner, *wanted, tv)
     if note := complaint(plan, kind_of(problem).suspects):
         warned(note.topic, note.text, *note.options)
     from_stand_in = fitted.FROM_STAND_IN if problem.is_stand_in else 1.0
@@ -221,3 +234,24 @@ def notes_on(measurement: Measurement, plan: Plan, request: Request) -> tuple[No
     if plan.family != FILTERED or request.noise != "auto":
         notes.append(Note("noise", f"{noise}, {how}", "noise"))
     return *notes, *filter(None, [complaint(plan, kind_of(measurement.given).suspects)])
+
+
+def without_effects(
+    measurement: Measurement, request: Request, progress: Progress
+) -> tuple[Measurement, list[Effect]]:
+    """Fit the effects that the request wishes for, and take them out of the measurement."""
+    wishes = request.wishes
+    if not (any(wishes.only(True)) or any(wishes.only(False))):
+        return measurement, []
+    if isinstance(request.noise, NoiseModel) and not isinstance(request.noise, Around):
+        measurement = replace(measurement, noise=request.noise)
+    problem = first_problem(measurement)
+    with progress.task("fitting the instrument", _CALIBRATION_ITERATIONS):
+        effects = all_effects(problem, wishes, progress)
+    if not effects:
+        return measurement, []
+    return measurement.corrected(problem, undone(problem, effects, frame_of(problem))), effects
+
+
+def notes_of(effects: Sequence[Effect]) -> list[Note]:
+    return [Note(each.name, each.describe(), "effects") for each in effects]

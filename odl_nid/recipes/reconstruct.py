@@ -1,6 +1,7 @@
 """Reconstruction with every parameter chosen from the data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -8,10 +9,11 @@ import odl
 from odl.functionals import Functional
 
 from odl_nid._base.layout import Element, Layout, to_numpy
-from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
 from odl_nid.model.affine import as_affine
 from odl_nid.model.effects.hardening import BeamHardening
+from odl_nid.model.effects.psf import PsfError
+from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.problem import require_operator
@@ -25,7 +27,14 @@ from odl_nid.recipes.families.own import Own, check_own
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.outcome import Reconstruction
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.planning import make_plan, notes_on, output_map, sped_up
+from odl_nid.recipes.planning import (
+    make_plan,
+    notes_of,
+    notes_on,
+    output_map,
+    sped_up,
+    without_effects,
+)
 from odl_nid.recipes.request import Choices, Request
 from odl_nid.recipes.running.outer import solve
 from odl_nid.recipes.running.runner import usual_iterations
@@ -39,13 +48,14 @@ class Measured(Protocol):
 
     def _posed(self, weights: Any, support: Any) -> tuple[odl.Operator, Element, Any, Any]: ...
 
+    def _wishes(self, wishes: Wishes) -> Wishes: ...
+
 
 def _outcome(
     measurement: Measurement,
     state: State,
     plan: Plan,
     to_output: odl.Operator,
-    notes: tuple[Note, ...],
 ) -> Reconstruction:
     solved, minimiser = state.problem, state.problem.domain.element(state.x)
     x = to_output(minimiser)
@@ -61,7 +71,6 @@ def _outcome(
         to_output=to_output,
         residual=solved.samples.element(residual),
         labels=labels_of(to_numpy(x), plan.levels) if plan.levels else None,
-        notes=notes,
         noise=measurement.noise,
     )
 
@@ -81,6 +90,7 @@ def reconstruct(
     choices: Choices | None = None,
     progress: bool = False,
     noise: str | NoiseModel = "auto",
+    effects: Any = None,
     shape: int | Sequence[int] | None = None,
 ) -> Reconstruction:
     """Solve ``operator(x) ≈ data`` for a piecewise smooth x, choosing all parameters from the data.
@@ -119,12 +129,18 @@ def reconstruct(
     noise : str or NoiseModel
         ``auto`` finds the model from the residuals. A model of `odl_nid.noise`, or its name in
         lower case, sets it.
+    effects : str, or list of Effect and str, optional
+        What the instrument does, to be fitted with the image. An `Effect` or its name forces it,
+        ``"auto"`` tries the others, ``"no-rings"`` tries all but that one, and ``"none"`` none. The
+        default is ``"auto"`` for a `Scan`. Otherwise only a PSF is doubted.
     shape : tuple of int, optional
         The image's shape, for a matrix that acts on it flattened in C order.
     """
+    wishes = Wishes.read(effects, tries_all=isinstance(operator, Measured))
     if isinstance(operator, Measured):
         if data is not None:
             raise ValueError("a Scan brings its own data")
+        wishes = operator._wishes(wishes)
         operator, data, weights, support = operator._posed(weights, support)
     elif data is None:
         raise TypeError("reconstruct needs the data, unless it is given a Scan")
@@ -150,15 +166,20 @@ def reconstruct(
         read_bounds(bounds, Layout(space))
         to_user = Joined(space) * to_user
     family = method if isinstance(method, str) else Own(method, to_user)
-    request = Request(family, strength, levels, materials, beam_hardening, choices, noise)
+    request = Request(family, strength, levels, materials, beam_hardening, choices, noise, wishes)
     measurement = sped_up(Measurement.read(operator, data, weights, bounds, support))
     shown, may_refine = Progress(progress), kind_of(measurement.given).can_refine()
+    measurement, found = without_effects(measurement, request, shown)
     measurement, plan = make_plan(measurement, request, shown, bounds is None, may_refine)
     with shown.task("reconstructing", usual_iterations(plan)):
         state = solve(measurement, plan, shown)
     to_output = output_map(measurement.given, plan)
     to_output = to_output if to_user.domain == space else to_user * to_output
-    return _outcome(measurement, state, plan, to_output, notes_on(measurement, plan, request))
+    if plan.refit and type(state.problem.operator) is Blur:
+        found.append(PsfError()._with(state.problem.operator.psf - measurement.given.operator.psf))
+    notes = *notes_of(found), *notes_on(measurement, plan, request)
+    result = _outcome(measurement, state, plan, to_output)
+    return replace(result, notes=notes, effects=tuple(found))
 
 
 def _is_whole_picture(operator: odl.Operator, data: Element) -> bool:

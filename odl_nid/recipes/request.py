@@ -9,6 +9,8 @@ from typing import Any
 from odl_nid._base.files import FORMAT_VERSION, PathLike
 from odl_nid._base.validate import distinct_levels, finite, nonnegative, one_of, positive, whole
 from odl_nid.model.effects.hardening import BeamHardening
+from odl_nid.model.effects.response import Response
+from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.stored import NAMES as NOISE_NAMES, as_values
 from odl_nid.recipes.families import FAMILIES
@@ -32,6 +34,7 @@ class Request:
     beam_hardening: Any = None
     choices: Any = None
     noise: Any = "auto"
+    effects: Wishes = Wishes()
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Family):
@@ -66,6 +69,11 @@ class Request:
         return [self.method if isinstance(self.method, Family) else FAMILIES[self.method]]
 
     @property
+    def wishes(self) -> Wishes:
+        """Return the effects to fit. A correction of the hardening stands in for the response."""
+        return self.effects.without(Response) if self.beam_hardening else self.effects
+
+    @property
     def given_hardening(self) -> tuple[float, float, float] | None:
         given = self.beam_hardening
         return (
@@ -83,6 +91,7 @@ class Request:
         return vars(self) | {
             "method": method,
             "noise": str(self.noise),
+            "effects": str(self.effects),
             "beam_hardening": asdict(hardening) if self.given_hardening else hardening,
         }
 

@@ -184,10 +184,12 @@ def deblur(
     mask: Any = None,
     spacing: Any = None,
     noise: str | NoiseModel = "auto",
+    effects: Any = None,
 ) -> Array:
     """Return ``image`` without the blur of the point-spread function ``psf``. See `denoise`.
 
-    ``psf`` has the image's axes without the channels, and its centre at index ``size // 2``.
+    ``psf`` has the image's axes without the channels, and its centre at index ``size // 2``. It is
+    refitted if it does not quite fit. ``effects="none"`` forbids that, and ``"psf"`` forces it.
     """
     options = {"method": method, "strength": strength, "spacing": spacing, "noise": noise}
-    return _restored(image, np.asarray(psf), channel_axis, mask, **options)
+    return _restored(image, np.asarray(psf), channel_axis, mask, effects=effects, **options)

@@ -9,7 +9,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from odl_nid._base.files import PathLike
-from odl_nid._base.notes import Note
+from odl_nid._base.notes import Note, as_runs
 from odl_nid._base.validate import Array, finite, nonnegative, one_of, positive, whole
 from odl_nid.io.angles import (
     expand_range,
@@ -23,11 +23,11 @@ from odl_nid.io.detect import array_raw, in_memory, read_only_array, read_raw
 from odl_nid.io.inventory import Hints, reference_frames
 from odl_nid.io.raw import AXES, Raw, ScanError, Stored
 from odl_nid.scans.corrections.air import room_for
-from odl_nid.scans.corrections.survey import Survey, survey
+from odl_nid.scans.corrections.survey import Survey, blank_views, survey
 from odl_nid.scans.geometry.fit import Geometry, Stated
 from odl_nid.scans.geometry.setup import MOST_ROOM, Setup
 from odl_nid.scans.geometry.turns import coverage
-from odl_nid.scans.released import as_released
+from odl_nid.scans.released import Earlier
 from odl_nid.scans.scan import Scan
 
 DIRECTIONS = ("normal", "reversed")
@@ -59,6 +59,8 @@ def load_scan(
     remove_stripes: bool = False,
     photon_weights: bool = True,
     repair: bool = True,
+    columns: slice | None = None,
+    skip: Sequence[int] | None = None,
 ) -> Scan:
     """Open a scan in any supported format, reading only a few rows.
 
@@ -91,8 +93,10 @@ def load_scan(
         Whether the stage of a fan or cone beam turns with the angles or against them.
     tilt : float
         The degrees by which the axis leans, positive if its column rises with the row.
-    views, rows : slice
-        The part of the scan to use.
+    views, rows, columns : slice
+        The part of the scan to use. ``center`` counts from the first column that is kept.
+    skip : sequence of int
+        Views to leave out, counted from 0. Those without beam are left out anyway.
     bin : int
         Average this many columns, and rows, into one.
     size : int
@@ -102,14 +106,25 @@ def load_scan(
     photon_weights : bool
         Weigh counts by their photon statistics.
     repair : bool
-        Leave out outliers and stuck pixels, and take off the offsets that become rings.
+        Leave out outliers and stuck pixels, and allow rings to be fitted.
     """
     given = Path(path).expanduser().absolute() if _is_path(path) else in_memory(path, "the array")
     raw = _read(given, angles, dataset, axes, flats, darks)
     notes, radians = raw.notes, _radians(raw, angle_unit)
-    picked, bin = _select("views", views, raw.frames.shape[0]), whole("bin", bin, 1)
+    if columns is not None:
+        raw = raw.cropped(_neighbours("columns", columns, raw.frames.shape[2]))
+    as_stored, all_radians, bin = raw, radians, whole("bin", bin, 1)
+    picked: Any = _select("views", views, raw.frames.shape[0])
+    if (lost := _views_to_skip(raw, skip, values)).size:
+        raw = raw.without(lost)
+        radians = None if radians is None else radians[raw.places]
+        picked = np.flatnonzero(np.isin(raw.places, picked))
     if len(picked) < 2 or radians is not None and coverage(radians[picked]) == 0:
         raise ScanError("the views have only one angle, and a reconstruction needs at least two")
+    one_row = len(_select("rows", rows, raw.frames.shape[1])) == 1 if beam == "fan" else False
+    if one_row and raw.frames.shape[1] > 1:
+        raw = as_stored = raw.one_row(_select("rows", rows, raw.frames.shape[1])[0])
+        rows = center_row = None
     distances = _distances(raw, beam, source_distance, detector_distance, pixel_size)
     pixel, unit = _pixel(raw, pixel_size, length_unit)
     one_of("direction", direction or "normal", DIRECTIONS)
@@ -128,21 +143,19 @@ def load_scan(
     found.fit(raw, radians)
     if found.raw.frames.axes != raw.frames.axes:
         pixel = pixel[::-1]
-    (_, all_rows, columns), axis = found.raw.frames.shape, found.center
-    if not 0 <= axis <= columns - 1:
+    (_, all_rows, width), axis = found.raw.frames.shape, found.center
+    if not 0 <= axis <= width - 1:
         raise ScanError(
-            f"the rotation axis at column {axis:g} lies outside the {columns} columns; "
-            "check --center"
+            f"the rotation axis at column {axis:g} lies outside the {width} columns; check --center"
         )
-    if (kept := _select("rows", rows, all_rows)).step != 1:
-        raise ScanError(f"--rows takes neighbouring rows, not a step of {kept.step}")
-    if columns // bin < 2:
-        raise ScanError(f"--bin {bin} leaves fewer than two of the {columns} columns")
+    kept = _neighbours("rows", rows, all_rows)
+    if width // bin < 2:
+        raise ScanError(f"--bin {bin} leaves fewer than two of the {width} columns")
     notes += found.survey.notes + found.notes
     field, room = _field_of_view(found.raw, axis, found.survey, found.angles[picked], notes)
     row_bin = min(bin, len(kept))
     setup = Setup(
-        columns=columns,
+        columns=width,
         all_rows=all_rows,
         rows=kept[: len(kept) // row_bin * row_bin],
         center=axis,
@@ -164,16 +177,17 @@ def load_scan(
         found.angles[picked] * (-1 if found.reverse else 1),
         (*_summary(found.raw, found.angles), *notes, _image_note(setup, len(picked))),
         _files=tuple(raw.files),
-        _detector=replace(detector, frames=detector.frames.pick(picked)),
+        _detector=detector.pick(picked),
         _air=found.survey.air[picked],
         _remove_stripes=remove_stripes,
         _setup=setup,
         _repair=repair,
+        _optics=(raw.energy, raw.propagation),
     )
-    kept_open = center is None, size is None
-    return replace(
-        scan, _released=partial(as_released, scan, raw, radians, picked, detector, *kept_open)
-    )
+    given_parts = {"center": center, "size": size, "tilt": tilt}
+    left_open = tuple(name for name, value in given_parts.items() if value is None)
+    raws = as_stored, as_stored if lost.size else found.raw
+    return replace(scan, _released=Earlier(scan, raws, all_radians, views, left_open))
 
 
 def _is_path(given: Any) -> TypeGuard[PathLike]:
@@ -242,6 +256,25 @@ def _select(name: str, part: slice | None, count: int) -> range:
     return chosen
 
 
+def _neighbours(name: str, part: slice | None, count: int) -> range:
+    if (kept := _select(name, part, count)).step != 1:
+        raise ScanError(f"--{name} takes neighbouring {name}, not a step of {kept.step}")
+    return kept
+
+
+def _views_to_skip(raw: Raw, skip: Sequence[int] | None, values: str | None) -> Array:
+    count = raw.frames.shape[0]
+    listed = [whole("each of skip", each, 0) for each in ([] if skip is None else skip)]
+    if listed and max(listed) >= count:
+        raise ScanError(f"--skip names view {max(listed)}, but the last is {count - 1}")
+    if listed:
+        raw.notes.append(Note("views", f"{len(set(listed))} are left out, as asked", "skip"))
+    if (blank := np.setdiff1d(blank_views(raw, values), listed)).size:
+        text = f"{len(blank)} have no beam, and are left out: {as_runs(blank)}"
+        raw.notes.append(Note("views", text, "skip"))
+    return np.union1d(listed, blank).astype(int)
+
+
 def _distances(
     raw: Raw, beam: str | None, source: float | None, detector: float | None, pixel: float | None
 ) -> tuple[float, float] | None:
@@ -266,7 +299,8 @@ def _distances(
         raise ScanError("a fan or cone beam needs --pixel-size, in the unit of the distances")
     if beam == "fan" and raw.frames.shape[1] > 1:
         raise ScanError(
-            f"a fan beam has one row, but the scan has {raw.frames.shape[1]}; use --beam cone"
+            f"a fan beam has one row, but the scan has {raw.frames.shape[1]}; use --beam cone, or "
+            "pick one with --rows"
         )
     source, detector = (
         positive("source_distance", source),

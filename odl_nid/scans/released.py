@@ -1,7 +1,8 @@
-"""A scan as version 1 of the stored formats saw it, so that its unfinished runs carry on."""
+"""A scan as earlier releases saw it, so that the runs that they left unfinished carry on."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,35 +11,83 @@ from odl_nid._base.validate import Array
 from odl_nid.io.raw import Raw
 from odl_nid.scans.corrections.air import air_offsets
 from odl_nid.scans.corrections.detector import filled
-from odl_nid.scans.corrections.survey import sample_rows
+from odl_nid.scans.corrections.released import ReleasedDetector, column_offsets
+from odl_nid.scans.corrections.repairs import repair
+from odl_nid.scans.corrections.survey import read_values, sample_rows, surveyed
+from odl_nid.scans.geometry.fit import ARCS, even_angles
 from odl_nid.scans.geometry.setup import MOST_ROOM
 from odl_nid.scans.scan import Scan
 
 
-def as_released(
-    scan: Scan, raw: Raw, radians: Array | None, picked: range, detector: Any, any_center: bool,
-    any_size: bool, settings: dict[str, Any],
-) -> Iterator[Scan]:  # fmt: skip
-    """Version 1 fitted nothing but the axis, and either saw air in every view or in none."""
-    names = ["cut", "field_columns", *["center"] * any_center, *["size"] * any_size]
-    setup = replace(
-        scan.setup, room=MOST_ROOM, tilt=0.0, **{name: settings[name] for name in names}
+def _detector(raw: Raw, settings: dict[str, Any]) -> ReleasedDetector:
+    readings = raw.frames.read(sample_rows(raw))
+    values, black, lit = read_values(raw, readings, settings["values"], [], as_released=True)
+    weighs = settings["photon_weights"]
+    if values != "counts":
+        return ReleasedDetector(raw.frames, None, None, values, weighs, lit=lit)
+    return ReleasedDetector(
+        raw.frames, raw.flats, raw.darks, values, weighs, black, raw.flat_level, lit
     )
-    detector = replace(detector, frames=raw.frames, lit=None)
-    data, weights = detector.read(sample_rows(raw))
-    usable = weights.any(axis=(0, 2))
-    sample = filled(data[:, usable], weights[:, usable] > 0)
-    angles = (
-        np.deg2rad(np.linspace(0, 180, len(data), endpoint=False)) if radians is None else radians
-    )
-    for covered in (False, True):
-        air = air_offsets(sample, np.full((2, 1, 1), covered), detector, [])
-        some = replace(detector, frames=raw.frames.pick(picked))
-        yield replace(
-            scan,
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """``raws`` are the file as it is stored and as today's fit reads it, with all their views."""
+
+    scan: Scan
+    raws: tuple[Raw, Raw]
+    radians: Array | None
+    views: slice | None
+    #: The parts of the set-up that the user left open, which a stored run may have otherwise.
+    left_open: tuple[str, ...]
+
+    def __call__(self, settings: dict[str, Any], version: int) -> Iterator[Scan]:
+        """Yield the scans that a run's stored ``settings`` can stand for."""
+        return self._first(settings) if version == 1 else self._second(settings)
+
+    def _scan(self, detector: ReleasedDetector, angles: Array, air: Array, **setup: Any) -> Scan:
+        picked = range(len(angles))[self.views or slice(None)]
+        return replace(
+            self.scan,
             angles=angles[picked],
-            _detector=some,
+            _detector=detector.pick(picked),
             _air=air[picked],
-            _setup=setup,
-            _repair=False,
+            _setup=replace(self.scan.setup, **setup),
         )
+
+    def _first(self, settings: dict[str, Any]) -> Iterator[Scan]:
+        """Version 1 fitted nothing but the axis, and either saw air in every view or in none."""
+        raw = self.raws[0]
+        names = ["cut", "field_columns", *(name for name in self.left_open if name != "tilt")]
+        setup = {"room": MOST_ROOM, "tilt": 0.0} | {name: settings[name] for name in names}
+        detector = replace(_detector(raw, settings), lit=None)
+        data, weights = detector.read(sample_rows(raw))
+        usable = weights.any(axis=(0, 2))
+        sample = filled(data[:, usable], weights[:, usable] > 0)
+        angles = self.radians
+        if angles is None:
+            angles = np.deg2rad(np.linspace(0, 180, len(data), endpoint=False))
+        for covered in (False, True):
+            air = air_offsets(sample, np.full((2, 1, 1), covered), detector, [], as_released=True)
+            yield replace(self._scan(detector, angles, air, **setup), _repair=False)
+
+    def _second(self, settings: dict[str, Any]) -> Iterator[Scan]:
+        """Version 2 took rings off by a rule, and knew only half and whole turns."""
+        names = ["cut", "room", "field_columns", *self.left_open]
+        setup = {name: settings[name] for name in names}
+        for raw in self.raws[::-1]:
+            detector, rows = _detector(raw, settings), sample_rows(raw)
+            arcs = [even_angles(name, raw.frames.shape[0]) for name in ARCS]
+            for angles in arcs if self.radians is None else [self.radians]:
+                data, weights = detector.read(rows)
+                if settings["repair"]:
+                    surveyed_at = arcs[0] if self.radians is None else angles
+                    repair(data, weights, surveyed_at, partial(column_offsets, axis=None))
+                air = surveyed(detector, data, weights, np.array(rows), [], as_released=True).air
+                for sense in (1, -1):
+                    yield self._scan(detector, sense * angles, air, **setup)
+
+
+def as_released(scan: Scan, *_: Any) -> Iterator[Scan]:
+    """What a scan that was pickled by the second release has in the place of an `Earlier`."""
+    return iter([scan])

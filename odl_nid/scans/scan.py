@@ -15,16 +15,26 @@ from odl.applications import tomo
 from odl_nid._base.layout import Element, Space, to_numpy
 from odl_nid._base.notes import Note
 from odl_nid._base.orientation import to_image
+from odl_nid._base.progress import Progress
 from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.fringes import Fringes
+from odl_nid.model.effects.rings import Rings
+from odl_nid.model.effects.wishes import Wishes
+from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import averaged
 from odl_nid.operators.ray.transform import ray_transform_onto
+from odl_nid.recipes.choosing.effects import all_effects, frame_of, undone
+from odl_nid.recipes.kinds import kind_of
 from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
+from odl_nid.scans.corrections.released import ReleasedDetector, column_offsets
 from odl_nid.scans.corrections.repairs import repair
 from odl_nid.scans.geometry.setup import Setup
 from odl_nid.scans.geometry.tilt import upright
 from odl_nid.scans.geometry.turns import snapped, unwrapped
 
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "nm": 1e-9}
 # Samples that are corrected at once, and that one pass over the files may hold.
 _CHUNK, _PASS = 1 << 22, 1 << 27
 
@@ -46,14 +56,16 @@ class Scan:
     #: What was found and what was inferred, a line each.
     notes: tuple[Note, ...]
     _files: tuple[Path, ...] = field(kw_only=True)
-    _detector: Detector = field(kw_only=True)
+    _detector: Detector | ReleasedDetector = field(kw_only=True)
     _air: Array = field(kw_only=True)
     _remove_stripes: bool = field(kw_only=True)
     _setup: Setup = field(kw_only=True)
     _repair: bool = field(kw_only=True, default=False)
-    _released: Callable[[dict[str, Any]], Iterator["Scan"]] | None = field(
+    _released: Callable[[dict[str, Any], int], Iterator["Scan"]] | None = field(
         kw_only=True, default=None
     )
+    #: The beam's energy in keV and the distance to the detector in metres, if the file has them.
+    _optics: tuple[float | None, float | None] = field(kw_only=True, default=(None, None))
 
     def __repr__(self) -> str:
         return f"<Scan {self.path}: {len(self.angles)} views, {self._setup.slices} rows>"
@@ -88,12 +100,12 @@ class Scan:
             "repair": self._repair,
         }
 
-    def as_released(self, settings: dict[str, Any]) -> Iterator["Scan"]:
-        """Yield the scans that a version 1 record's ``settings`` can stand for.
+    def as_released(self, settings: dict[str, Any], version: int) -> Iterator["Scan"]:
+        """Yield the scans that an earlier release's ``settings`` can stand for.
 
         :meta private:
         """
-        return self._released(settings) if self._released else iter([self])
+        return self._released(settings, version) if self._released else iter([self])
 
     def coarsened(self, factor: int) -> "Scan":
         """Return the scan binned by a further factor.
@@ -143,24 +155,29 @@ class Scan:
             data[part], weights[part] = binned(values, trust, setup.row_bin, setup.bin)
         return data, weights
 
-    def _read(self, detector: Detector, rows: range) -> tuple[Array, Array]:
+    def _read(self, detector: Any, rows: range) -> tuple[Array, Array]:
         values, trust = detector.read(rows)
         values -= (trust > 0) * self._air[:, None, None].astype(np.float32)
         if self._repair:
-            repair(values, trust, unwrapped(self.angles), self.center)
+            is_released = isinstance(detector, ReleasedDetector)
+            rule = partial(column_offsets, axis=self.center) if is_released else None
+            repair(values, trust, unwrapped(self.angles), rule)
         if self._remove_stripes:
             values = without_stripes(values, trust, self.angles)
         return values, trust
 
     def forget(self) -> None:
         """Free the samples. They are read again if they are needed."""
-        for name in ("samples", "_merged"):
+        for name in ("samples", "_merged", "_rings"):
             vars(self).pop(name, None)
 
     @property
     def sinogram(self) -> Array:
         """Attenuation as (views, columns), or (views, rows, columns). Dead samples are zero."""
-        data = self.samples[0]
+        data, weights = self.samples
+        if (rings := self._rings) is not None:
+            rings = rings.reshape(len(rings), data.shape[2], -1).swapaxes(1, 2)
+            data = data - (weights > 0) * rings[self._runs]
         return data[:, 0] if data.shape[1] == 1 else data
 
     @property
@@ -178,13 +195,32 @@ class Scan:
         starts = np.flatnonzero(np.diff(angles[order], prepend=-math.inf) > 1e-6)
         return snapped(angles[order][starts]), order, starts
 
+    @property
+    def _runs(self) -> Array:
+        """The distinct angle of each view."""
+        _, order, starts = self._views
+        return np.searchsorted(starts, np.argsort(order), "right") - 1
+
+    @cached_property
+    def _rings(self) -> Array | None:
+        """What the pixels' faults add to the merged samples, for those who take the arrays."""
+        if not self._wishes(Wishes((), (Rings(),))).tried or not self.weights.any():
+            return None
+        problem = kind_of(
+            LinearProblem.read(*self._posed(None, None)[:3], None, self.support)
+        ).faster()
+        rings = all_effects(problem, Wishes((), (Rings(),)), Progress())
+        if not rings:
+            return None
+        corrected = undone(problem, rings, frame_of(problem))
+        return (problem.data - corrected.data).reshape(self.weights.shape)
+
     @cached_property
     def _merged(self) -> tuple[Array, Array]:
         _, order, starts = self._views
         data, weights = self.samples
         if len(starts) < len(order):
-            runs = np.searchsorted(starts, np.argsort(order), "right") - 1
-            data, weights = averaged(data, weights, (), runs)
+            data, weights = averaged(data, weights, (), self._runs)
         elif np.any(np.diff(order) < 0):
             data, weights = data[order], weights[order]
         if self._repair and not weights.all():  # For those who give `data` to a back projection.
@@ -227,13 +263,36 @@ class Scan:
 
     @property
     def data(self) -> Element:
-        """The attenuation, in the operator's range."""
-        return self.operator.range.element(self._merged[0])
+        """The attenuation, in the operator's range, less any rings that a fit finds."""
+        data, rings = self._merged[0], self._rings
+        return self.operator.range.element(data if rings is None else data - rings)
 
     @property
     def weights(self) -> Array:
-        """The weight of each sample of ``data``: its photon count or 1, and 0 if it is unusable."""
+        """The weight of each sample of ``data``: its expected count or 1, and 0 if it is unusable."""
         return self._merged[1]
+
+    def _wishes(self, wishes: Wishes) -> Wishes:
+        """Return the effects to fit, with Paganin's filter set from any physics given."""
+        if isinstance(self._detector, ReleasedDetector):
+            return Wishes(wishes.forced)
+        forced = tuple(map(self._with_physics, wishes.forced))
+        wishes = wishes._replace(forced=forced)
+        return wishes if self._repair else wishes.without(Rings)
+
+    def _with_physics(self, effect: Effect) -> Effect:
+        if not isinstance(effect, Fringes) or not effect.delta_beta:
+            return effect
+        setup = self._setup
+        if (metres := METRES.get(setup.unit or "")) is None:
+            raise ValueError(
+                "Paganin's filter needs a known unit; give --pixel-size and --length-unit"
+            )
+        energy, distance = self._optics
+        if setup.distances:  # A cone acts like a parallel beam over a shorter way.
+            distance = distance or setup.distances[1] * metres
+        pixel = setup.bin * setup.pixel[0] * metres / setup.zoom**0.5
+        return effect._from_physics(pixel, energy, distance)
 
     def _posed(self, weights: Any, support: Any) -> tuple[Any, Element, Any, Any]:
         """Return what `reconstruct` needs. A user's weights and support narrow the scan's own."""
@@ -243,7 +302,7 @@ class Scan:
             support = self.support & (to_numpy(support) != 0)
         return (
             self.operator,
-            self.data,
+            self._merged[0],
             self.weights if weights is None else weights,
             self.support if support is None else support,
         )

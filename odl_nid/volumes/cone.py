@@ -16,35 +16,46 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.ray.beam import read_beam
 from odl_nid.operators.ray.derived import BeamTransform
 from odl_nid.operators.resample import layers, resampled
+from odl_nid.recipes.choosing.effects import frame_of, undone
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.outer import hardened, solve
 from odl_nid.scans.scan import Scan
+from odl_nid.volumes.instrument import Instrument, problem_of
 from odl_nid.volumes.slabs import Slab
 
 
-def _problem(scan: Scan, whole: Scan, space: Space, weight: float) -> LinearProblem:
-    """Return the problem of the samples of ``scan`` on ``space``, in the units of ``whole``."""
+def _on(
+    scan: Scan, given: LinearProblem, whole: Scan, space: Space, weight: float
+) -> LinearProblem:
+    """Return the samples ``given`` of ``scan`` as a problem on ``space``, in ``whole``'s units."""
     beam = read_beam(scan.geometry, space, (1, 1))
     operator = BeamTransform(
         space, beam, float(scan.operator.range.weighting.const) * weight, "fast"
     )
-    support = None if whole.support is None else np.hypot(*space.meshgrid[:2]) <= whole.setup.radius
-    support = None if support is None else np.broadcast_to(support, space.shape)
-    problem = LinearProblem.read(operator, scan.data.data, scan.weights, None, support)
-    scan.forget()
-    return problem
+    support = None
+    if whole.support is not None:
+        inside = np.hypot(*space.meshgrid[:2]) <= whole.setup.radius
+        support = np.broadcast_to(inside, space.shape).ravel()
+    return replace(given, operator=operator, support=support)
 
 
-def coarse_volume(scan: Scan, plan: Plan, factor: int, progress: Progress) -> Array:
+def coarse_volume(
+    scan: Scan, plan: Plan, instrument: Instrument, factor: int, progress: Progress
+) -> Array:
     coarse = scan.coarsened(factor)
+    problem = problem_of(coarse)
+    coarse.forget()
+    if shared := [each for each in instrument.effects if each.per != "pixel"]:
+        frame = frame_of(problem)
+        problem = undone(problem, shared, frame._replace(spans=(factor, factor)))
     # Binning adds up the samples' weights, and also widens the cell that each stands for.
-    problem = _problem(coarse, scan, coarse.space, factor**-2)
+    problem = _on(coarse, problem, scan, coarse.space, factor**-2)
     state = solve(Measurement(problem), replace(plan, fine=False, rays_per_bin=1), progress)
     return state.x.reshape(coarse.space.shape)
 
 
 def slab_measurement(
-    scan: Scan, part: Scan, slab: Slab, plan: Plan, coarse: Array, factor: int
+    scan: Scan, part: Scan, rows: Measurement, slab: Slab, plan: Plan, coarse: Array, factor: int
 ) -> tuple[Measurement, Array, int]:
     """Return the problem of the rows ``part``, a start image, and the index of the slab's first
     slice.
@@ -54,7 +65,7 @@ def slab_measurement(
     last = below + slab.last if slab.last < scan.setup.slices else nz
     grid = scan.coarsened(factor).space
 
-    problem = _problem(part, scan, layers(scan.space, first, last), 1.0)
+    problem = _on(part, rows.given, scan, layers(scan.space, first, last), 1.0)
     problem = hardened(Measurement(problem), plan).given
     inner, side = problem.operator, cell_sides(scan.space)[2]
     lowest = max(math.floor((part.space.min_pt[2] - scan.space.min_pt[2]) / side) - 1, 0)

@@ -35,7 +35,7 @@ def _duration(seconds: float) -> str:
 
 def describe_cost(scan: Scan) -> str:
     try:
-        slabs, fine, _ = cut_into_slabs(scan, Request(), None)
+        slabs, fine, *_ = cut_into_slabs(scan, Request(), None)
     except MemoryError as error:
         return f"estimate: {error}"
     thicknesses = [slab.last - slab.first for slab in slabs]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from textwrap import fill
 from typing import Any
@@ -14,13 +15,17 @@ from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.io.output import Stack
 from odl_nid.io.record import plain
+from odl_nid.recipes.planning import notes_of
 from odl_nid.recipes.request import Request, plan_of
 from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes import tasks
 from odl_nid.volumes.cone import coarse_volume
+from odl_nid.volumes.instrument import Instrument
 from odl_nid.volumes.slabs import Cutting, Slab
-from odl_nid.volumes.store import Store
+from odl_nid.volumes.store import VERSION, Store
+
+_FITTING_ITERATIONS = 300
 
 
 class Job:
@@ -38,10 +43,15 @@ class Job:
     ) -> None:
         self.scan, self.store, self.progress = scan, store, progress
         self.finished: set[Slab] = set()
+        #: The corrected measurement that was chosen on, if it is that of the only slab.
+        self.ready: list[Any] = []
         self.stored = self._prepare(request, settings, cutting, overwrite)
         self.slabs = [Slab(*each) for each in self.stored["slabs"]]
         self.plan = plan_of(self.stored["plan"], request.families)
-        self.noise = request.noise
+        instrument = Instrument.from_values(
+            self.stored.get("instrument"), scan._wishes(request.wishes)
+        )
+        self.recipe = tasks.Recipe(self.plan, instrument, request.noise)
         self.notes = [Note(*words, level=level) for level, *words in self.stored.get("notes", ())]
         if self.finished:
             self.progress.say(
@@ -54,19 +64,21 @@ class Job:
             slab: self.store.input_of(slab) for slab in (Slab(*each) for each in job["slabs"])
         }
         self.finished = {slab for slab, found in hashes.items() if found}
-        stored, released = job["settings"], job["version"] == 1
-        for scan in self.scan.as_released(stored) if released else [self.scan]:
+        stored, conflict = job["settings"], ""
+        is_earlier = job["version"] < VERSION
+        for scan in self.scan.as_released(stored, job["version"]) if is_earlier else [self.scan]:
             now = settings | plain(scan.settings())
-            stored = {"noise": "auto"} | stored
-            names = [*stored, "choices"] if released else now
+            names = [*stored, "choices"] if is_earlier else now
             if changed := [name for name in names if stored.get(name) != now.get(name)]:
-                return f"other settings or input ({', '.join(changed)} changed)"
-            if tasks.digest(scan.part(range(*job["sample"]))) == job["sample_input"] and all(
+                conflict = conflict or f"other settings or input ({', '.join(changed)} changed)"
+            elif tasks.digest(scan.part(range(*job["sample"]))) == job["sample_input"] and all(
                 hashes[slab] == tasks.digest(tasks.part_for(scan, slab)) for slab in self.finished
             ):
                 self.scan = scan
                 return None
-        return "other input (the scan's data changed)"
+            else:
+                conflict = "other input (the scan's data changed)"
+        return conflict
 
     def _prepare(
         self, request: Request, settings: dict[str, Any], cutting: Cutting, overwrite: bool
@@ -86,14 +98,25 @@ class Job:
             rows = tasks.sample_slices(self.scan, len(cutting.slabs) > 1)
             sample = self.scan.part(rows)
             sample_input = tasks.digest(sample)
-            plan, notes = tasks.plan_for(sample, request, cutting.may_refine, self.progress)
+            with self.progress.task("fitting the instrument", _FITTING_ITERATIONS):
+                band, wishes = (
+                    tasks.band_of(self.scan, cutting.most_slices),
+                    self.scan._wishes(request.wishes),
+                )
+                instrument = Instrument.fitted(self.scan, band, wishes, self.progress)
+                corrected = instrument.corrected(self.scan, rows, sample, self.progress)
+            plan, notes = tasks.plan_for(corrected[0], request, cutting.may_refine, self.progress)
+            notes = *notes_of(instrument.effects), *notes
             if len(cutting.slabs) > 1:
                 sample.forget()
+            elif sample is self.scan:
+                self.ready.append(corrected)
             job = {
                 "settings": settings,
                 "sample": [rows.start, rows.stop],
                 "sample_input": sample_input,
                 "plan": plan.choices(),
+                "instrument": instrument.as_values(),
                 "notes": [[note.level, note.topic, note.text, *note.options] for note in notes],
             }
         if not self.finished:  # Until a slab is done, a new memory budget may cut them anew.
@@ -103,10 +126,12 @@ class Job:
 
     def solve(self, client: Any) -> None:
         left = [slab for slab in self.slabs if slab not in self.finished]
-        coarse = None
         if left and (factor := self.stored.get("coarsening", 1)) > 1:
             with self.progress.task("a coarse whole", usual_iterations(self.plan)):
-                coarse = coarse_volume(self.scan, self.plan, factor, self.progress), factor
+                coarse = coarse_volume(
+                    self.scan, self.plan, self.recipe.instrument, factor, self.progress
+                )
+            self.recipe = self.recipe._replace(coarse=(coarse, factor))
         # One slab gives no estimate of the time left, so its iterations are counted instead.
         single = len(self.slabs) == 1 and client is None
         counting: Any = (
@@ -116,38 +141,35 @@ class Job:
         )
         with self.progress.task("reconstructing", *counting):
             if client is None:
+                shown = self.progress if single else None
                 results: Iterator[Any] = (
-                    (
-                        slab,
-                        tasks.solve_slab(
-                            self.scan,
-                            self.plan,
-                            slab,
-                            coarse,
-                            self.progress if single else None,
-                            self.noise,
-                        ),
-                    )
+                    (slab, tasks.solve_slab(self.scan, self.recipe, slab, shown, self.ready))
                     for slab in left
                 )
             else:
-                results = tasks.solve_on_cluster(
-                    client,
-                    self.scan,
-                    self.plan,
-                    left,
-                    coarse,
-                    self.noise,
-                    lambda: self.progress.say("waiting for a Dask worker"),
-                )
+                waiting = partial(self.progress.say, "waiting for a Dask worker")
+                results = tasks.solve_on_cluster(client, self.scan, self.recipe, left, waiting)
             for slab, solved in results:
                 self.store.save(slab, solved)
                 self.progress.advance()
 
+    def pixel_notes(self) -> list[Note]:
+        """Return a line for each effect that slabs have fitted to their own pixels."""
+        found: dict[str, list[str]] = {}
+        for slab in self.slabs:
+            for name, text in self.store.load(slab, "effects").get("effects", ()):
+                found.setdefault(str(name), []).append(str(text))
+        notes = []
+        for name, texts in found.items():
+            where = f"in {len(texts)} of {len(self.slabs)} slabs; in the middle one of them, "
+            lead = where if len(self.slabs) > 1 else ""
+            notes.append(Note(name, lead + texts[len(texts) // 2], "effects"))
+        return notes
+
     def summary(self) -> dict[str, Any]:
         each = [
             (str(solved["status"]), int(solved["left_out"]))
-            for solved in map(self.store.load, self.slabs)
+            for solved in (self.store.load(slab, "status", "left_out") for slab in self.slabs)
         ]
         return {
             "shape": list(self.scan.setup.image_shape),
@@ -175,7 +197,7 @@ class Job:
         )
         blank = np.zeros_like(solved["image"][0])
         image, residual = (solved.get(name, blank) for name in ("shown", "residual"))
-        fbp = tasks.filtered_slice(self.scan, self.plan, middle)
+        fbp = tasks.filtered_slice(self.scan, self.recipe, middle)
         norms = solved.get("gradient_norms", np.zeros(0))
         figure = report_figure(image, fbp, residual, norms, self.plan.family.name)
         figure.suptitle("\n".join(fill(each, 170) for each in verdict), color="firebrick")

@@ -16,6 +16,7 @@ from odl_nid._base.progress import Progress
 from odl_nid.io.output import IMAGE_ENDINGS, check_outputs, rehearse, write_stack
 from odl_nid.io.record import plain, record_path, recorded
 from odl_nid.model.effects.hardening import BeamHardening
+from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.penalties.base import Penalty
 from odl_nid.recipes.families.own import Own, check_own
@@ -43,6 +44,7 @@ def reconstruct_volume(
     overwrite: bool = False,
     progress: bool = False,
     noise: str | NoiseModel = "auto",
+    effects: Any = None,
 ) -> dict[str, Any]:
     """Reconstruct a scan of any size into a file, as ``odl-nid reconstruct`` does.
 
@@ -54,7 +56,7 @@ def reconstruct_volume(
     scan : Scan
     output : path
         Ends in ``.tif``, ``.npy``, ``.h5`` or, for a preview, ``.png``.
-    method, strength, levels, materials, beam_hardening, choices, noise
+    method, strength, levels, materials, beam_hardening, choices, noise, effects
         As for `reconstruct`. Your own method must be a `Penalty`, which suits any grid.
     segment, report : path, optional
         Where to write the label image, and a PNG figure for judging the result.
@@ -80,7 +82,8 @@ def reconstruct_volume(
             )
         check_own(method, scan.space)
         family = Own(method, odl.IdentityOperator(scan.space))
-    request = Request(family, strength, levels, materials, beam_hardening, choices, noise)
+    wishes = Wishes.read(effects, tries_all=True)
+    request = Request(family, strength, levels, materials, beam_hardening, choices, noise, wishes)
     if segment is not None and levels is None and materials is None:
         raise ValueError("--segment needs --materials or --levels")
     target, labels, figure = (
@@ -115,13 +118,14 @@ def reconstruct_volume(
         job = Job(scan, store, request, settings, cutting, overwrite, Progress(progress))
         record["choices"] = plain(job.plan.choices())
         record["settings"] |= plain(job.scan.settings())
-        record["notes"] = _spelt(job.notes, "info")
         record["warnings"] = _spelt([*scan.notes, *job.notes], "warning")
         job.solve(client)
         if _stamps(scan) != stamps:
             raise ValueError(f"{scan.path} changed during the run; run the command again")
         store.write_job(job.stored | {"extras": [str(path) for path, _ in wanted[1:]]})
         record |= job.summary()
+        record["notes"] = _spelt([*job.pixel_notes(), *job.notes], "info")
+        record["effects"] = job.stored.get("instrument", {}).get("fitted", [])
         if figure:
             job.write_report(figure, record["warnings"])
         if labels:

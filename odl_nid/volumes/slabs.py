@@ -15,6 +15,7 @@ LIBRARIES = 400 << 20
 # Measured peaks, rounded up: per cell of the grid solved on, and per sample.
 _BYTES = {"fbp": (24, 36), "tv": (77, 36)}
 _MOST_BYTES = (112, 36)
+_PER_FITTED_SAMPLE = 80
 _PER_RAY = 400  # Setting up the 2-D projector.
 
 
@@ -33,6 +34,8 @@ class Cutting(NamedTuple):
     may_refine: bool
     #: By how much a cone beam's stand-in for the whole volume is binned.
     coarsening: int = 1
+    #: How many slices' samples fit into memory while the scanner's effects are fitted.
+    most_slices: int = SAMPLE_SLICES
 
 
 def rows_seeing(scan: Scan, slab: Slab) -> range:
@@ -69,10 +72,16 @@ def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> i
 
 def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
     """Return the slabs for a memory budget, or refuse a job that cannot fit."""
+    budget = min(memory or memory_limit() // 2, available_memory() + LIBRARIES)
+    room, setup = max(budget - LIBRARIES, budget // 2), scan.setup
+    per_slice = _PER_FITTED_SAMPLE * len(scan.angles) * (setup.columns // setup.bin)
+    return _cut(scan, request, budget, room)._replace(most_slices=room // per_slice)
+
+
+def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     earlier = request.earlier_plan
     method = earlier.family.name if earlier else getattr(request.method, "name", request.method)
-    budget = min(memory or memory_limit() // 2, available_memory() + LIBRARIES)
-    room, count = max(budget - LIBRARIES, budget // 2), scan.setup.slices
+    count = scan.setup.slices
     overlap = 0 if method == "fbp" else OVERLAP
     thinnest = min(count, max(2 * overlap + 2, SAMPLE_SLICES))
     if (least := working_bytes(scan, thinnest, method)) > room:

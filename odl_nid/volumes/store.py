@@ -17,8 +17,9 @@ from odl_nid.io.output import write_json
 from odl_nid.volumes.slabs import Slab
 from odl_nid.volumes.tasks import Solved
 
-# Version 1 had no repairs and no fitted geometry. `Scan.as_released` carries its runs on.
-VERSION = 2
+# Version 1 had no repairs and no fitted geometry, and version 2 no effects. `Scan.as_released`
+# carries their runs on.
+VERSION = 3
 
 
 class Store:
@@ -67,7 +68,7 @@ class Store:
             raise ValueError(
                 f"{self._job} is damaged; remove {self.folder} to start again"
             ) from error
-        if version not in (1, VERSION):
+        if version not in range(1, VERSION + 1):
             raise ValueError(
                 f"{self.folder} has format version {version}, which needs a newer odl_nid"
             )
@@ -86,9 +87,10 @@ class Store:
         with whole_file(self._path(slab)) as draft, open(draft, "wb") as stream:
             np.savez(stream, allow_pickle=False, **solved)
 
-    def load(self, slab: Slab) -> Solved:
+    def load(self, slab: Slab, *names: str) -> Solved:
+        """Return a finished slab, or only some of its entries."""
         with open(self._path(slab), "rb") as stream, np.load(stream, allow_pickle=False) as file:
-            return dict(file)
+            return {name: file[name] for name in file if name in names or not names}
 
     def input_of(self, slab: Slab) -> str | None:
         """Return the hash of a finished slab's input, or None if it is missing or damaged."""

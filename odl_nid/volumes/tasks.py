@@ -1,10 +1,10 @@
 """The work on one scan: choosing the plan, and solving a slab. Each task reads its own rows."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from odl_nid._base.layout import to_numpy
 from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import Effect
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.operators.ray.transform import ray_transform_onto
@@ -20,20 +21,18 @@ from odl_nid.recipes.choosing.calibration import labels_of
 from odl_nid.recipes.families import FILTERED
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES, row_activity
 from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.planning import make_plan, notes_on, output_map, sped_up, with_stored_noise
+from odl_nid.recipes.planning import make_plan, notes_on, output_map, with_stored_noise
 from odl_nid.recipes.request import Request
 from odl_nid.recipes.running.outer import solve
 from odl_nid.scans.scan import Scan
 from odl_nid.solvers.result import Status
 from odl_nid.volumes.cone import slab_measurement
+from odl_nid.volumes.instrument import Instrument
 from odl_nid.volumes.slabs import Slab, rows_seeing
 
 Solved = dict[str, Array]
 _PLACES_TRIED = 5
-
-
-def measurement_of(scan: Scan) -> Measurement:
-    return sped_up(Measurement.read(scan.operator, scan.data, scan.weights, None, scan.support))
+_BAND_SAMPLES = 1 << 23
 
 
 def digest(scan: Scan) -> str:
@@ -56,21 +55,34 @@ def busiest_slice(scan: Scan) -> int:
 
 def sample_slices(scan: Scan, in_slabs: bool) -> range:
     """Return the slices to choose parameters on."""
+    whole = scan.setup.is_cone and not in_slabs
+    return _around_busiest(scan, scan.setup.slices if whole else SAMPLE_SLICES)
+
+
+def _around_busiest(scan: Scan, wanted: int) -> range:
     setup, count = scan.setup, scan.setup.slices
-    if count <= SAMPLE_SLICES or setup.is_cone and not in_slabs:
+    if count <= wanted:
         return range(count)
     middle = busiest_slice(scan)
     if setup.is_cone:  # Far from the central ray, a few rows cross too many slices.
         level, reach = (setup.center_row - setup.rows.start) / setup.row_bin, 4 / setup.spread
         middle = round(min(max(middle, level - reach), level + reach))
-    first = min(max(middle - SAMPLE_SLICES // 2, 0), count - SAMPLE_SLICES)
-    return range(first, first + SAMPLE_SLICES)
+    first = min(max(middle - wanted // 2, 0), count - wanted)
+    return range(first, first + wanted)
+
+
+def band_of(scan: Scan, most: int) -> range:
+    """Return the slices to fit the scanner's effects on, which are at most ``most``."""
+    setup = scan.setup
+    per_slice = len(scan.angles) * (setup.columns // setup.bin)
+    count = max(min(most, _BAND_SAMPLES // per_slice), SAMPLE_SLICES)
+    return _around_busiest(scan, count)
 
 
 def plan_for(
-    sample: Scan, request: Request, may_refine: bool, progress: Progress
+    measurement: Measurement, request: Request, may_refine: bool, progress: Progress
 ) -> tuple[Plan, tuple[Note, ...]]:
-    measurement, plan = make_plan(measurement_of(sample), request, progress, True, may_refine)
+    measurement, plan = make_plan(measurement, request, progress, True, may_refine)
     return plan, notes_on(measurement, plan, request)
 
 
@@ -78,40 +90,49 @@ def part_for(scan: Scan, slab: Slab) -> Scan:
     return scan.part(rows_seeing(scan, slab))
 
 
-def _filtered(part: Scan, plan: Plan, slab: Slab, first_row: int) -> Array:
+class Recipe(NamedTuple):
+    """All that a slab is solved with, besides its samples."""
+
+    plan: Plan
+    instrument: Instrument
+    noise: NoiseModel | str = "auto"
+    #: The stand-in for a cone beam's whole volume, with its binning.
+    coarse: tuple[Array, int] | None = None
+
+
+def _filtered(
+    part: Scan, measurement: Measurement, plan: Plan, slab: Slab, first_row: int
+) -> Array:
     """Return the slab's filtered back projection, on a grid of only its own slices."""
     if part.setup.is_cone:
         start = part.setup.margins()[2][0] + slab.first - first_row
         space = layers(part.space, start, start + slab.last - slab.first)
         operator = ray_transform_onto(space, part.geometry, part.operator.range, 1, "fast")
-        measurement = Measurement.read(operator, part.data, part.weights, None, None)
-    else:
-        measurement = measurement_of(part)
-    part.forget()
+        measurement = Measurement(replace(measurement.given, operator=operator, support=None))
     return solve(measurement, plan, Progress()).x.reshape(measurement.given.domain.shape)
 
 
-def filtered_slice(scan: Scan, plan: Plan, index: int) -> Array:
-    """Return one slice's filtered back projection, with the plan's correction of the data."""
-    plain = Plan(FILTERED, beam_hardening=plan.beam_hardening)
+def filtered_slice(scan: Scan, recipe: Recipe, index: int) -> Array:
+    """Return one slice's filtered back projection, with the recipe's corrections of the data."""
+    plain = Plan(FILTERED, beam_hardening=recipe.plan.beam_hardening)
     slab = Slab(max(index - 1, 0), index, index + 1, min(index + 2, scan.setup.slices))
-    return solve_slab(scan, plain, slab, None)["image"][0]
+    return solve_slab(scan, Recipe(plain, recipe.instrument), slab)["image"][0]
 
 
 def solve_slab(
     scan: Scan,
-    plan: Plan,
+    recipe: Recipe,
     slab: Slab,
-    coarse: tuple[Array, int] | None,
     progress: Progress | None = None,
-    noise: NoiseModel | str = "auto",
+    ready: list[tuple[Measurement, Sequence[Effect]]] | None = None,
 ) -> Solved:
     """Return the kept slices and, for the volume's middle slice, what a report shows.
 
-    ``coarse`` is the stand-in for a cone beam's whole volume, with its binning.
+    ``ready`` may hold the slab's corrected measurement, which is then taken out of it.
     """
     rows, setup, progress = rows_seeing(scan, slab), scan.setup, progress or Progress()
     part, kept = part_for(scan, slab), slice(slab.start - slab.first, slab.stop - slab.first)
+    plan, instrument, noise, coarse = recipe
 
     def slices(x: Array, first: int = 0) -> Array:
         own = x[..., first : first + slab.last - slab.first] if setup.is_volume else x
@@ -133,16 +154,19 @@ def solve_slab(
     middle, first, residual = setup.slices // 2, 0, np.zeros((2, 2), np.float32)
     shown = slab.start <= middle < slab.stop
     status, norms = Status.CONVERGED, list[float]()
+    measurement, own = ready.pop() if ready else instrument.corrected(scan, rows, part, progress)
+    part.forget()
+    solved["effects"] = np.array([[each.name, each.describe()] for each in own], str)
     if plan.family == FILTERED:
-        x = _filtered(part, plan, slab, rows.start)
+        x = _filtered(part, measurement, plan, slab, rows.start)
     else:
         if coarse:
-            measurement, start, first = slab_measurement(scan, part, slab, plan, *coarse)
+            measurement, start, first = slab_measurement(
+                scan, part, measurement, slab, plan, *coarse
+            )
             plan = replace(plan, beam_hardening=None)
         else:
-            measurement, start = measurement_of(part), None
-            first = (*part.setup.margins(), (0, 0))[2][0]
-            part.forget()
+            start, first = None, (*part.setup.margins(), (0, 0))[2][0]
         measurement = with_stored_noise(measurement, plan, noise)
         state, problem = solve(measurement, plan, progress, start), measurement.given
         x = to_numpy(output_map(problem, plan)(state.problem.domain.element(state.x)))
@@ -163,13 +187,7 @@ def solve_slab(
 
 
 def solve_on_cluster(
-    client: Any,
-    scan: Scan,
-    plan: Plan,
-    slabs: list[Slab],
-    coarse: Any,
-    noise: Any,
-    waiting: Callable[[], None],
+    client: Any, scan: Scan, recipe: Recipe, slabs: list[Slab], waiting: Callable[[], None]
 ) -> Iterator[tuple[Slab, Solved]]:
     """Yield slabs as Dask's workers finish them. Dask redoes those of a worker that is lost."""
     from distributed import wait
@@ -181,11 +199,7 @@ def solve_on_cluster(
             if not (threads := sum(client.nthreads().values())):
                 waiting()
             for slab in islice(queue, max(threads + 1 - len(running), 0)):
-                running[
-                    client.submit(
-                        solve_slab, scan, plan, slab, coarse, None, noise, pure=False, retries=1
-                    )
-                ] = slab
+                running[client.submit(solve_slab, scan, recipe, slab, pure=False, retries=1)] = slab
             if not running:
                 return
             try:

@@ -7,6 +7,7 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import Effect
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.blur import Blur
 
@@ -60,3 +61,16 @@ def with_refitted_psf(problem: LinearProblem, x: Array) -> LinearProblem:
     return replace(
         problem, operator=Blur(given.domain, refitted_psf(problem, x), boundary=given.boundary)
     )
+
+
+class PsfError(Effect):
+    """A point-spread function that does not quite fit. The parameters are its taps' corrections."""
+
+    @property
+    def name(self) -> str:
+        """What notes and records call it."""
+        return "psf"
+
+    def describe(self) -> str:
+        """Return the size of the correction."""
+        return f"{np.abs(self._fitted).sum() / 2:.1%} of the PSF's weight is moved to other taps"

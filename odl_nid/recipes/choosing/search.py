@@ -201,6 +201,7 @@ def choose_plan(
     sign_is_open: bool,
     may_refine: bool,
     hurried: bool,
+    doubts_psf: bool | None,
     tv: Trial | None = None,
 ) -> Plan:
     """Return the plan that predicts best, from the TV plan ``guess``.
@@ -219,7 +220,9 @@ def choose_plan(
         return plan.begin(families[0])
     best = tv = tv or search.total_variation(search.first(guess, sign_is_open))
     excess = math.sqrt(max(tv.error - guess.noise**2, 0))
-    if (weight := search.kind.cautious_weight(excess, tv.plan.contrast)) >= 2 * tv.plan.tv_weight:
+    weight = search.kind.cautious_weight(excess, tv.plan.contrast)
+    if weight >= 2 * tv.plan.tv_weight if doubts_psf is None else doubts_psf:
+        weight = max(weight, tv.plan.tv_weight)
         plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
         return replace(plan, refit=True).begin(families[-1], **families[-1].cautious(plan))
     if families[0] != guess.family:

@@ -121,6 +121,14 @@ class General:
         """Return the same problem with a faster operator, if there is one that pays."""
         return self.problem
 
+    def spans(self) -> tuple[int, int]:
+        """Return how many columns and rows of a detector `binned` makes into one."""
+        return 1, 1
+
+    def binned(self) -> LinearProblem:
+        """Return a problem that is small enough to try effects on, with all the views."""
+        return self.problem
+
     def thinned(self, cells: int) -> LinearProblem:
         """Return a stand-in with about ``cells`` per side, or else the problem itself."""
         return self.problem

@@ -1,5 +1,6 @@
 """Our own ray transform, whose rays we can model anew on any grid."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -23,6 +24,7 @@ from odl_nid.recipes.kinds.views import Views
 SAMPLE_SLICES = 8
 _MOST_RAYS = 4
 _THINNED_VIEWS = 48
+_LEAST_BINNED, _LEAST_ROWS = 64, 8
 
 
 def row_activity(data: Array, weights: Array) -> Array:
@@ -83,7 +85,9 @@ class Tomography(Views):
     def _modelled(self, space: Space, rays: list[int], model: str) -> odl.Operator:
         operator = self.problem.operator
         if self.derived:
-            return self.reducer.transform(space, self.beam.with_rays(rays))
+            transform = self.reducer.transform(space, self.beam.with_rays(rays))
+            transform.model = model
+            return transform
         return ray_transform_onto(space, operator.geometry, operator.range, rays, model)
 
     def rays_to_cover(self, fine: bool) -> int:
@@ -109,8 +113,26 @@ class Tomography(Views):
         step = max(int(self.seen().sum()) // _THINNED_VIEWS, 1)
         views = np.arange(self.beam.shape[0])
         runs = np.where(views % step, -1, views // step)
-        thin = RayReducer(self.problem, self.beam, "lengths").coarsened(shape, runs, bins)
+        thin = RayReducer(self.problem, self.beam, "lengths").coarsened(shape, runs, (bins,))
         return thin if thin.weights.any() else self.problem
+
+    def spans(self) -> tuple[int, int]:
+        _, columns, *rows = self.beam.shape
+        across = along = 1
+        most = fitted.BENCH_CELLS[self.space.ndim]
+        while self.space.size / (across**2 * along) > most and columns // across > _LEAST_BINNED:
+            across += 1
+            along = max(min(across, math.prod(rows) // _LEAST_ROWS), 1)
+        return across, along
+
+    def binned(self) -> LinearProblem:
+        across, along = self.spans()
+        if across == 1:
+            return self.problem
+        factors = (across, across, along)[: self.space.ndim]
+        coarse = tuple(-(-count // factor) for count, factor in zip(self.space.shape, factors))
+        binned = self.reducer.coarsened(coarse, np.arange(self.beam.shape[0]), factors[1:])
+        return Tomography(binned).faster()
 
     def coarser(self) -> LinearProblem | None:
         """Where noise hides the finest detail, half the cells across hold most of the answer."""
@@ -122,7 +144,7 @@ class Tomography(Views):
             return None
         runs = view_runs(self.beam, max(shape[:2]) / 4, self.seen())
         halved = (shape[0] + 1) // 2, (shape[1] + 1) // 2, *shape[2:]
-        return self.reducer.coarsened(halved, runs, 2 if width < 1.4 else 1)
+        return self.reducer.coarsened(halved, runs, (2 if width < 1.4 else 1,))
 
     def sample(self) -> LinearProblem:
         """Return a few detector rows of a volume, with the slices that their rays cross."""

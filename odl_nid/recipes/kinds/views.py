@@ -4,13 +4,15 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
+from odl_nid._base.layout import cell_sides
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import Frame
 from odl_nid.model.holdout import PARTS, Fold, held_out_folds
 from odl_nid.model.noise.level import best_blur, noise_along_first_axis
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.fbp import fbp, fill_gaps
 from odl_nid.operators.foreign import WithMendedAdjoint
-from odl_nid.operators.ray.beam import is_readable
+from odl_nid.operators.ray.beam import is_readable, read_beam
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General
 
@@ -18,6 +20,8 @@ from odl_nid.recipes.kinds.general import General
 _WEDGE = np.deg2rad(50)
 _DENSE_VIEWS = 300  # From these on, neighbouring views differ by little but their noise.
 _CLEARLY_MORE = 1.3
+_SOME_VIEWS = 100
+_AIR = 0.1  # What the detector's ends may read, as a share of the object.
 
 
 def _unwrapped(operator: odl.Operator) -> odl.Operator:
@@ -69,6 +73,31 @@ class Views(General):
 
     def folds(self, noise: float) -> list[Fold]:
         return held_out_folds(self.problem, self.parts())
+
+    def frame(self) -> Frame:
+        """Return where the samples were taken, for the effects."""
+        transform = _unwrapped(self.problem.operator)
+        geometry, space = transform.geometry, transform.domain
+        places = geometry.det_partition.coord_vectors
+        pitch = [float(np.ptp(each)) / max(len(each) - 1, 1) for each in places]
+        axis = 0.0
+        if is_readable(geometry, space):
+            origin = (geometry.translation - space.min_pt) / cell_sides(space)
+            axis = float(
+                np.median(read_beam(geometry, space, (1, 1)).landing(origin[None])[:, 0, 0])
+            )
+        data, weights = (each[:: len(each) // _SOME_VIEWS + 1] for each in self._shaped())
+        data = fill_gaps(data, weights > 0)
+        ends = np.sort(np.abs(data[:, [0, -1]]).mean(axis=0).reshape(2, -1).mean(axis=1))
+        is_whole_turn = np.ptp(geometry.angles) > 1.8 * np.pi  # Then one side's air is enough.
+        return Frame(
+            angles=geometry.angles[:, None, None],
+            times=np.linspace(-1, 1, len(geometry.angles), dtype=np.float32)[:, None, None],
+            columns=((places[0] - axis) / pitch[0])[None, :, None],
+            has_air=bool(ends[0 if is_whole_turn else 1] < _AIR * np.percentile(data, 95)),
+            is_parallel=not isinstance(geometry, tomo.DivergentBeamGeometry),
+            pitch=(pitch[0], pitch[-1] or pitch[0]),
+        )
 
     def seen(self) -> Array:
         """Tell for each view whether any of its samples counts."""

@@ -13,6 +13,7 @@ from odl_nid.model.effects.psf import with_refitted_psf
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.neighbours import without_impulses
 from odl_nid.model.problem import LinearProblem
+from odl_nid.operators.blur import Blur
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.families import FILTERED, VARIATION
@@ -139,7 +140,7 @@ def solve(
     if plan.family == FILTERED:
         return state
     runner = runner_for(problem, plan, progress)
-    if plan.refit:
+    if plan.refit and type(state.problem.operator) is Blur:
         state.move_to(with_refitted_psf(state.problem, state.x))
         runner.carry_on(state, plan)
     for _ in range(0 if measurement.is_fixed else _FINAL_ROUNDS):

@@ -1,4 +1,5 @@
 """From a detector's readings to line integrals and their weights."""
 
-# Stored pickles of a scan look for the class here.
-from odl_nid.scans.corrections.detector import Detector as Detector
+from odl_nid.scans.corrections.released import ReleasedDetector
+
+Detector = ReleasedDetector  # The name that stored pickles of a scan look for.

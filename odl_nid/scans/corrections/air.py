@@ -1,12 +1,15 @@
 """What the values are, where the air is, and what it reads. Arrays are (views, rows, columns)."""
 
+from typing import Any
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import ScanError
-from odl_nid.scans.corrections.detector import Detector, filled
+from odl_nid.model.effects.base import outer_air
+from odl_nid.scans.corrections.detector import filled
 from odl_nid.scans.geometry.setup import MOST_ROOM
 
 _EDGE = 0.025  # of the detector's width
@@ -48,6 +51,44 @@ def lit_columns(readings: Array) -> range | None:
     return range(ends[0], count - ends[1]) if any(ends) and shadow else None
 
 
+def columns_between_slits(readings: Array) -> range | None:
+    """Return the columns between margins that fade out, if the air beside them is level.
+
+    Slits dim the same columns in every view, down to any dark level. Counts are meant, which their
+    noise must show by being larger where they are.
+    """
+    values = filled(readings, np.isfinite(readings))
+    low, middle, high = np.percentile(values, [10, 50, 90], axis=0).mean(axis=1)
+    top, count = float(np.percentile(middle, 90)), len(middle)
+    noise = np.median(np.abs(np.diff(values, axis=0)), axis=(0, 1))
+    bright = np.flatnonzero(middle > 0.95 * top)
+    if top <= 0 or len(bright) < 8 or max(bright[0], count - 1 - bright[-1]) > count // 6:
+        return None
+    first, last = int(bright[0]), int(bright[-1])
+    dimmed = [middle[end] < 0.6 * top for end in (0, -1)]
+    plateaus = middle[first + 1 : first + 5], middle[last - 4 : last]
+    is_level = all(np.ptp(each) < 0.05 * top for each in plateaus)
+    shadow = low[first + 1 : last].min() < 0.85 * top
+    darkest = int(np.argmin(middle))
+    are_counts = noise[darkest] < 0.85 * np.median(noise[bright])
+    if not (any(dimmed) and is_level and shadow and are_counts):
+        return None
+    return range(first + 1 if dimmed[0] else 0, last if dimmed[1] else count)
+
+
+def is_interior(sample: Array) -> bool:
+    """Tell whether calibrated attenuation is far from zero at both ends, in most views."""
+    width = max(round(_EDGE * sample.shape[2]), 1)
+    ends = np.minimum(sample[..., :width].mean(axis=2), sample[..., -width:].mean(axis=2))
+    lowest = float(np.median(ends))
+    # Air that a weaker beam darkens is level. Matter changes from view to view, unlike at each end.
+    change = (sample[..., :width] - sample[..., -width:]).mean(axis=2)
+    smooth = uniform_filter1d(change, max(len(change) // 12, 1), axis=0)
+    noise = np.median(np.abs(np.diff(change, axis=0))) / max(len(change) // 12, 1) ** 0.5
+    varies = np.median(smooth.std(axis=0)) > 4 * noise + 2e-3 * np.ptp(sample)
+    return bool(lowest > 0.15 * np.percentile(sample, 99) and varies)
+
+
 def covered_edges(sample: Array) -> Array:
     """Tell whether the object reaches beyond the detector's first and last column, by view and
     row.
@@ -76,7 +117,9 @@ def room_for(covered: Array) -> float:
     return min(round(0.04 + 0.6 * (1 / np.cos(min(share, 0.9) * np.pi / 2) - 1), 2), MOST_ROOM)
 
 
-def air_offsets(sample: Array, covered: Array, detector: Detector, notes: list[Note]) -> Array:
+def air_offsets(
+    sample: Array, covered: Array, detector: Any, notes: list[Note], as_released: bool = False
+) -> Array:
     """Return the attenuation that air reads in each view, or zeros if none is to be taken off."""
     offsets = np.zeros(len(sample))
     calibrated = detector.values != "counts" or bool(detector.flats or detector.flat_level)
@@ -104,10 +147,20 @@ def air_offsets(sample: Array, covered: Array, detector: Detector, notes: list[N
     profile = sample.mean(axis=0)
     span = float(np.percentile(sample, 99.5) - profile.min())
     air = sample[:, profile <= np.percentile(profile, 2) + 0.02 * span]
+    if not as_released and (ends := outer_air(profile.T).T).sum() > 2:
+        # Where pixels differ, the lowest of them are no fair sample of the air.
+        scatter = np.std(profile[ends])
+        if np.median(profile[ends]) - np.median(air) < 2.5 * scatter:
+            air = sample[:, ends]
     by_view = np.median(air, axis=1)
     take_off(float(np.median(by_view)), span)
     noise = np.median(np.abs(air - by_view[:, None])) * 1.86 / air.shape[1] ** 0.5
     if np.subtract(*np.percentile(by_view, [84, 16])) / 2 > 3 * noise + 1e-3 * span:
         offsets = by_view
-        notes.append(Note("air", "varies between views, so each view is normalised by its own"))
+        notes.append(
+            Note(
+                "flux",
+                f"varies by {np.std(by_view):.2%} between views, and is read off the air",
+            )
+        )
     return offsets

@@ -9,6 +9,8 @@ from odl_nid._base.validate import Array
 from odl_nid.io.raw import Frames
 from odl_nid.model.reducer import averaged, summed
 from odl_nid.operators.fbp import fill_gaps
+from odl_nid.scans.corrections.counts import expected_counts, from_few_photons
+from odl_nid.scans.corrections.references import References
 
 VALUES = ("counts", "transmission", "attenuation")
 _UNLIT = 0.02  # of the flat field's bright parts
@@ -19,56 +21,71 @@ def filled(data: Array, known: Array) -> Array:
     return fill_gaps(data.swapaxes(1, 2), known.swapaxes(1, 2)).swapaxes(1, 2)
 
 
-def _typical(frames: Frames, rows: range) -> Array:
-    """Average flats or darks, leaving out what is not finite."""
-    values = frames.read(rows)
-    known = np.isfinite(values)
-    return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0, dtype=np.float32)
-
-
 @dataclass(frozen=True)
 class Detector:
     """The frames of a scan, and how to turn them into attenuation."""
 
     frames: Frames
-    flats: Frames | None
-    darks: Frames | None
+    flats: References | None
+    darks: References | None
     values: str
     photon_weights: bool
+    #: Each view's place among all that were taken.
+    places: Array
     #: Numbers that stand in for missing darks and flats.
     dark_level: float = 0.0
     flat_level: float | None = None
     #: The columns that the beam reaches, if not all.
     lit: range | None = None
+    #: What one photon reads, if samples have so few that it matters.
+    photon: float | None = None
 
     def held(self, rows: range) -> "Detector":
         """Return the detector with these rows in memory, for several reads from one pass."""
         return replace(self, frames=self.frames.held(rows))
 
+    def pick(self, views: Any) -> "Detector":
+        return replace(self, frames=self.frames.pick(views), places=self.places[views])
+
+    def counts(self, rows: range) -> tuple[Array, Any]:
+        """Return the readings and the flat field, both less the dark field."""
+        data = self.frames.read(rows)
+        dark = self.darks.at(rows, self.places) if self.darks else self.dark_level
+        data -= dark
+        if self.flats:
+            return data, self.flats.at(rows, self.places) - dark
+        return data, self.flat_level - dark if self.flat_level else np.float32(1)
+
     def read(self, rows: range) -> tuple[Array, Array]:
         """Return attenuation and weights. Unusable samples have zero for both."""
-        data = self.frames.read(rows)
         with np.errstate(all="ignore"):
             if self.values == "attenuation":
-                known = np.isfinite(data)
+                known = np.isfinite(data := self.frames.read(rows))
                 return np.where(known, data, 0), known.astype(np.float32)
-            dark = _typical(self.darks, rows) if self.darks else self.dark_level
-            data -= dark
-            flat: Any = _typical(self.flats, rows) - dark if self.flats else 1
-            if self.flat_level and not self.flats:
-                flat = self.flat_level - dark
-            attenuation = -np.log(data / flat)
-            known = np.isfinite(attenuation) & (data > 0)
+            counts, flat = self.counts(rows)
+            known = np.isfinite(counts) & (flat > 0)
             if self.flats:
-                known &= flat > _UNLIT * np.percentile(np.nan_to_num(flat), 90, axis=1)[:, None]
-        if self.lit:
-            known[..., : self.lit.start] = known[..., self.lit.stop :] = False
-        # A pixel that often reads nothing while both neighbours work is broken in every view.
-        failures = np.pad(1 - known.mean(axis=0), ((0, 0), (1, 1)))
-        known &= failures[:, 1:-1] < 0.1 + 3 * np.maximum(failures[:, :-2], failures[:, 2:])
-        # The variance of the logarithm of a photon count is one over the count.
-        weights = data if self.values == "counts" and self.photon_weights else np.float32(1)
-        return np.where(known, attenuation, 0), np.where(known, weights, 0)
+                bright = np.percentile(np.nan_to_num(flat), 90, axis=-1, keepdims=True)
+                known &= flat > _UNLIT * bright
+            if self.lit:
+                known[..., : self.lit.start] = known[..., self.lit.stop :] = False
+            if self.photon:
+                attenuation, weights, known = from_few_photons(counts, flat, known, self.photon)
+            else:
+                attenuation, known = -np.log(counts / flat), known & (counts > 0)
+            known &= np.isfinite(attenuation)
+        if not known.all():
+            # A pixel that often reads nothing while both neighbours work is broken in every view.
+            failures = np.pad(1 - known.mean(axis=0), ((0, 0), (1, 1)))
+            known &= failures[:, 1:-1] < 0.1 + 3 * np.maximum(failures[:, :-2], failures[:, 2:])
+            attenuation[~known] = counts[~known] = 0
+        if self.values != "counts" or not self.photon_weights:
+            return attenuation, known.astype(np.float32)
+        if not self.photon:
+            # The variance of a count's logarithm is one over the count that was to be expected.
+            weights = expected_counts(counts)
+            weights = np.where(weights > 0, weights, counts)
+        return attenuation, weights * known
 
 
 def without_stripes(data: Array, weights: Array, angles: Array) -> Array:

@@ -1,11 +1,12 @@
 """Finding bad samples in the data themselves. Each row is judged alone, so slabs agree."""
 
+from collections.abc import Callable
 from functools import cache
 from itertools import combinations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from odl_nid._base.jit import kernel
 from odl_nid._base.threads import parallel
@@ -14,7 +15,6 @@ from odl_nid.operators.fbp import fill_gaps
 
 # Fourth differences hardly see a smooth object, but show a single column at 6 times its offset.
 _FOURTH = np.array([1, -4, 6, -4, 1], np.float32)
-_GAIN = float(np.linalg.norm(_FOURTH))
 _LEAST_VIEWS, _MOST_VIEWS, _LEAST_COLUMNS = 12, 200, 16
 
 
@@ -81,101 +81,41 @@ def _unsteady(data: Array, may_wander: bool) -> Array:
     return stuck
 
 
-def _offsets(data: Array, step: int, axis: float | None, wide: int = 0) -> Array:
-    """Return each column's constant error. A few may be large, and all may have a small one."""
-    some = data[::step]
-    rough = ndimage.correlate1d(some, _FOURTH, axis=1, mode="mirror")
-    typical = np.median(rough, axis=0)
-    unsteady = np.ptp([np.median(part, axis=0) for part in np.array_split(rough, 3)], axis=0)
-    spread = _spread(rough - typical, 0) + 1e-7 * (
-        span := float(np.ptp(np.median(some, axis=0)) + 1e-3 * np.ptp(some)) + 1e-12
-    )
-    rough = ndimage.correlate1d(data, _FOURTH, axis=1, mode="mirror")
-    seen = np.clip(rough, typical - 2 * spread, typical + 2 * spread).mean(axis=0, dtype=float)
-    chance = spread / len(data) ** 0.5
-    # A centred cylinder's edge is in the same column in every view too. Unlike a stripe, it is a
-    # lasting change of slope.
-    profile = np.pad(
-        ndimage.median_filter(np.median(some, axis=0), 5, mode="nearest"),
-        3,
-        "reflect",
-        reflect_type="odd",
-    )
-    kinks = ndimage.maximum_filter1d(np.abs(profile[6:] - 2 * profile[3:-3] + profile[:-6]), 3)
-    doubt = (
-        (kinks * (0.05 + 2 * kinks / span)) ** 2
-        + (0.3 * chance) ** 2
-        + np.maximum(unsteady - 6 * spread / len(some) ** 0.5, 0) ** 2
-    )
-    doubt[[0, 1, -2, -1]] = np.inf
-    calm = np.sqrt(doubt) <= np.percentile(np.sqrt(doubt[2:-2]), 70)
-    everywhere = wide > 0 or np.percentile(np.abs(seen / chance)[calm], 25) > 1 and len(seen) > 128
-    least = np.maximum(chance, _spread(seen[calm]) * everywhere) / _GAIN
-    offsets, left = np.abs(seen) / 6, np.zeros_like(seen)
-    for _ in range(12):
-        trust, bands = 1 / (doubt + left**2 / 4), np.zeros((5, len(seen)))
-        for lag in range(5):
-            taps = np.r_[np.zeros(lag), _FOURTH[lag:] * _FOURTH[: 5 - lag]][::-1]
-            bands[lag] = ndimage.correlate1d(trust, taps[::-1], mode="constant")
-        bands[0] += 1 / (least**2 + offsets**2 * (not wide))
-        offsets = linalg.solveh_banded(
-            bands, np.convolve(trust * seen, _FOURTH, "same"), lower=True
-        )
-        left = seen - np.convolve(offsets, _FOURTH, "same")
-    offsets *= everywhere | (
-        np.abs(offsets) > 3.3 * least + (0.03 + kinks / span / 2) * kinks + 2e-3 * span
-    )
-    if (
-        axis is not None
-    ):  # A thin tube about the axis shows on both sides of it, and a pixel does not.
-        columns = np.arange(len(seen))
-        mirrored = np.interp(
-            2 * axis - columns, columns, ndimage.maximum_filter1d(offsets, 3), 0, 0
-        )
-        offsets[
-            ndimage.binary_dilation(np.minimum(offsets, 3 * mirrored) > 0.08 * span, iterations=4)
-        ] = 0
-    if (
-        everywhere and len(seen) >= 150 and wide < 2
-    ):  # Wider bands are single columns of a binned detector.
-        count = len(seen) // 3
-        rest = (data - offsets.astype(data.dtype))[:, : 3 * count]
-        binned = (rest[:, ::3] + rest[:, 1::3] + rest[:, 2::3]) / 3
-        bands = _offsets(binned, step, None, wide + 1)
-        offsets += ndimage.map_coordinates(bands, [(np.arange(len(seen)) - 1) / 3], mode="nearest")
-    return offsets.astype(data.dtype)
-
-
-def repair(data: Array, weights: Array, angles: Array, axis: float | None) -> tuple[int, int, int]:
+def repair(
+    data: Array,
+    weights: Array,
+    angles: Array,
+    offsets_of: Callable[[Array, int], Array] | None = None,
+) -> tuple[int, int]:
     """Mend arrays (views, rows, columns) in place.
 
     Return the counts of outliers and unsteady pixels, which lose their weight and are
-    interpolated, and of pixels whose
-    offset is taken off.
+    interpolated. ``offsets_of`` is an earlier release's rule for rings, given every nth view.
     """
     if len(data) < _LEAST_VIEWS or data.shape[2] < _LEAST_COLUMNS:
-        return 0, 0, 0
+        return 0, 0
     order, step = np.argsort(angles, kind="stable"), -(-len(data) // _MOST_VIEWS)
     turn = float(np.median(np.diff(angles[order])))
 
     # Within a short arc or a few views, the object's own detail can stay in one column.
     turns_enough = bool(np.ptp(angles) > 0.8 * np.pi) and len(data) >= 24
 
-    def mend(row: int) -> tuple[int, int, int]:
+    def mend(row: int) -> tuple[int, int]:
         known = weights[order, row] > 0
         values = fill_gaps(data[order, row], known)
         if not np.ptp(values):
-            return 0, 0, 0
+            return 0, 0
         noise = _spread(np.diff(values[::step], 2, axis=1), 0) / 6**0.5 + 1e-3 * values.std()
         noise = ndimage.maximum_filter1d(ndimage.median_filter(np.pad(noise, 1, "edge"), 7), 3)
         if (broken := _unsteady(values[::step], turns_enough) & known.any(axis=0)).any():
             values = fill_gaps(values, known := known & ~broken)
         if (spikes := _outliers(values, noise, turn)).any():
             values = fill_gaps(values, known := known & ~spikes)
-        offsets = _offsets(values, step, axis) if turns_enough else np.zeros(len(noise), "f")
-        data[order, row] = np.where(weights[order, row] > 0, values - offsets, 0)
+        if offsets_of and turns_enough:
+            values = values - offsets_of(values, step)
+        data[order, row] = np.where(weights[order, row] > 0, values, 0)
         weights[order, row] *= known
-        return int(spikes.sum()), int(broken.sum()), int(np.count_nonzero(offsets))
+        return int(spikes.sum()), int(broken.sum())
 
-    outliers, broken, offsets = map(sum, zip(*parallel(mend, range(data.shape[1]))))
-    return outliers, broken, offsets
+    outliers, broken = map(sum, zip(*parallel(mend, range(data.shape[1]))))
+    return outliers, broken

@@ -1,23 +1,30 @@
 """What a few rows of a scan tell about its values, its air and its edges."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array, one_of
-from odl_nid.io.raw import Raw, ScanError
+from odl_nid.io.raw import Frames, Raw, ScanError
 from odl_nid.scans.corrections.air import (
     air_offsets,
+    columns_between_slits,
     covered_edges,
     infer_values,
+    is_interior,
     lit_columns,
     room_for,
 )
+from odl_nid.scans.corrections.counts import FEW, photon_size
 from odl_nid.scans.corrections.detector import VALUES, Detector, filled
+from odl_nid.scans.corrections.references import References, sort_references
 from odl_nid.scans.corrections.repairs import repair
 
-_SAMPLE_ROWS = 5
+_SAMPLE_ROWS, _SOME_VIEWS = 5, 200
+_NO_BEAM = 0.1  # of the usual brightness
 
 
 @dataclass(frozen=True)
@@ -53,9 +60,10 @@ def sample_rows(raw: Raw) -> range:
     return range(step // 2, raw.frames.shape[1], step)
 
 
-def _detector(
-    raw: Raw, readings: Array, values: str | None, photon_weights: bool, notes: list[Note]
-) -> Detector:
+def read_values(
+    raw: Raw, readings: Array, values: str | None, notes: list[Note], as_released: bool = False
+) -> tuple[str, float, range | None]:
+    """Return what the readings are, their dark level, and the columns that the beam lights."""
     stored = raw.frames.stored
     known = np.isfinite(readings)
     if not known.any() or np.ptp(readings[known]) == 0:
@@ -64,68 +72,125 @@ def _detector(
     if np.dtype(stored.dtype).kind == "i" and values != "attenuation" and not (raw.darks or black):
         lowest = float(np.iinfo(stored.dtype).min)
         black = lowest if np.percentile(readings, 1) < lowest / 8 else 0.0
-    lit = None if raw.flats or values == "attenuation" else lit_columns(readings - black)
+    lit = None
+    if not raw.flats and values != "attenuation":
+        lit = lit_columns(readings - black)
+        if lit is None and not as_released:
+            lit = columns_between_slits(readings - black)
     if values is None:
-        values = (
-            "counts"
-            if lit and np.nanmedian(readings - black) > 1.5
-            else "transmission"
-            if lit
-            else None
-        )
-        values = values or infer_values(readings - black)
+        if lit:
+            values = "counts" if np.nanmedian(readings - black) > 1.5 else "transmission"
+        else:
+            values = infer_values(readings - black)
         notes.append(Note("values", f"taken as {values}, from the detector's edges", "values"))
     else:
         notes.append(Note("values", values))
     one_of("values", values, VALUES)
     if black < 0 and values == "counts":
-        notes.append(
-            Note("dark level", f"taken as {black:g}, the least of the signed integers", "darks")
-        )
+        text = f"taken as {black:g}, the least of the signed integers"
+        notes.append(Note("dark level", text, "darks"))
     if lit:
-        notes.append(
-            Note(
-                "beam", f"lights only columns {lit.start} to {lit.stop - 1}; the rest get no weight"
-            )
-        )
-    if values != "counts":
-        return Detector(raw.frames, None, None, values, photon_weights, lit=lit)
-    return Detector(
-        raw.frames, raw.flats, raw.darks, values, photon_weights, black, raw.flat_level, lit
+        text = f"lights only columns {lit.start} to {lit.stop - 1}; the rest get no weight"
+        notes.append(Note("beam", text))
+    return values, black, lit
+
+
+def _references(raw: Raw, role: str, notes: list[Note]) -> References | None:
+    if (frames := getattr(raw, role)) is None:
+        return None
+    references, bad = sort_references(
+        frames, raw.all_frames or raw.frames, sample_rows(raw), role == "flats"
     )
+    if bad:
+        notes.append(Note(role, f"{bad} of {frames.shape[0]} are unlike the others, and left out"))
+    if len(references.sets) > 1:
+        notes.append(
+            Note(role, f"{len(references.sets)} sets differ, and are interpolated in time")
+        )
+    return references
+
+
+def _detector(
+    raw: Raw, held: Frames, values: str | None, photon_weights: bool, notes: list[Note]
+) -> Detector:
+    rows, places = sample_rows(raw), raw.places
+    values, black, lit = read_values(raw, held.read(rows), values, notes)
+    if values != "counts":
+        return Detector(raw.frames, None, None, values, photon_weights, places, lit=lit)
+    flats, darks = (_references(raw, role, notes) for role in ("flats", "darks"))
+    detector = Detector(
+        raw.frames, flats, darks, values, photon_weights, places, black, raw.flat_level, lit
+    )
+    with np.errstate(all="ignore"):
+        counts = replace(detector, frames=held).counts(rows)[0]
+        counts = counts[..., lit.start : lit.stop] if lit else counts
+        photon = photon_size(counts[:: len(counts) // _SOME_VIEWS + 1])
+        darkest = np.nanpercentile(uniform_filter1d(np.nan_to_num(counts), 5, axis=2), 5)
+    # Only noise makes neighbouring views as unlike as neighbouring columns.
+    along = photon_size(np.ascontiguousarray(counts[:_SOME_VIEWS].T)) if len(counts) > 2 else 0.0
+    photon = min(photon, along)
+    if darkest >= FEW * photon or not photon:
+        return detector
+    text = f"down to {max(darkest, 0) / photon:.2g} photons per sample; zeros count as measured"
+    notes.append(Note("dose", text))
+    return replace(detector, photon=photon)
+
+
+def blank_views(raw: Raw, values: str | None) -> Array:
+    """Return the views that the beam did not reach, or whose frames hold nothing."""
+    readings = raw.frames.read(sample_rows(raw))
+    readings[~np.isfinite(readings)] = 0
+    is_empty = np.ptp(readings, axis=(1, 2)) == 0
+    if (values or raw.values or ("counts" if raw.flats else None)) in (
+        None,
+        "counts",
+        "transmission",
+    ):
+        dark = np.median(raw.darks.read(sample_rows(raw))) if raw.darks else raw.dark_level
+        levels = np.percentile(readings, 90, axis=(1, 2)) - np.nan_to_num(dark)
+        usual = float(np.percentile(levels, 70))
+        # An object dims views by degrees, and a shutter at once.
+        if usual > 0 and (dim := levels < _NO_BEAM * usual).any():
+            is_empty |= dim & (levels[~dim].min() > 3 * levels[dim].max())
+    return np.flatnonzero(is_empty) if is_empty.mean() < 0.5 else np.zeros(0, int)
 
 
 def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, mend: bool) -> Survey:
     notes: list[Note] = []
-    held, rows = raw.frames.held(sample_rows(raw)), np.array(sample_rows(raw))
-    detector = _detector(raw, held.read(sample_rows(raw)), values, photon_weights, notes)
+    held = raw.frames.held(sample_rows(raw))
+    detector = _detector(raw, held, values, photon_weights, notes)
     data, weights = replace(detector, frames=held).read(sample_rows(raw))
-    if not (usable := weights.any(axis=(0, 2))).any():
+    if not weights.any():
         raise ScanError(
             "no sample is usable: none lies above the dark field, or the flats do not; "
             "check --values"
         )
     if unusable := np.count_nonzero(weights == 0):
-        notes.append(
-            Note(
-                "unusable samples",
-                f"{unusable} of the {weights.size} looked at are dead, zero, "
-                "NaN or infinite, and get no weight",
-            )
-        )
-    if mend and any(counts := repair(data, weights, angles, None)):
-        notes.append(
-            Note(
-                "repairs",
-                "{} outliers and {} stuck or drifting pixels get no weight, and {} pixels "
-                "lose the offset that would make a ring, in the rows looked at".format(*counts),
-                "repair",
-            )
-        )
+        text = f"{unusable} of the {weights.size} looked at are dead, zero, NaN or infinite"
+        notes.append(Note("unusable samples", f"{text}, and get no weight"))
+    if mend and any(counts := repair(data, weights, angles)):
+        text = "{} outliers and {} stuck or drifting pixels get no weight".format(*counts)
+        notes.append(Note("repairs", f"{text}, in the rows looked at", "repair"))
+    return surveyed(detector, data, weights, np.array(sample_rows(raw)), notes)
+
+
+def surveyed(
+    detector: Any,
+    data: Array,
+    weights: Array,
+    rows: Array,
+    notes: list[Note],
+    as_released: bool = False,
+) -> Survey:
+    """Find the air and the object's edges in some mended rows."""
+    usable = weights.any(axis=(0, 2))
     sample = filled(data[:, usable], weights[:, usable] > 0)
     seen = np.flatnonzero(weights.any(axis=(0, 1)))
     lit = sample[..., seen[0] : seen[-1] + 1] if len(seen) > 3 else sample
     covered = covered_edges(lit)
-    air = air_offsets(lit, covered, detector, notes)
-    found = Survey(detector, sample, rows[usable], air, covered, notes)
-    return replace(found, sample=(sample - air[:, None, None]).astype(np.float32))
+    is_calibrated = detector.values != "counts" or detector.flats or detector.flat_level
+    if not as_released and is_calibrated and is_interior(lit):
+        covered[:] = True
+    air = air_offsets(lit, covered, detector, notes, as_released)
+    sample = (sample - air[:, None, None]).astype(np.float32)
+    return Survey(detector, sample, rows[usable], air, covered, notes)

@@ -23,7 +23,7 @@ _CLEARLY = 0.4  # of another misfit
 _LEAST_VIEWS, _LEAST_COLUMNS = 5, 12
 _TILT_VIEWS = 240
 _MOST_TURNED = 1 << 30  # samples. Reading a few columns takes a pass over them all.
-_ARCS = {
+ARCS = {
     "0:180": (np.pi, False),
     "0:360": (2 * np.pi, False),
     "0..180": (np.pi, True),
@@ -57,7 +57,7 @@ class Reading(NamedTuple):
 
 
 def even_angles(name: str, views: int) -> Array:
-    return np.linspace(0, _ARCS[name][0], views, endpoint=_ARCS[name][1])
+    return np.linspace(0, ARCS[name][0], views, endpoint=ARCS[name][1])
 
 
 class Geometry:
@@ -150,9 +150,9 @@ class Geometry:
 
     def _arc(self, raw: Raw) -> Reading:
         """Choose between half a turn and a whole one, where nothing says which."""
-        views = raw.frames.shape[0]
-        first = self._layout(raw, even_angles("0:180", views))
-        full = self._layout(raw, even_angles("0:360", views), first.survey)
+        views = (raw.all_frames or raw.frames).shape[0]
+        first = self._layout(raw, even_angles("0:180", views)[raw.places])
+        full = self._layout(raw, even_angles("0:360", views)[raw.places], first.survey)
         misfits = [each.fits[0].misfit if each.fits else math.inf for each in (first, full)]
         if not min(misfits) < _CLEARLY * max(misfits):
             if not raw.has_default_angles:
@@ -167,7 +167,9 @@ class Geometry:
             )
             return first
         best, name = (first, "0:180") if misfits[0] < misfits[1] else (full, "0:360")
-        closed = self._layout(raw, even_angles(name.replace(":", ".."), views), first.survey)
+        closed = self._layout(
+            raw, even_angles(name.replace(":", ".."), views)[raw.places], first.survey
+        )
         open_, shut = (each.fitter.refined(each.sinogram, each.fits[0]) for each in (best, closed))
         if shut.misfit < 0.9 * open_.misfit:
             best, name = closed, name.replace(":", "..")
@@ -244,13 +246,13 @@ class Geometry:
             pooled = np.isfinite(error) and columns < 200 and not fitter.source
             return fit._replace(axis=axis + slope * heights.mean()) if pooled else fit
         picks = np.arange(0, views, -(-views // _TILT_VIEWS))
-        detector = replace(survey.detector, frames=layout.raw.frames.pick(picks))
+        detector = survey.detector.pick(picks)
         fitter = Fitter(layout.angles[picks], columns, fitter.source, fitter.room)
 
         def read(part: range) -> tuple[Array, Array]:
             data, weights = detector.read(part)
             if self.stated.repair:
-                repair(data, weights, fitter.angles, None)
+                repair(data, weights, fitter.angles)
             return data, weights
 
         def turned(axis: float, tilt: float) -> Array:

@@ -1,0 +1,116 @@
+"""Detector pixels that respond unlike their neighbours."""
+
+import math
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import Effect, Frame, bends_of
+from odl_nid.operators.fbp import fill_gaps
+
+_BROADEST = 1 / 6  # of the detector's width. What is smoother is left to the object.
+_MISPLACED = 0.15  # of the projections' second difference
+# Scores that show rings: their mean square, or by how much one exceeds the largest by chance.
+_MANY, _FEW = 0.7, 1.2
+_STRIPE, _MOST_VIEWS = 6.0, 100
+_TOLERATED = 2.5  # times the odd part's energy
+
+
+def _smooth(values: Array, width: float) -> Array:
+    return ndimage.gaussian_filter1d(values, width, axis=1, mode="reflect")
+
+
+def _mirrored(values: Array, frame: Frame) -> tuple[Array, Array]:
+    """Return the values on the other side of the axis, and the columns that have such a side."""
+    columns = frame.columns.ravel()
+    places = (-columns - columns[0]) / (columns[1] - columns[0])
+    below = np.clip(np.floor(places).astype(int), 0, len(columns) - 2)
+    share = np.clip(places - below, 0, 1)[:, None]
+    other = (1 - share) * values[:, below] + share * values[:, below + 1]
+    return other, (np.abs(places - (len(columns) - 1) / 2) <= len(columns) / 2)[:, None]
+
+
+def one_sided(values: Array, frame: Frame) -> Array:
+    """Return by how much values exceed those near their mirror image about the axis."""
+    other, paired = _mirrored(values, frame)
+    low = np.minimum(ndimage.minimum_filter1d(other, 3, axis=1), 0)
+    high = np.maximum(ndimage.maximum_filter1d(other, 3, axis=1), 0)
+    return np.where(paired, values - np.clip(values, low, high), values / 2)
+
+
+def has_stripes(data: Array, weights: Array, frame: Frame) -> bool:
+    """Tell, with no solve, whether some pixel stands out from its neighbours in most views."""
+    some = np.s_[:: len(data) // _MOST_VIEWS + 1]
+    bends = ndimage.correlate1d(fill_gaps(data[some], weights[some] > 0), [1, -2, 1], axis=1)
+    usual = np.median(bends, axis=0, keepdims=True)
+    scatter = np.median(np.abs(bends - usual), axis=0, keepdims=True)
+    chance = 1.86 * scatter / len(bends) ** 0.5 + 1e-4 * np.abs(data[some]).max()
+    return bool(np.any(np.abs(one_sided(usual, frame)) > _STRIPE * chance))
+
+
+def _without_tubes(offsets: Array, frame: Frame) -> Array:
+    """Keep as much of the part that is even about the axis as the odd part makes likely.
+
+    A centred tube adds the same to both sides of the axis, and no object adds to one side alone.
+    A detector's faults know nothing of the axis, so their two parts are equally large.
+    """
+    kept, rest, width = np.zeros_like(offsets), offsets, 1.0
+    while width < 4 * _BROADEST * offsets.shape[1]:
+        smooth = _smooth(rest, width)
+        other, paired = _mirrored(band := rest - smooth, frame)
+        # Where there is no other side, all may be the object's, and the usual size must tell.
+        even = np.where(paired, (band + other) / 2, band)
+        odd = np.where(
+            paired, (band - other) / 2, 1.5 * np.median(np.abs(band), axis=1, keepdims=True)
+        )
+        energies = [_smooth(each**2, 2 * width + 1) for each in (even, odd)]
+        share = np.minimum(_TOLERATED * energies[1] / (energies[0] + 1e-300), 1)
+        share = np.where(paired | (width > 1), share, 1)
+        kept += band - (1 - share) * even
+        rest, width = smooth, 2 * width
+    return kept
+
+
+class Rings(Effect):
+    """Each pixel has its own offset, which may drift in time, and its own gain.
+
+    They may be narrow, or as broad as a sixth of the detector.
+    """
+
+    per = "pixel"
+    _first_patterns = [0]
+    _faintest = 0.05
+
+    def patterns(self, projections: Array, frame: Frame) -> list[Array]:
+        """Return a constant, the time, and the projections less each pixel's mean."""
+        return [
+            np.ones((1, 1, 1), projections.dtype),
+            frame.times,
+            projections - projections.mean(axis=0),
+        ]
+
+    def describe(self) -> str:
+        """Return the offsets' sizes."""
+        offsets, drifts, gains = self._fitted
+        text = f"pixels are off by {offsets.std():.2g}, and by up to {np.abs(offsets).max():.2g}"
+        text += f"; they drift by {2 * drifts.std():.2g}" if drifts.any() else ""
+        return text + (f"; their gains differ by {gains.std():.1%}" if gains.any() else "")
+
+    def _plausible(self, scores: Array, frame: Frame) -> Array:
+        return scores - _smooth(scores, _BROADEST * scores.shape[1])
+
+    def _doubt(self, projections: Array) -> Array:
+        """Square cells misplace an edge, and do so alike in all views where it stays put."""
+        return _MISPLACED * len(projections) ** 0.5 * bends_of(projections)
+
+    def _shows(self, scores: Array, frame: Frame) -> bool:
+        """Only what the other side of the axis does not show as well counts."""
+        alone = one_sided(scores, frame)
+        chance = math.sqrt(2 * math.log(alone.size))
+        return bool(np.mean(alone**2) > _MANY or np.abs(alone).max() > chance + _FEW)
+
+    def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
+        offsets, *others = change if self.parameters is None else self.parameters + change
+        return self._with(np.array([_without_tubes(offsets, frame), *others]))
