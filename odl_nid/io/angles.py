@@ -58,7 +58,14 @@ def decode(data: bytes) -> str:
         return data.decode("latin-1")
 
 
-def _number(field: str) -> float | None:
+def plain_text(path: Path) -> str:
+    """Return a file's text, with the signs and spaces that word processors use made plain."""
+    return unicodedata.normalize("NFKC", decode(path.read_bytes())).translate(
+        {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
+    )
+
+
+def as_number(field: str) -> float | None:
     field = re.sub(r"\s*(°|deg\w*|rad\w*)$", "", field.strip().strip("'\"").replace(",", "."))
     return float(field) if re.fullmatch(f"{_NUMBER}|(?i:[-+]?(nan|inf))", field) else None
 
@@ -102,9 +109,7 @@ def read_angle_file(path: Path) -> tuple[Array, str | None]:
     """Return the angles in a text or CSV file, and the unit that it declares."""
     if path.stat().st_size > _MOST_BYTES:
         raise ScanError(f"{path} is too large to be a list of angles")
-    content = unicodedata.normalize("NFKC", decode(path.read_bytes())).translate(
-        {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
-    )
+    content = plain_text(path)
     stripped = [line.strip().strip(",;").strip() for line in content.splitlines()]
     numbered = [
         (k, line if line[0] == "#" else line.split("#")[0].strip())
@@ -113,7 +118,7 @@ def read_angle_file(path: Path) -> tuple[Array, str | None]:
     ]
     rows = _split([line for _, line in numbered])
     values = [
-        [None if line[0] in "#%" else _number(field) for field in row]
+        [None if line[0] in "#%" else as_number(field) for field in row]
         for (_, line), row in zip(numbered, rows)
     ]
     kinds = [tuple(value is not None for value in row) for row in values]

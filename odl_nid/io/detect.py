@@ -10,11 +10,13 @@ import numpy as np
 
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.notes import Note
+from odl_nid.io import fits, table
 from odl_nid.io.exchange import exchange_data, read_exchange
 from odl_nid.io.folder import files_in, read_folder
 from odl_nid.io.hdf5 import read_tree
 from odl_nid.io.inventory import Hints, arrange, find_scan, long_axes, only
 from odl_nid.io.matlab import matlab_contents, read_matlab
+from odl_nid.io.mrc import is_mrc, mrc_array, read_mrc
 from odl_nid.io.nexus import image_keys, read_nexus
 from odl_nid.io.npy import npy_array, npz_arrays
 from odl_nid.io.raw import Raw, ScanError, Stored, check_header
@@ -32,10 +34,11 @@ _SIGNATURES = {
     "BMP": (b"BM",),
     "Zeiss": (b"\xd0\xcf\x11\xe0",),
     "JPEG": (b"\xff\xd8\xff",),
+    "FITS": (fits.MARK,),
 }
 
 
-def format_of(path: Path, expected: str = "an HDF5, MATLAB, NumPy or TIFF") -> str:
+def format_of(path: Path, expected: str = "an HDF5, MATLAB, NumPy, TIFF, MRC, FITS or CSV") -> str:
     if not path.exists():
         raise FileNotFoundError(f"no such file: {path} does not exist")
     if path.is_dir():
@@ -49,20 +52,26 @@ def format_of(path: Path, expected: str = "an HDF5, MATLAB, NumPy or TIFF") -> s
             return kind
     if h5py.is_hdf5(path):
         return "HDF5"
+    if is_mrc(path):
+        return "MRC"
+    if path.suffix.lower() in table.ENDINGS:
+        return "table"
     raise ScanError(
         f"{path} is not {expected} file, whatever its name says: it begins with {head!r}"
     )
 
 
 def _arrays(path: Path, kind: str) -> list[Stored]:
-    if kind in ("JPEG", "Zeiss"):
+    if kind == "Zeiss":
         raise ScanError(
             f"{path} is a {kind} file, which cannot serve here; save the data as TIFF or .npy"
         )
     if kind == "folder" and not files_in(path):
-        raise ScanError(f"{path} holds no TIFF, PNG or BMP files")
-    if kind in ("TIFF", "PNG", "BMP", "folder"):
+        raise ScanError(f"{path} holds no TIFF, FITS, PNG, BMP or JPEG files")
+    if kind in ("TIFF", "PNG", "BMP", "JPEG", "FITS", "folder"):
         return [image_stack(files_in(path) if kind == "folder" else [path], path.name)]
+    if kind in ("MRC", "table"):
+        return [mrc_array(path) if kind == "MRC" else table.table_array(path)]
     if kind.startswith("MATLAB"):
         return matlab_contents(path, kind == "MATLAB v7.3")[0]
     if kind == "HDF5":
@@ -88,6 +97,10 @@ def read_raw(path: Path, hints: Hints) -> Raw:
         )
     if kind == "Zeiss":
         return read_zeiss(path)
+    if kind == "MRC":
+        return read_mrc(path, hints)
+    if kind == "table":
+        return table.read_table(path, hints)
     if kind == "folder":
         return read_folder(path, hints)
     if kind.startswith("MATLAB"):

@@ -12,6 +12,7 @@ from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored
 
 _DETECTOR = "/measurement/instrument/detector/"
 _ACQUISITION = "/process/acquisition/"
+_DISTANCES = "detector_motor_stack/setup/z", "camera_motor_stack/setup/camera_distance"
 _PIXEL_SIZES = [
     (_DETECTOR + "actual_pixel_size_x", _DETECTOR + "actual_pixel_size_y"),
     (_DETECTOR + "x_actual_pixel_size", _DETECTOR + "y_actual_pixel_size"),
@@ -61,7 +62,8 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
                 )
             setattr(raw, role, own or reference_frames(found, frames))
         # APS writes a frame of zeros where it took none, and the level as a number.
-        level = tree.number(f"{_ACQUISITION}{role[:-1]}_fields/{role[:-1]}_field_value")
+        fields = f"{_ACQUISITION}{role[:-1]}_fields/"
+        level = tree.number(f"{fields}{role[:-1]}_field_value") or tree.number(f"{fields}value")
         stored = getattr(raw, role)
         if level and not (
             stored and stored.read(range(0, stored.shape[1], stored.shape[1] // 4 + 1)).any()
@@ -72,15 +74,15 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
             notes.append(
                 Note(role, f"none measured, so the stored level {level:g} stands for them")
             )
-    start, step, count = (
-        tree.number(f"{_ACQUISITION}rotation/{name}")
-        for name in ("rotation_start", "rotation_step", "num_angles")
-    )
+    rotation = f"{_ACQUISITION}rotation/"
+    lead = rotation if f"{rotation}step" in tree.arrays else f"{rotation}rotation_"
+    start, step, count = map(tree.number, (f"{lead}start", f"{lead}step", f"{rotation}num_angles"))
+    raw.energy = tree.energy("/measurement/instrument/monochromator/energy")
+    distances = (tree.metres(f"/measurement/instrument/{name}", "mm") for name in _DISTANCES)
+    raw.propagation = next(filter(None, distances), None)
     if not theta and step and not hints.has_angles:
         raw.angles = (start or 0) + step * np.arange(frames.shape[0])
-        raw.angle_unit = (
-            unit_named(tree.arrays[f"{_ACQUISITION}rotation/rotation_step"].units) or "degrees"
-        )
+        raw.angle_unit = unit_named(tree.arrays[f"{lead}step"].units) or "degrees"
         notes.append(Note("angles", f"from the start and step in {_ACQUISITION}rotation", "angles"))
         if count and count != frames.shape[0]:
             warnings.warn(

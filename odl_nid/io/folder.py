@@ -16,7 +16,8 @@ from odl_nid.io.inventory import DARK_NAME, FLAT_NAME, Hints, reference_frames
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError
 from odl_nid.io.tiff import image_stack
 
-TIFFS, BITMAPS = (".tif", ".tiff"), (".png", ".bmp")
+TIFFS = ".tif", ".tiff"
+BITMAPS = ".png", ".bmp", ".fits", ".fit", ".fts", ".jpg", ".jpeg"
 # Beside the projections, only a plain name tells a folder of references from another scan.
 _FOLDERS = {
     "flats": re.compile(
@@ -24,6 +25,7 @@ _FOLDERS = {
     ),
     "darks": re.compile(r"(dark|df|dc)s?.?(fields?|before|after|\d+)?", re.I),
 }
+_MOST_PRESENT = 0.8  # of the steps between numbers, for the others to be gaps
 _NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)")
 
 
@@ -92,12 +94,17 @@ def _series(folder: Path, paths: list[Path], pattern: str | None) -> list[Path]:
             warnings.warn(
                 f"--dataset takes several series as one: {', '.join(mixed)}", stacklevel=2
             )
-    elif tiffs := {name: run for name, run in runs.items() if name.lower().endswith(TIFFS)}:
-        runs = tiffs
+    else:  # Previews lie beside the projections, in a poorer format.
+        for endings in (TIFFS, BITMAPS[:2], BITMAPS[2:5]):
+            if better := {
+                name: run for name, run in runs.items() if name.lower().endswith(endings)
+            }:
+                runs = better
+                break
     if not (runs := {name: run for name, run in runs.items() if len(run) > 1}):
         raise ScanError(
-            f"{folder} holds no series of TIFF, PNG or BMP projections; --dataset takes a "
-            "pattern for them"
+            f"{folder} holds no series of TIFF, FITS, PNG, BMP or JPEG projections; --dataset "
+            "takes a pattern for them"
         )
     if len(runs) > 1:
         listed = ", ".join(f"'{name}' ({len(run)} files)" for name, run in runs.items())
@@ -119,9 +126,27 @@ def _other_orders(paths: list[Path]) -> dict[str, Array]:
     return {name: np.array(order) for order, name in orders.items()}
 
 
+def numbering(paths: list[Path]) -> Array | None:
+    """Return each file's place in a numbered series from which some are missing, or else None."""
+    numbers = [re.findall(r"\d+", path.stem) for path in paths]
+    if len({len(each) for each in numbers}) > 1 or not numbers[0]:
+        return None
+    varying = [column for column in zip(*numbers) if len(set(column)) > 1]
+    if len(varying) != 1 or max(map(len, varying[0])) > 12:
+        return None
+    values = np.array([int(each) for each in varying[0]])
+    steps = np.diff(values)
+    step = int(steps.min())
+    if step < 1 or np.any(steps % step) or not _MOST_PRESENT <= np.mean(steps == step) < 1:
+        return None
+    places = (values - values[0]) // step
+    return places if places[-1] < 2 * len(places) else None
+
+
 def add_references(raw: Raw, folder: Path) -> None:
     """Take the flats and darks in ``folder``. Projections often lie in a folder beside theirs."""
-    endings = TIFFS if raw.files[-1].suffix.lower() in TIFFS else TIFFS + BITMAPS
+    ending = raw.files[-1].suffix.lower()
+    endings = TIFFS if ending in TIFFS else (*TIFFS, *BITMAPS[:2], ending)
     taken, parent = set(raw.files), folder.parent
     images = [path for path in files_in(folder, endings) if path not in taken]
     beside = [path for path in parent.iterdir() if path.is_dir() and path != folder]
@@ -151,6 +176,8 @@ def read_folder(folder: Path, hints: Hints) -> Raw:
         Note("projections", f"{len(paths)} files, {paths[0].name} to {paths[-1].name}", "dataset")
     )
     raw.orders = _other_orders(paths)
+    if raw.frames.shape[0] == len(paths):
+        raw.numbered = numbering(paths)
     add_references(raw, folder)
     lists = [
         [path for path in files_in(place, (".txt", ".csv"), depth) if ANGLE_NAME.search(path.stem)]

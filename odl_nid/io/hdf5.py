@@ -11,8 +11,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from odl_nid._base.units import metres_in
 from odl_nid.io.raw import ScanError, Stored, reading
 
+_KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 _MOST_ENTRIES = 20_000
 _MOST_LEVELS = 8
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "å": 1e-7, "pm": 1e-9}
@@ -109,6 +111,19 @@ class Tree:
             if np.isfinite(value := float({"true": "1", "false": "0"}.get(given, given))):
                 return value
         return None
+
+    def energy(self, *names: str) -> float | None:
+        """Return the first of these that is stored, in keV."""
+        for name in names:
+            if (value := self.number(name)) and value > 0:
+                unit = self.arrays[name].units.strip().lower() or "kev"
+                return value * _KEV[unit] if unit in _KEV else None
+        return None
+
+    def metres(self, name: str, default_unit: str) -> float | None:
+        length = self.length(name, default_unit=default_unit)
+        size = metres_in(length[1]) if length else None
+        return length[0] * size if length and size else None
 
     def length(self, name: str, default_unit: str = "") -> tuple[float, str | None] | None:
         """Return a positive length and its unit, which is mm if the file's unit is known."""

@@ -74,8 +74,14 @@ def _detector(tree: Tree, array: Stored, entry: str) -> str | None:
     return own[0] if own else groups[0] if len(groups) == 1 else None
 
 
-def _flips(tree: Tree, detector: str) -> tuple[str, ...]:
-    """Flips are flags, or half turns about the y axis (columns) and the x axis (rows)."""
+def _flips(tree: Tree, detector: str, entry: str) -> tuple[str, ...]:
+    """Flips are flags, or half turns about the upright axis (columns) and the level one (rows).
+
+    These are y and x in McStas's coordinates. Files that do not name those have z and y.
+    """
+    is_mcstas = (
+        "mcstas" in str(tree.attributes.get(entry, {}).get("NeXus_Coordinate_System")).lower()
+    )
     flipped = {
         "columns": bool(tree.number(f"{detector}/x_flipped")),
         "rows": bool(tree.number(f"{detector}/y_flipped")),
@@ -89,8 +95,11 @@ def _flips(tree: Tree, detector: str) -> tuple[str, ...]:
                 for each in re.findall(r"\d+\.?\d*", tree.attributes[name].get("vector", ""))
             ]
             if abs(abs(angle) / half - 1) < 1e-3 and len(about) == 3:
-                turned["columns"] ^= not about[0]
-                turned["rows"] ^= not about[1]
+                level, upright = (
+                    (about[0], about[1]) if is_mcstas else (about[0] + about[1], about[2])
+                )
+                turned["columns"] ^= not level
+                turned["rows"] ^= not upright
     return tuple(axis for axis in flipped if flipped[axis] or turned[axis])
 
 
@@ -107,7 +116,7 @@ def read_nexus(tree: Tree, hints: Hints) -> Raw:
     )
     if f"{detector}/image_key_control" in tree.arrays:  # It marks alignment views, with −1.
         key_name = f"{detector}/image_key_control"
-    frames = replace(frames, flips=_flips(tree, detector))
+    frames = replace(frames, flips=_flips(tree, detector, entry))
     tree.refuse_dangling(key_name)
     key = np.rint(tree.arrays[key_name].read().ravel())
     if len(key) != frames.shape[0]:
@@ -139,6 +148,10 @@ def read_nexus(tree: Tree, hints: Hints) -> Raw:
             raw.pixel_size, raw.length_unit = (width[0], height[0]), width[1]
             raw.notes.append(Note("pixel size", f"taken from {group}", "pixel_size"))
             break
+    beams = [f"{entry}/{place}" for place in ("instrument/beam", "beam", "sample/beam")]
+    energies = [f"{beam}/incident_energy" for beam in beams]
+    raw.energy = tree.energy(*energies, f"{entry}/instrument/monochromator/energy")
+    raw.propagation = tree.metres(f"{detector}/distance", default_unit="m")
     if frames.flips:
         raw.notes.append(
             Note("detector", f"stores its {' and '.join(frames.flips)} flipped, which is undone")

@@ -213,8 +213,13 @@ class Raw:
     #: The beam's energy in keV, and the distance from the sample to the detector in metres.
     energy: float | None = None
     propagation: float | None = None
-    #: The views that are used, by their index in the file, if not all.
+    #: Each file's place in its numbered series, if that has gaps.
+    numbered: Array | None = None
+    #: Other readings that the file leaves open, by what each means. The fit takes the best.
+    rivals: dict[str, "Raw"] = field(default_factory=dict)
+    #: Each view's place among the ``taken`` ones, if some are missing or left out.
     kept: Array | None = None
+    taken: int | None = None
     #: The views as the file has them, if some are left out.
     all_frames: Frames | None = None
 
@@ -227,13 +232,19 @@ class Raw:
         """Return the scan without some of its views."""
         kept = np.setdiff1d(np.arange(self.frames.shape[0]), views)
         return replace(
-            self, frames=self.frames.pick(kept), kept=kept, all_frames=self.frames, orders={}
+            self,
+            frames=self.frames.pick(kept),
+            kept=self.places[kept],
+            taken=self.taken or self.frames.shape[0],
+            all_frames=self.frames,
+            orders={},
+            rivals={},
         )
 
     def _changed(self, change: Callable[[Frames], Frames], **others: Any) -> "Raw":
         names = "frames", "flats", "darks", "all_frames"
         changed: Any = {name: getattr(self, name) and change(getattr(self, name)) for name in names}
-        return replace(self, **changed, **others)
+        return replace(self, **changed, **others, rivals={})
 
     def cropped(self, columns: range) -> "Raw":
         """Return the scan of some neighbouring columns."""

@@ -3,7 +3,9 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -11,9 +13,10 @@ import numpy as np
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.angles import decode
-from odl_nid.io.folder import files_in
+from odl_nid.io.folder import TIFFS, files_in, numbering
 from odl_nid.io.inventory import Hints
-from odl_nid.io.raw import AXES, MOST_PER_AXIS, Frames, HeaderOnly, Raw, ScanError
+from odl_nid.io.raw import AXES, MOST_PER_AXIS, Frames, HeaderOnly, Raw, ScanError, Stored
+from odl_nid.io.shifted import shifted
 from odl_nid.io.tiff import image_stack
 from odl_nid.io.zeiss import read_zeiss
 
@@ -54,6 +57,20 @@ class Fields:
             pass
         raise ScanError(f"{name} in {self.path} is not a number: {given[:40]!r}")
 
+    def refuse(self, name: str, what: str) -> None:
+        """Refuse a header in which a field that changes the geometry is not zero."""
+        if self.number(name, 0):
+            raise ScanError(
+                f"{self.path} has {name}={self.text(name)}: {what}, which only ray_transform can "
+                "describe"
+            )
+
+    def left_to_the_fit(self, *names: str) -> list[Note]:
+        """Name the fields about the axis that are set, whose signs no source settles."""
+        stated = [f"{name}={self.text(name)}" for name in names if self.number(name, 0)]
+        text = f"the header has {', '.join(stated)}; the fit finds the axis and its tilt instead"
+        return [Note("geometry", text, "center", "tilt")] if stated else []
+
     def positive(self, name: str) -> float:
         if not 1e-12 < (value := self.number(name)) < 1e12:
             raise ScanError(f"{name} in {self.path} must be a positive number, got {value:g}")
@@ -84,6 +101,11 @@ class Header:
     white: float
     center_row: float
     center: float | None = None
+    remarks: list[Note] = field(default_factory=list)
+    #: The angles by the header, where a list gives others.
+    other_angles: Array | None = None
+    #: Each view's shift along the rows and the columns, up to their signs.
+    shifts: Array | None = None
 
     def notes(self) -> tuple[str, ...]:
         (source, whole), (rows, columns) = self.distances, self.shape
@@ -112,7 +134,17 @@ def _listed_angles(path: Path) -> Array:
     return np.array([float(each.replace(",", ".")) for each in rows])
 
 
+def _has_angles_for(path: Path, count: int) -> bool:
+    try:
+        return len(_listed_angles(path)) in (count, count + 1)
+    except ScanError:
+        return False
+
+
 def _nikon(fields: Fields) -> Header:
+    fields.refuse("ObjectTilt", "an axis that leans toward the source")
+    if (unit := fields.text("Units", "mm")).lower() != "mm":
+        raise ScanError(f"{fields.path} has Units={unit}, but only mm is known")
     path, count = fields.path, fields.count("Projections")
     name = fields.text("Name") or path.stem
     lists = [
@@ -123,12 +155,16 @@ def _nikon(fields: Fields) -> Header:
     own = [
         p for p in lists if p.name.lower().startswith((name.lower(), path.stem.lower(), "_ctdata"))
     ]
+    if not own:  # Another scan's list may lie in the same folder.
+        lists = [p for p in lists if _has_angles_for(p, count)]
     lists = sorted(own or lists, key=lambda each: each.suffix.lower() != ".ang")[:1]
     angles = _listed_angles(lists[0]) if lists else fields.number("AngularStep") * np.arange(count)
     if len(angles) not in (count, count + 1):
         raise ScanError(
             f"{lists[0]} lists {len(angles)} angles, but {path.name} has {count} projections"
         )
+    even = fields.number("AngularStep", 0) * np.arange(count)
+    differ = even.any() and np.ptp(np.abs(angles[:count] - angles[0]) - np.abs(even)) > 0.01
     rows, columns = fields.count("DetectorPixelsY"), fields.count("DetectorPixelsX")
     pitch = fields.positive("DetectorPixelSizeX"), fields.positive("DetectorPixelSizeY")
     return Header(
@@ -142,6 +178,14 @@ def _nikon(fields: Fields) -> Header:
         pitch,
         fields.number("WhiteLevel", 0),
         (rows - 1) / 2 + fields.number("DetectorOffsetY", 0) / pitch[1],
+        remarks=fields.left_to_the_fit(
+            "DetectorOffsetX",
+            "ObjectOffsetX",
+            "ObjectRoll",
+            "CentreOfRotationTop",
+            "CentreOfRotationBottom",
+        ),
+        other_angles=even + fields.number("InitialAngle", 0) if differ else None,
     )
 
 
@@ -154,7 +198,38 @@ def _below(folder: Path, name: str) -> Path:
     return inner[0] if inner else folder
 
 
+def _thermal_shifts(fields: Fields, prefix: str, count: int) -> tuple[list[Path], Array | None]:
+    """Return a SkyScan's table of the source's drift, which is still in the projections."""
+    names = {f"{each}_ts.csv".lower() for each in (prefix.rstrip("_"), prefix, fields.path.stem)}
+    tables = [p for p in files_in(fields.path.parent, (".csv",), 1) if p.name.lower() in names][:1]
+    if not tables:
+        return [], None
+    number = r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)"
+    line = rf"^\s*\d+\s*,\s*{number}\s*,\s*{number}"
+    rows = re.findall(line, "\n".join(decode(tables[0].read_bytes()).splitlines()), re.M | re.I)
+    shifts = np.array(rows, float).reshape(-1, 2)[:, ::-1]
+    if len(shifts) < count - 1 or np.abs(shifts).max() > MOST_PER_AXIS:
+        raise ScanError(f"{tables[0]} lists shifts for {len(shifts)} of the {count} projections")
+    return tables, np.pad(shifts, ((0, 1), (0, 0)), "edge")[:count]
+
+
 def _bruker(fields: Fields) -> Header:
+    path = fields.path
+    logs = files_in(path.parent, (".log",), 1)
+    if parts := [p.name for p in logs if re.fullmatch(re.escape(path.stem) + r"~\d+", p.stem)]:
+        raise ScanError(
+            f"{path} describes a scan in connected parts: {', '.join(parts)}; give the path of one"
+        )
+    ratio = fields.number("CameraXYRatio", fields.number("Camera X/Y Ratio", 1))
+    if ratio != 1 and fields.text("Geometrical Correction").upper().startswith("OFF"):
+        raise ScanError(f"{path} has a camera ratio of {ratio:g} and no Geometrical Correction")
+    prefix, count = fields.text("Filename Prefix") or path.stem, fields.count("Number of Files")
+    prefix = _as_on_disk(prefix, path)
+    # The 1172 counts its overview of all views among the files.
+    has_overview = any(p.stem.lower().endswith("_arc") for p in files_in(path.parent, TIFFS, 1))
+    if has_overview and len(_projections(prefix, path.parent)) == count - 1 > 1:
+        count -= 1
+    tables, shifts = _thermal_shifts(fields, prefix, count)
     if fields.text("Scanning Trajectory", "round").lower() != "round":
         raise ScanError(f"{fields.path} describes a helical scan, which needs ray_transform")
     rows, columns = fields.count("Number of Rows"), fields.count("Number of Columns")
@@ -169,19 +244,28 @@ def _bruker(fields: Fields) -> Header:
         pixel = exact
     return Header(
         "Bruker SkyScan",
-        [fields.path],
-        fields.text("Filename Prefix") or fields.path.stem,
+        [path, *tables],
+        prefix,
         fields.path.parent,
         (rows, columns),
-        fields.positive("Rotation Step (deg)") * np.arange(fields.count("Number of Files")),
+        fields.positive("Rotation Step (deg)") * np.arange(count),
         (source, whole),
         (pixel * 1e-3 * whole / source,) * 2,
         fields.number("Reference Intensity", 0),
         rows - 1 - fields.number("Optical Axis (line)", (rows - 1) / 2),  # Lines count from below.
+        remarks=fields.left_to_the_fit("Image Rotation"),
+        shifts=shifts,
     )
 
 
 def _waygate(fields: Fields) -> Header:
+    fields.refuse("[Helixscan]Active", "a helical scan")
+    fields.refuse("[Trajectory]Active", "a path that is no circle")
+    fields.refuse("[Geometry]Tilt", "an axis that leans toward the source")
+    fields.refuse("[Image]Rotation", "projections that are turned")
+    fields.refuse("[CT]NoRotation", "a stage that does not turn")
+    side = fields.positive("VoxelSizeX")
+    height = fields.positive("VoxelSizeY") if fields.text("VoxelSizeY") else side
     rows, columns, count = (fields.count(n) for n in ("DimY", "DimX", "[CT]NumberImages"))
     source, whole = fields.positive("FOD"), fields.positive("FDD")
     return Header(
@@ -192,10 +276,11 @@ def _waygate(fields: Fields) -> Header:
         (rows, columns),
         fields.number("RotationSector", 360) * np.arange(count) / count,
         (source, whole),
-        (fields.positive("VoxelSizeX") * whole / source,) * 2,
+        (side * whole / source, height * whole / source),
         fields.number("FreeRay", 0),
         fields.number("cy", (rows - 1) / 2),
-        fields.number("cx", (columns - 1) / 2),
+        fields.number("cx", (columns - 1) / 2) + fields.number("[Geometry]CalibValue", 0),
+        remarks=fields.left_to_the_fit("DetectorRot"),
     )
 
 
@@ -207,51 +292,85 @@ _MAKERS: dict[str, tuple[Callable[[Fields], Header], str]] = {
 }
 
 
-def _projections(header: Header) -> list[Path]:
+def _as_on_disk(prefix: str, header: Path) -> str:
+    """A header is written in its computer's code page, which it does not name."""
+    spellings = [prefix]
+    for page in ("cp1251", "cp1250", "cp932", "gbk", "cp949", "cp1253"):
+        with suppress(UnicodeError):
+            spellings.append(prefix.encode("latin-1").decode(page))
+    return next((each for each in spellings if _projections(each, header.parent)), prefix)
+
+
+def _projections(prefix: str, folder: Path) -> list[Path]:
     """Previews, references and reconstructed slices have more in their names than a number."""
-    name = re.compile(re.escape(header.prefix.rstrip("_")) + r"[_ -]?\d+", re.I)
+    name = re.compile(re.escape(prefix.rstrip("_")) + r"[_ -]?\d+", re.I)
     for endings in ((".tif", ".tiff"), (".png", ".bmp")):
-        if paths := [p for p in files_in(header.folder, endings, 1) if name.fullmatch(p.stem)]:
+        if paths := [p for p in files_in(folder, endings, 1) if name.fullmatch(p.stem)]:
             return paths
     return []
 
 
+def _described(header: Header, stack: Stored, paths: list[Path], places: Array) -> Raw:
+    source, whole = header.distances
+    origin = f"from {header.files[0].name}, with the central ray in row {header.center_row:g}"
+    raw = Raw(
+        f"{header.maker} folder",
+        Frames(stack, AXES),
+        header.files + paths,
+        angles=header.angles[: places[-1] + 1],
+        angle_unit="degrees",
+        values="counts",
+        pixel_size=header.pitch,
+        length_unit="mm",
+        distances=(source, whole - source),
+        likely_center=header.center,
+        center_row=header.center_row,
+        flat_level=header.white if header.white > 0 else None,
+        notes=[Note("geometry", origin), *header.remarks],
+        numbered=places if places[-1] >= len(places) else None,
+    )
+    rivals = {}
+    if header.other_angles is not None:
+        angles = header.other_angles[places]
+        rivals["the angles are the header's, not the list's"] = replace(raw, angles=angles)
+    if header.shifts is not None and header.shifts.any():
+        size = np.abs(header.shifts).max()
+        raw.notes.append(Note("shifts", f"up to {size:.3g} pixels in {header.files[-1].name}"))
+        for signs in product((1, -1), repeat=2):
+            frames = Frames(shifted(stack, header.shifts[places] * signs), AXES)
+            meaning = "its shifts are undone with the signs {1:+d} across and {0:+d} along the axis"
+            rivals[meaning.format(*signs)] = replace(raw, frames=frames, angles=None)
+    return replace(raw, rivals=rivals)
+
+
 def _raw(header: Header) -> Raw:
-    paths, count, (source, whole) = _projections(header), len(header.angles), header.distances
+    paths, count, (source, whole) = (
+        _projections(header.prefix, header.folder),
+        len(header.angles),
+        header.distances,
+    )
     if whole < source:
         raise ScanError(f"{header.files[0]} puts the detector before the axis")
     wanted = (
         f"{header.files[0].name} expects {count} projections of {header.shape[0]}×{header.shape[1]}"
     )
+    places = numbering(paths) if len(paths) > 1 else None
+    if places is None or places[-1] + 1 not in (count, count + 1):
+        places = np.arange(len(paths))
     # A last projection that repeats the first is not counted in the header.
-    if len(paths) not in (count, count + 1):
+    is_whole = len(paths) > 0 and places[-1] + 1 in (count, count + 1)
+    paths, places = (
+        paths[: np.count_nonzero(places < count)] if is_whole else paths,
+        places[places < count],
+    )
+    if not is_whole:
         error = HeaderOnly(
             f"{wanted}, named like {header.prefix}0001.tif, but {header.folder} has {len(paths)}"
         )
-    elif (stack := image_stack(paths[:count], header.folder.name)).shape != (count, *header.shape):
+    elif (stack := image_stack(paths, header.folder.name)).shape != (len(paths), *header.shape):
         error = HeaderOnly(f"{wanted}, but they are {stack.shape[1]}×{stack.shape[2]}")
     else:
-        return Raw(
-            f"{header.maker} folder",
-            Frames(stack, AXES),
-            header.files + paths,
-            angles=header.angles,
-            angle_unit="degrees",
-            values="counts",
-            pixel_size=header.pitch,
-            length_unit="mm",
-            distances=(source, whole - source),
-            likely_center=header.center,
-            center_row=header.center_row,
-            flat_level=header.white if header.white > 0 else None,
-            notes=[
-                Note(
-                    "geometry",
-                    f"from {header.files[0].name}, with the central ray in row "
-                    f"{header.center_row:g}",
-                )
-            ],
-        )
+        return _described(header, stack, paths, places)
     error.notes = header.notes()
     raise error
 

@@ -1,4 +1,4 @@
-"""Stacks of grey planes: the pages of TIFF files, or one PNG or BMP file each."""
+"""Stacks of grey planes: the pages of TIFF files, FITS files, or one bitmap each."""
 
 import logging
 import math
@@ -15,6 +15,7 @@ from PIL import Image
 
 from odl_nid._base.memory import require_memory
 from odl_nid._base.validate import Array
+from odl_nid.io import fits
 from odl_nid.io.raw import ScanError, Stored, check_header, reading
 
 
@@ -81,15 +82,20 @@ def _read_plane(path: Path, file: Any, page: Any, index: int, rows: slice) -> Ar
     return _grey(path, pixels)
 
 
-def _is_tiff(path: Path) -> bool:
+def _kind(path: Path) -> str:
     with open(path, "rb") as stream:
-        return not stream.read(4).startswith((b"\x89PNG", b"BM"))
+        head = stream.read(len(fits.MARK))
+    if head == fits.MARK:
+        return "FITS"
+    return "bitmap" if head.startswith((b"\x89PNG", b"BM", b"\xff\xd8\xff")) else "TIFF"
 
 
 def _read_bitmap(path: Path) -> Array:
     with reading(path, "image"), Image.open(path) as image:
         if image.format == "PNG":  # Pillow would cut 16-bit colour down to 8 bits.
             return _grey(path, imagecodecs.png_decode(path.read_bytes()))
+        if image.format != "BMP":  # A camera's JPEG has colours, of which the brightness counts.
+            return np.asarray(image.convert("L"))
         return _grey(path, np.asarray(image.convert("RGB")))
 
 
@@ -103,7 +109,9 @@ class _Pages:
         wanted, found, first = range(self.shape[0])[key[0]], [], 0
         for path, count in self.files:
             here = range(max(wanted.start - first, 0), min(wanted.stop - first, count))
-            if here and not _is_tiff(path):
+            if here and _kind(path) == "FITS":
+                found += [each[:, key[2]] for each in fits.read_fits(path, here, key[1])]
+            elif here and _kind(path) == "bitmap":
                 found.append(_read_bitmap(path)[key[1:]].copy())
             elif here:
                 with open_tiff(path) as file:
@@ -117,7 +125,9 @@ class _Pages:
 
 def _describe(path: Path) -> list[tuple[tuple[int, ...], Any]]:
     """Return the shape and type of each plane."""
-    if not _is_tiff(path):
+    if _kind(path) == "FITS":
+        return fits.describe_fits(path)
+    if _kind(path) == "bitmap":
         with reading(path, "image"), Image.open(path) as image:
             deep = image.mode.startswith("I") or "16" in str(image.tile[0][3])
             return [(image.size[::-1], np.dtype("u2" if deep else "u1"))]

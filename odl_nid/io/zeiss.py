@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import olefile
-from scipy import ndimage
 
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored, check_header, reading
+from odl_nid.io.shifted import shifted_rows
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 
@@ -27,11 +28,9 @@ class _Container:
             for n in ("NoOfImages", "ImageHeight", "ImageWidth")
         )
         check_header(path, self.shape, np.float32)
-        self.white, self.gain = None, None
-        if file.exists("ReferenceData/Image"):
-            reference = self.image("ReferenceData/Image")
-            self.white = float(np.median(reference))
-            self.gain = self.white / np.where(reference > 0, reference, np.nan)
+        self.white, self.references = None, self._references()
+        if self.references:
+            self.white = float(np.median(self.references[0]))
         names = [f"Alignment/{axis}-Shifts" for axis in "YX"]
         self.shifts = np.transpose(
             [self.per_view(n) if file.exists(n) else np.zeros(self.shape[0]) for n in names]
@@ -55,26 +54,39 @@ class _Container:
             )
         return values[: self.shape[0]].astype(float)
 
-    def image(self, name: str) -> Array:
-        kinds = "ReferenceData/DataType", "ReferenceData/ImageInfo/DataType", "ImageInfo/DataType"
-        kind = next(k for k in kinds[2 * name.startswith("Image") :] if self.file.exists(k))
-        if (code := self.number(kind, "<u4")) not in _TYPES:
-            raise ScanError(f"{self.path} holds images of the unknown type {code}")
-        return self.values(name, _TYPES[code]).reshape(self.shape[1:]).astype(np.float32)
+    def _references(self) -> list[Array]:
+        """Several references are taken at even steps, from the first view to the last."""
+        names = ["ReferenceData/Image"] if self.file.exists("ReferenceData/Image") else []
+        if self.file.exists("MultiReferenceData/Image1"):
+            numbered = (f"MultiReferenceData/Image{k}" for k in count(1))
+            names = list(takewhile(self.file.exists, numbered))
+        return [self.image(name).astype(np.float32) for name in names]
 
-    def view(self, index: int) -> Array:
-        image = self.image(f"ImageData{index // 100 + 1}/Image{index + 1}")
-        image = image if self.gain is None else image * self.gain
-        if not self.shifts[index].any():
+    def image(self, name: str) -> Array:
+        group = name.split("/")[0]
+        kinds = f"{group}/DataType", f"{group}/ImageInfo/DataType", "ImageInfo/DataType"
+        code = self.number(next((k for k in kinds if self.file.exists(k)), kinds[-1]), "<u4")
+        if code not in _TYPES:
+            raise ScanError(f"{self.path} holds images of the unknown type {code}")
+        return self.values(name, _TYPES[code]).reshape(self.shape[1:])
+
+    def rows(self, index: int, rows: slice) -> Array:
+        """Return some rows of a view, over its reference."""
+        image = self.image(f"ImageData{index // 100 + 1}/Image{index + 1}")[rows].astype(np.float32)
+        if not self.references:
             return image
-        # What comes from over half a pixel beyond the detector is unknown.
-        moved = ndimage.shift(image, self.shifts[index], order=1, mode="nearest")
-        for axis, shift in enumerate(np.rint(self.shifts[index]).astype(int)):
-            np.moveaxis(moved, axis, 0)[slice(shift) if shift >= 0 else slice(shift, None)] = np.nan
-        return moved
+        place = index / max(self.shape[0] - 1, 1) * (len(self.references) - 1)
+        reference = self.references[int(place)][rows]
+        if share := place % 1:
+            reference = (1 - share) * reference + share * self.references[int(place) + 1][rows]
+        return image * (self.white / np.where(reference > 0, reference, np.nan))
 
     def __getitem__(self, key: tuple[slice, ...]) -> Array:
-        return np.stack([self.view(k)[key[1:]].copy() for k in range(self.shape[0])[key[0]]])
+        views = [
+            shifted_rows(partial(self.rows, k), self.shape[1], key[1], self.shifts[k])[:, key[2]]
+            for k in range(self.shape[0])[key[0]]
+        ]
+        return np.stack(views)
 
 
 @contextmanager
@@ -86,6 +98,14 @@ def _open(path: Path) -> Iterator[_Container]:
 def read_zeiss(path: Path) -> Raw:
     with _open(path) as file:
         source, detector = (abs(file.number(f"ImageInfo/{end}toRADistance")) for end in "SD")
+        if file.file.exists(kind := "ImageInfo/XrayGeometry") and file.number(kind, "<u4") != 1:
+            source = 0.0  # A microscope with optics stores distances that mean nothing.
+        if (
+            source
+            and np.ptp(steps := file.values("ImageInfo/StoRADistance")[: file.shape[0]])
+            > 1e-3 * source
+        ):
+            raise ScanError(f"StoRADistance in {path} changes by {np.ptp(steps):g} between views")
         pixel = file.number("ImageInfo/PixelSize") * 1e-3  # It is the size at the axis, in µm.
         if not 0 < pixel < np.inf:
             raise ScanError(f"the pixel size in {path} is not a positive number")
@@ -97,7 +117,7 @@ def read_zeiss(path: Path) -> Raw:
             angles=file.per_view("ImageInfo/Angles"),
             flat_level=file.white,
         )
-        raw.notes.append(Note("reference image", "applied" if file.white else "none"))
+        raw.notes.append(Note("reference images", f"{len(file.references)} applied"))
         raw.notes.append(
             Note("shifts per view", f"up to {np.abs(file.shifts).max():.3g} pixels, undone")
         )

@@ -116,9 +116,8 @@ def load_scan(
     as_stored, all_radians, bin = raw, radians, whole("bin", bin, 1)
     picked: Any = _select("views", views, raw.frames.shape[0])
     if (lost := _views_to_skip(raw, skip, values)).size:
-        raw = raw.without(lost)
-        radians = None if radians is None else radians[raw.places]
-        picked = np.flatnonzero(np.isin(raw.places, picked))
+        picked = np.flatnonzero(np.isin(np.delete(np.arange(raw.frames.shape[0]), lost), picked))
+        raw, radians = raw.without(lost), None if radians is None else np.delete(radians, lost)
     if len(picked) < 2 or radians is not None and coverage(radians[picked]) == 0:
         raise ScanError("the views have only one angle, and a reconstruction needs at least two")
     one_row = len(_select("rows", rows, raw.frames.shape[1])) == 1 if beam == "fan" else False
@@ -222,10 +221,13 @@ def _read(
     raw = read_raw(path, hints) if isinstance(path, Path) else array_raw(path, hints)
     if span or given is not None:
         raw.angles, raw.angle_unit = (
-            expand_range(span, raw.frames.shape[0]) if span else given,
+            expand_range(span, _views_taken(raw)) if span else given,
             unit,
         )
     raw.files += files
+    if span or given is not None:
+        raw.rivals = {k: each for k, each in raw.rivals.items() if each.frames is not raw.frames}
+    _mind_the_gaps(raw)
     for role, place in (("flats", flats), ("darks", darks)):
         if place is not None:
             if _is_path(place):
@@ -236,6 +238,24 @@ def _read(
             setattr(raw, role, reference_frames(stored, raw.frames))
             raw.notes = [note for note in raw.notes if note.topic != role]
     return raw
+
+
+def _views_taken(raw: Raw) -> int:
+    return raw.frames.shape[0] if raw.numbered is None else int(raw.numbered[-1]) + 1
+
+
+def _mind_the_gaps(raw: Raw) -> None:
+    """Give numbered files the angles of their numbers, unless each has its own."""
+    if raw.numbered is None:
+        return
+    taken = _views_taken(raw)
+    missing = as_runs(np.setdiff1d(np.arange(taken), raw.numbered))
+    text = f"the files' numbers skip the views {missing}, counted from 0"
+    if raw.angles is None or len(raw.angles) == taken:
+        raw.angles = None if raw.angles is None else raw.angles[raw.numbered]
+        raw.kept, raw.taken, raw.orders = raw.numbered, taken, {}
+        text += "; the others keep their angles"
+    raw.notes.append(Note("missing files", text))
 
 
 def _radians(raw: Raw, declared: str | None) -> Array | None:

@@ -17,6 +17,7 @@ from odl_nid._base.notes import Note
 from odl_nid._base.orientation import to_image
 from odl_nid._base.progress import Progress
 from odl_nid._base.transpose import transposed
+from odl_nid._base.units import metres_in
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.fringes import Fringes
@@ -34,7 +35,6 @@ from odl_nid.scans.geometry.setup import Setup
 from odl_nid.scans.geometry.tilt import upright
 from odl_nid.scans.geometry.turns import snapped, unwrapped
 
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "nm": 1e-9}
 # Samples that are corrected at once, and that one pass over the files may hold.
 _CHUNK, _PASS = 1 << 22, 1 << 27
 
@@ -273,7 +273,7 @@ class Scan:
         return self._merged[1]
 
     def _wishes(self, wishes: Wishes) -> Wishes:
-        """Return the effects to fit, with Paganin's filter set from any physics given."""
+        """Return the effects to fit, with any physics put into Paganin's filter."""
         if isinstance(self._detector, ReleasedDetector):
             return Wishes(wishes.forced)
         forced = tuple(map(self._with_physics, wishes.forced))
@@ -284,7 +284,7 @@ class Scan:
         if not isinstance(effect, Fringes) or not effect.delta_beta:
             return effect
         setup = self._setup
-        if (metres := METRES.get(setup.unit or "")) is None:
+        if (metres := metres_in(setup.unit)) is None:
             raise ValueError(
                 "Paganin's filter needs a known unit; give --pixel-size and --length-unit"
             )

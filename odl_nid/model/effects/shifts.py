@@ -63,6 +63,17 @@ def _lags(profiles: Array) -> Array:
     return (lags - np.median(lags)) * helps
 
 
+def aligned_scatter(profiles: Array) -> float:
+    """Return by what share of their size some profiles differ, once their shifts are taken out."""
+    places = np.arange(profiles.shape[1])
+    aligned = [
+        np.interp(places + lag, places, each) for lag, each in zip(_lags(profiles), profiles)
+    ]
+    return float(
+        np.sqrt(np.var(aligned, axis=0).sum() / (np.sum(profiles**2) / len(profiles) or 1))
+    )
+
+
 def _is_rough(shifts: Array) -> bool:
     return bool(np.std(np.diff(shifts)) > _FAR)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.exterior import Exterior
 from odl_nid.model.effects.flux import Flux
 from odl_nid.model.effects.fringes import Fringes
 from odl_nid.model.effects.psf import PsfError
@@ -15,7 +16,8 @@ from odl_nid.model.effects.shifts import Shifts
 
 #: In the order in which they are undone: the detector acts last, and the stage first.
 EFFECTS: dict[str, Effect] = {
-    each.name: each for each in (Rings(), Flux(), Response(), Fringes(), Shifts(), PsfError())
+    each.name: each
+    for each in (Rings(), Flux(), Exterior(), Response(), Fringes(), Shifts(), PsfError())
 }
 
 

@@ -132,7 +132,7 @@ class Bench:
         return elimination.parameters(_stacked(-state.residual, problem))
 
     def fit(self, effect: Effect, patterns: list[int] | None, may_fail: bool = False) -> None:
-        """Fit an effect, and go on with the corrected data, unless it ends up not mattering."""
+        """Fit an effect, and go on with the corrected data if it ends up mattering."""
         before = dict(self.effects), self.state.copy(), self.plan
         for _ in range(effect._passes):
             projections = _stacked(self.state.projections(), self.raw)
@@ -176,7 +176,7 @@ def _sharing(errors: Array) -> float:
 
 def _rank(effect: Effect) -> int:
     """Each of these shows as the later ones too, but not the other way round."""
-    order = ["shifts", "rings", "response", "flux"]
+    order = ["exterior", "shifts", "rings", "response", "flux"]
     return order.index(effect.name) if effect.name in order else len(order)
 
 

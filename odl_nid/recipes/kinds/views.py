@@ -88,7 +88,7 @@ class Views(General):
             )
         data, weights = (each[:: len(each) // _SOME_VIEWS + 1] for each in self._shaped())
         data = fill_gaps(data, weights > 0)
-        ends = np.sort(np.abs(data[:, [0, -1]]).mean(axis=0).reshape(2, -1).mean(axis=1))
+        ends = np.sort(np.abs(data[:, [0, -1]].mean(axis=0).reshape(2, -1).mean(axis=1)))
         is_whole_turn = np.ptp(geometry.angles) > 1.8 * np.pi  # Then one side's air is enough.
         return Frame(
             angles=geometry.angles[:, None, None],

@@ -152,6 +152,9 @@ def air_offsets(
         scatter = np.std(profile[ends])
         if np.median(profile[ends]) - np.median(air) < 2.5 * scatter:
             air = sample[:, ends]
+    if getattr(detector, "photon", None):  # The median of a few counts is not their mean.
+        take_off(float(air.mean()), span)
+        return offsets
     by_view = np.median(air, axis=1)
     take_off(float(np.median(by_view)), span)
     noise = np.median(np.abs(air - by_view[:, None])) * 1.86 / air.shape[1] ** 0.5

@@ -57,5 +57,5 @@ def from_few_photons(
     sinograms, usable = (np.ascontiguousarray(each.swapaxes(0, 1)) for each in (photons, known))
     mean = np.maximum(mean_around(sinograms, usable, 2), _LEAST).swapaxes(0, 1)
     known = known & ((photons > 0) | (mean < _CHANCE_OF_ZERO))
-    softened = np.log(np.maximum(photons + FEW + 0.5, 1) / (mean + FEW))
+    softened = np.log(np.maximum(photons + FEW + 0.5 * mean / (mean + FEW), 1) / (mean + FEW))
     return np.log(flat / photon / mean) - (1 + FEW / mean) * softened, photon * mean, known

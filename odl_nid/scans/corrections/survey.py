@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import binary_opening, uniform_filter1d
 
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array, one_of
@@ -24,6 +24,7 @@ from odl_nid.scans.corrections.references import References, sort_references
 from odl_nid.scans.corrections.repairs import repair
 
 _SAMPLE_ROWS, _SOME_VIEWS = 5, 200
+_WIDEST_GAP = 2  # columns
 _NO_BEAM = 0.1  # of the usual brightness
 
 
@@ -37,11 +38,21 @@ class Survey:
     #: Whether the object covers the first and the last column, as (2, views, rows).
     covered: Array
     notes: list[Note]
+    #: The samples that lie in gaps too wide to interpolate.
+    gaps: Array
+
+    def gapped(self, row: int) -> Array:
+        """Return one of the sample's sinograms, with NaN in its gaps."""
+        return np.where(self.gaps[:, row], np.float32(np.nan), self.sample[:, row])
+
+    @property
+    def is_interior(self) -> bool:
+        return bool(self.covered.mean() >= 0.7)
 
     @property
     def room(self) -> float:
         covered = self.covered.max(axis=0)
-        if not covered.any() or self.covered.mean() >= 0.7:
+        if not covered.any() or self.is_interior:
             return room_for(covered)
         # With air in view, its level is known, and so is where the object really crosses the edge.
         crossed = self.sample[..., [0, -1]].max(axis=2) > 0.1 * np.percentile(self.sample, 90)
@@ -193,4 +204,5 @@ def surveyed(
         covered[:] = True
     air = air_offsets(lit, covered, detector, notes, as_released)
     sample = (sample - air[:, None, None]).astype(np.float32)
-    return Survey(detector, sample, rows[usable], air, covered, notes)
+    gaps = binary_opening(weights[:, usable] == 0, np.ones((1, 1, _WIDEST_GAP + 1), bool))
+    return Survey(detector, sample, rows[usable], air, covered, notes, gaps)

@@ -19,6 +19,8 @@ class Fit(NamedTuple):
     reverse: bool
     #: The distance from the axis at which the misfit has doubled.
     width: float
+    #: Whether the axis was found otherwise, so that the misfit must not move it.
+    is_final: bool = False
 
 
 class Fitter:
@@ -39,6 +41,8 @@ class Fitter:
 
     def refined(self, sinogram: Array, fit: Fit, cells: int = _FINE) -> Fit:
         """Walk downhill, and end at the lowest point of a parabola."""
+        if fit.is_final:
+            return fit
         axis, bench = fit.axis, self.bench(cells, fit.axis)
         for _ in range(4):
             axes = np.clip(axis + _OFFSETS * bench.pitch, -2, self.columns + 1)
@@ -63,7 +67,7 @@ class Fitter:
 
         Geometries with little redundancy fit noise well, and must not win by that.
         """
-        rough = np.abs(np.diff(sinogram, 2, axis=1))[:: len(sinogram) // 200 + 1]
+        rough = np.nan_to_num(np.abs(np.diff(sinogram, 2, axis=1)))[:: len(sinogram) // 200 + 1]
         noise = np.pad(np.median(rough, axis=0), 1, "edge") / (0.6745 * 6**0.5)
         noisier = sinogram + noise * np.random.default_rng(0).standard_normal(sinogram.shape)
         guesses = [Guess(each, fit.axis, fit.reverse) for each in (sinogram, noisier)]
@@ -109,6 +113,7 @@ class Fitter:
 
     def _pivot(self, sinogram: Array) -> float:
         """Return the column about which the centre of mass swings. It needs the whole object."""
+        sinogram = np.nan_to_num(sinogram)
         masses = sinogram.sum(axis=1, dtype=float)
         moments = np.einsum("vc,c->v", sinogram, np.arange(self.columns, dtype=float))
         swing = np.c_[np.ones(len(masses)), np.cos(self.angles), np.sin(self.angles)]
@@ -121,7 +126,7 @@ class Fitter:
         Return their line's column at row 0, slope, its error, and the misfit.
         """
         fits = [self.refined(sample[:, k], fit, 2 * _MIDDLE) for k in range(len(rows))]
-        misfits, axes, _, widths = np.array(fits).T
+        misfits, axes, _, widths, _ = np.array(fits).T
         if np.isfinite(widths).sum() < 2:
             return fit.axis, 0.0, np.inf, float(misfits.sum())
         errors = np.hypot(widths / 16, 0.015 * self.pitch(2 * _MIDDLE))

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from odl_nid._base.notes import Note, warned
 from odl_nid._base.validate import Array
@@ -14,6 +16,8 @@ from odl_nid.scans.corrections.detector import filled
 from odl_nid.scans.corrections.repairs import repair
 from odl_nid.scans.corrections.survey import Survey
 from odl_nid.scans.geometry.axis import Fit, Fitter
+from odl_nid.scans.geometry.mirrors import half_turn_lag, lies_along_rows, seam_axis
+from odl_nid.scans.geometry.misfit import Guess
 from odl_nid.scans.geometry.tilt import upright
 from odl_nid.scans.geometry.turns import coverage
 
@@ -21,6 +25,9 @@ from odl_nid.scans.geometry.turns import coverage
 _SUSPECT = 2.5e-3  # Above this, other layouts are tried.
 _CLEARLY = 0.4  # of another misfit
 _LEAST_VIEWS, _LEAST_COLUMNS = 5, 12
+_ASSUMED = "assumed, since these views cannot show it"
+_TIE, _RIVAL_CELLS = 0.9, 96
+_LOWER_ARCS = (90.0, 120.0, 150.0)  # degrees
 _TILT_VIEWS = 240
 _MOST_TURNED = 1 << 30  # samples. Reading a few columns takes a pass over them all.
 ARCS = {
@@ -78,9 +85,12 @@ class Geometry:
                 np.argsort(np.abs(survey.rows[busy] - self._pivot_row(rows)), kind="stable")
             ]
         fitter = Fitter(angles, columns, source, 1 + 2 * survey.room)
-        sinogram = np.ascontiguousarray(survey.sample[:, busy[0]])
+        sinogram = survey.gapped(busy[0])
         able = views >= _LEAST_VIEWS and columns >= _LEAST_COLUMNS and raw.center is None
         fits = fitter.rough(sinogram, (False, True) if source else (False,)) if able else []
+        if fits and survey.is_interior and not source and (seam := seam_axis(sinogram, angles)):
+            # An interior fits about any axis, but its first view still mirrors its last.
+            fits = [fitter.at(sinogram, seam, False)._replace(is_final=True)]
         return Reading(raw, angles, survey, fitter, sinogram, fits)
 
     def _pivot_row(self, rows: int) -> float:
@@ -124,13 +134,14 @@ class Geometry:
             return first
         if self.stated.source and first.fits[0].misfit < _SUSPECT:  # A cone's rows always vary.
             return first
-        if (misfit := worst(first)) < _SUSPECT / 5:
+        is_clear = not self.stated.source and lies_along_rows(first.survey)
+        if not is_clear and (first.fitter.is_limited or (misfit := worst(first)) < _SUSPECT / 5):
             return first
         try:
             turned = self._layout(raw.transposed(), first.angles)
         except ScanError:
             return first
-        if not worst(turned) < _CLEARLY**2 * misfit:
+        if not is_clear and not worst(turned) < _CLEARLY**2 * misfit:
             return first
         order = ",".join(filter(None, turned.raw.frames.axes))
         if self.stated.axes:
@@ -150,10 +161,12 @@ class Geometry:
 
     def _arc(self, raw: Raw) -> Reading:
         """Choose between half a turn and a whole one, where nothing says which."""
-        views = (raw.all_frames or raw.frames).shape[0]
+        views = raw.taken or raw.frames.shape[0]
         first = self._layout(raw, even_angles("0:180", views)[raw.places])
         full = self._layout(raw, even_angles("0:360", views)[raw.places], first.survey)
         misfits = [each.fits[0].misfit if each.fits else math.inf for each in (first, full)]
+        if min(misfits) > _SUSPECT / 2 and (other := self._any_arc(first, views, min(misfits))):
+            return other
         if not min(misfits) < _CLEARLY * max(misfits):
             if not raw.has_default_angles:
                 raise ScanError(
@@ -176,6 +189,56 @@ class Geometry:
         self.notes.append(Note("angles", f"none stored; {name} found by the fit", "angles"))
         return best
 
+    def _any_arc(self, first: Reading, views: int, to_beat: float) -> Reading | None:
+        """Return the reading with an arc that is no half or whole turn, if that fits better."""
+        if not first.fits:
+            return None
+
+        @cache
+        def reading(degrees: float) -> Reading:
+            angles = np.deg2rad(degrees) * first.raw.places / views
+            return self._layout(first.raw, angles, first.survey)
+
+        def misfit(degrees: float) -> float:
+            # Fewer lines are seen twice in a shorter arc, which fits better for that alone.
+            lack = max(180 / degrees, 1)
+            return min((fit.misfit for fit in reading(degrees).fits), default=math.inf) * lack**3
+
+        lag = half_turn_lag(first.sinogram)
+        degrees = min([*_LOWER_ARCS, *([180 * views / lag] if lag else [])], key=misfit)
+        if not misfit(degrees) < 1.5 * to_beat:
+            return None
+        reach = 0.04 if degrees > 180 else 0.15
+        ends = degrees * (1 - reach), degrees * (1 + reach)
+        degrees = round(minimize_scalar(misfit, bounds=ends, options={"xatol": 0.4}).x, 1)
+        is_usual = min(abs(degrees / usual - 1) for usual in (180, 360)) < 0.02
+        if is_usual or not misfit(degrees) < (0.7 if degrees > 180 else _CLEARLY) * to_beat:
+            return None
+        self.notes.append(Note("angles", f"none stored; 0:{degrees:g} found by the fit", "angles"))
+        return reading(degrees)
+
+    def _best_reading(self, raw: Raw, angles: Array) -> Reading:
+        """Choose among the readings that a file leaves open. The first wins a tie."""
+        first = self._layout(raw, angles)
+        if not raw.rivals or not first.fits:
+            return first
+
+        def misfit(reading: Reading) -> float:
+            fit, sample = reading.fits[0], reading.survey.sample
+            guesses = [
+                Guess(sample[:, k], fit.axis, fit.reverse) for k in reading.survey.busy_rows()
+            ]
+            return float(reading.fitter.bench(_RIVAL_CELLS, fit.axis).misfits(guesses).mean())
+
+        best, least = first, _TIE * misfit(first)
+        for meaning, rival in raw.rivals.items():
+            own = angles if rival.angles is None else np.deg2rad(rival.angles)
+            if (other := self._layout(rival, own)).fits and (value := misfit(other)) < least:
+                best, least, how = other, value, meaning
+        if best is not first:
+            self.notes.append(Note("layout", f"{how}, found by the fit"))
+        return best
+
     def _best_order(self, first: Reading, has_angles: bool) -> Reading:
         if (
             has_angles
@@ -193,12 +256,13 @@ class Geometry:
         return first
 
     def fit(self, raw: Raw, angles: Array | None) -> None:
-        best = self._arc(raw) if angles is None else self._layout(raw, angles)
+        best = self._arc(raw) if angles is None else self._best_reading(raw, angles)
+        best = self._upright(best)
         if not best.fitter.is_limited:
-            best = self._best_order(self._upright(best), angles is not None)
+            best = self._best_order(best, angles is not None)
         self.raw, self.angles, self.survey = best.raw, best.angles, best.survey
         fit = self._direction(best) if best.fits else None
-        if fit and not best.fitter.is_limited:
+        if fit and not best.fitter.is_limited and not fit.is_final:
             fit = self._tilted(best, fit)
         self._axis(best, fit)
 
@@ -286,7 +350,7 @@ class Geometry:
     def _axis(self, layout: Reading, fit: Fit | None) -> None:
         fitter, raw, given = layout.fitter, layout.raw, self.stated.center
         usual = (fitter.columns - 1) / 2 if raw.likely_center is None else raw.likely_center
-        self.center, how = usual, "assumed, since these views cannot show it"
+        self.center, how = usual, _ASSUMED
         if given is not None:
             self.center, how = given, "as given"
         elif raw.center is not None:
@@ -304,6 +368,7 @@ class Geometry:
             rivals = [f for f in layout.fits if abs(f.axis - fit.axis) > 0.1 * fitter.columns]
             unique = all(layout.fits[0].misfit < 0.7 * each.misfit for each in rivals)
             sharp = unique and fit.width < 0.08 * fitter.columns and not fitter.is_limited
+            sharp = sharp or fit.is_final
             if given is not None:
                 if gap > 0.5 and far_better():
                     self._warn(
@@ -323,3 +388,7 @@ class Geometry:
                         "center",
                     )
         self.notes.append(Note("rotation axis", f"column {self.center:g}, {how}", "center"))
+        if how == _ASSUMED and raw.likely_center is None:
+            self._warn(
+                f"the views cannot show the rotation axis, so column {usual:g} is taken", "center"
+            )

@@ -66,15 +66,18 @@ class Bench:
         return self.inside * self.matrix.transpose(trust * (self.filter @ residual))
 
     def _placed(self, guess: Guess) -> tuple[Array, Array]:
-        """Return the data on the virtual detector, and how far each of its bins is covered."""
+        """Return the data on the virtual detector, and how far known samples cover its bins."""
         columns = (np.arange(guess.sinogram.shape[1]) - guess.axis) * (1 - 2 * guess.reverse)
         distances = np.minimum(np.abs(columns / self.pitch - self.places) / _BLUR, 7).astype("f")
         shares = np.exp(-0.5 * distances**2)
-        totals = shares.sum(axis=1)
-        covered = totals / (self.pitch * _BLUR * (2 * np.pi) ** 0.5)
+        values = guess.sinogram[self.views].astype("f")
         # BLAS would leave its threads spinning, in the way of ours.
-        placed = np.einsum("vc,bc->vb", guess.sinogram[self.views].astype("f"), shares)
-        return placed / totals, np.clip(5 * covered - 4, 0, 1)
+        placed = np.einsum("vc,bc->vb", np.nan_to_num(values), shares)
+        totals = shares.sum(axis=1)[None]
+        if not (known := np.isfinite(values)).all():
+            totals = np.maximum(np.einsum("vc,bc->vb", known.astype("f"), shares), 1e-20)
+        covered = totals / (self.pitch * _BLUR * (2 * np.pi) ** 0.5)
+        return placed / totals, np.broadcast_to(np.clip(5 * covered - 4, 0, 1), placed.shape)
 
     def misfits(self, guesses: Sequence[Guess], iterations: int = 30) -> Array:
         """Return the share of each sinogram's energy that no non-negative image explains."""

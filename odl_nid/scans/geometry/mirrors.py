@@ -1,0 +1,81 @@
+"""What the views' symmetries tell with no reconstruction: opposite views mirror each other."""
+
+import numpy as np
+from scipy import ndimage
+
+from odl_nid._base.validate import Array
+from odl_nid.model.effects.shifts import aligned_scatter
+from odl_nid.model.reducer import summed
+from odl_nid.scans.corrections.detector import filled
+from odl_nid.scans.corrections.survey import Survey
+from odl_nid.scans.geometry.turns import coverage, unwrapped
+
+_COLUMNS, _PAIRS, _VIEWS = 128, 16, 16
+_LEAST_OVERLAP = 0.4  # of the detector
+_ALIKE = 0.6  # the correlation of a view's detail with that of its mirror image
+_LEAST_SIDE = 32
+
+
+def _matches(first: Array, second: Array) -> Array:
+    """Return the correlation of views with the others' mirror images, about each half column."""
+    count = first.shape[-1]
+
+    def products(one: Array, other: Array) -> Array:
+        spectra = np.fft.rfft(one, 2 * count) * np.fft.rfft(other, 2 * count)
+        return np.fft.irfft(spectra.sum(axis=0))[: 2 * count - 1]
+
+    ones = np.ones_like(first)
+    sizes = products(first**2, ones) * products(ones, second**2)
+    overlaps = np.convolve(ones[0], ones[0]) >= _LEAST_OVERLAP * count
+    return overlaps * products(first, second) / np.sqrt(np.maximum(sizes, 1e-300))
+
+
+def _detail(sinogram: Array, width: float) -> Array:
+    """Return the slopes, less those that stay in their columns."""
+    known = np.isfinite(sinogram)
+    values = filled(sinogram[:, None], known[:, None])[:, 0].astype(float)
+    values = ndimage.gaussian_filter1d(values, width, axis=1, mode="nearest")
+    values -= ndimage.gaussian_filter1d(values, 6 * width, axis=1, mode="nearest")
+    return values - np.median(values, axis=0)
+
+
+def half_turn_lag(sinogram: Array) -> int | None:
+    """Return after how many evenly spaced views the mirror images come, if they do."""
+    bins = -(-sinogram.shape[1] // _COLUMNS)
+    views, detail = len(sinogram), _detail(summed(sinogram, (bins,)), 1.0)
+    lags, scores = range(views // 5, views - max(views // 12, 1)), []
+    for lag in lags:
+        firsts = np.unique(np.linspace(0, views - lag - 1, _PAIRS).astype(int))
+        scores.append(_matches(detail[firsts], detail[firsts + lag]).max())
+    return lags[int(np.argmax(scores))] if scores and max(scores) > _ALIKE else None
+
+
+def seam_axis(sinogram: Array, angles: Array) -> float | None:
+    """Return the axis of half a turn, from how its last view mirrors its first."""
+    if not 0.97 * np.pi < coverage(angles) < 1.5 * np.pi:
+        return None
+    angles = unwrapped(angles)
+    first = int(np.argmin(angles))
+    last = int(np.argmin(np.abs(angles - angles[first] - np.pi)))
+    detail = _detail(sinogram, max(sinogram.shape[1] / 300, 1.0))
+    matches = _matches(detail[[first]], detail[[last]])
+    best = int(np.argmax(matches))
+    if matches[best] < _ALIKE or not 0 < best < len(matches) - 1:
+        return None
+    below, here, above = matches[best - 1 : best + 2]
+    return float(best + (below - above) / (2 * (below - 2 * here + above))) / 2
+
+
+def lies_along_rows(survey: Survey) -> bool:
+    """Tell whether the columns keep their mass from view to view, and the rows do not.
+
+    Turning moves no matter along the axis, whatever the arc and however the views are shifted.
+    """
+    views, rows, columns = survey.detector.frames.shape
+    if min(rows, columns) < _LEAST_SIDE:
+        return False
+    picks = np.unique(np.linspace(0, views - 1, _VIEWS).astype(int))
+    data, weights = survey.detector.pick(picks).read(range(rows))
+    data = filled(data, weights > 0) - survey.air[picks, None, None]
+    by_row, by_column = (aligned_scatter(data.mean(axis=axis)) for axis in (2, 1))
+    return by_row > max(2 * by_column, 0.01)
