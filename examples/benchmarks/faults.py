@@ -28,6 +28,7 @@ EFFECTS = {
     "scatter": "response",
     "fringes": "fringes",
 }
+FITTED = {*EFFECTS.values(), "exterior"}
 TOPICS = dict.fromkeys(FAULTS, "repairs") | {"dead": "unusable samples"} | EFFECTS
 
 
@@ -194,70 +195,91 @@ def counts_of(case: Case, through: np.ndarray | None = None) -> np.ndarray:
     return pixels.reshape(counts.shape)
 
 
-def load(case: Case, **hints) -> nid.Scan:
+def load(case: Case, counts: np.ndarray | None = None, **hints) -> nid.Scan:
     beam = {"source_distance": case.source, "detector_distance": 0} if case.source else {}
     flats, angles = np.full((case.rows, case.columns), case.dose), f"0:{case.arc}"
-    axes = "views,rows,columns"
+    counts, axes = counts_of(case) if counts is None else counts, "views,rows,columns"
     return nid.load_scan(
-        counts_of(case), angles=angles, flats=flats, axes=axes, pixel_size=1, **beam, **hints
+        counts, angles=angles, flats=flats, axes=axes, pixel_size=1, **beam, **hints
     )
 
 
-def score(case: Case, scan: nid.Scan, method: str) -> float:
-    options = {"weights": scan.weights, "support": scan.support, "method": method}
-    image = scan.image(nid.reconstruct(scan.operator, scan.data, **options).x)
-    truth = scan.image(rasterize(shapes_of(case), scan.space, 3))
+def score(case: Case, scan: nid.Scan, x, scaled: bool = False) -> float:
+    """A bent response leaves the scale open, so then the best one is taken."""
+    image, truth = scan.image(x), scan.image(rasterize(shapes_of(case), scan.space, 3))
+    if scaled:
+        image = image * np.vdot(truth, truth) / np.vdot(image, truth)
     # The mean error over the same area, whatever the size of the image.
     return psnr(image * case.radius, truth * case.radius) - 10 * np.log10(truth.size)
 
 
-def compare(case: Case, method: str) -> tuple[float, list[str]]:
-    """Return the loss in dB against the faultless scan with its geometry given, and the
-    warnings.
+def solved(scan: nid.Scan, method: str, **options) -> tuple:
+    """Return the image and the notes. An earlier release takes no scan, and has no notes."""
+    if not hasattr(nid, "Effect"):
+        options = {"weights": scan.weights, "support": scan.support}
+        return nid.reconstruct(scan.operator, scan.data, method=method, **options).x, ()
+    result = nid.reconstruct(scan, method=method, **options)
+    return result.x, (*scan.notes, *result.notes)
+
+
+def compare(case: Case, method: str) -> tuple[float, list[str], set[str]]:
+    """Return the loss in dB against the faultless scan with its geometry given, the warnings, and
+    the topics of the notes.
     """
-    known = {"center": case.axis, "tilt": case.tilt, "repair": False}
+    scaled = bool({"hardening", "scatter"} & set(case.faults))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        ours = score(case, load(case), method)
+        x, notes = solved(scan := load(case), method)
         said = [str(each.message) for each in caught]
-        scan = load(
-            replace(case, faults=()), direction="reversed" if case.reverse else "normal", **known
-        )
-        return score(case, scan, method) - ours, said
+        known = {"center": case.axis, "tilt": case.tilt, "repair": False}
+        way = "reversed" if case.reverse else "normal"
+        twin = load(replace(case, faults=()), direction=way, **known)
+        best = solved(twin, method, effects="none", noise="gaussian")[0]
+    loss = score(case, twin, best, scaled) - score(case, scan, x, scaled)
+    return loss, said, {note.topic for note in notes}
 
 
 def imperfect(seeds: range, method: str) -> None:
-    losses, silent = [], 0
+    losses, silent, named = [], 0, []
     for case in map(draw, seeds):
-        loss, said = compare(case, method)
+        loss, said, topics = compare(case, method)
         losses.append(loss)
         silent += loss > 3 and not said
-        if loss > 1:
-            print(f"{loss:.1f} dB lost: {case} {said}", flush=True)
+        if len(case.faults) == 1:
+            named.append(TOPICS[case.faults[0]] in topics)
+        if loss > 1 or len(case.faults) == 1 and not named[-1]:
+            print(f"{loss:.1f} dB lost: {case} {topics & FITTED} {said}", flush=True)
     print(
-        f"{np.mean(np.array(losses) <= 1):.1%} of {len(seeds)} within 1 dB; {silent} "
-        "silently over 3"
+        f"{np.mean(np.array(losses) <= 1):.1%} of {len(seeds)} within 1 dB; {silent} silently "
+        f"over 3; a single fault is named in {sum(named)} of {len(named)}"
     )
 
 
 def clean(seeds: range, method: str) -> None:
-    warned = 0
+    losses, doubted = [], 0
     for case in (draw(seed, clean=True) for seed in seeds[: len(seeds) // 2]):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            score(case, load(case), method)
-        warned += bool(caught)
-    print(f"{warned} of {len(seeds) // 2} clean scans got a warning")
+        loss, said, topics = compare(case, method)
+        losses.append(loss)
+        if said or topics & FITTED or loss > 1:
+            print(f"{loss:.1f} dB lost: {case} {topics & FITTED} {said}", flush=True)
+        doubted += bool(said or topics & FITTED)
+    print(
+        f"{doubted} of {len(losses)} clean scans got an effect or a warning; the mean loses "
+        f"{np.mean(losses):.2f} dB"
+    )
 
 
-def rings(seeds: range, method: str) -> None:
-    cases = [replace(draw(seed), faults=("rings",)) for seed in seeds[:20]]
-    losses = np.array([compare(case, method)[0] for case in cases if case.rows == 1])
-    print(f"rings cost {losses.mean():.2f} dB on average, and {losses.max():.2f} at most")
+def centred(seeds: range, method: str) -> None:
+    """Tubes, cylinders and cables with rings. It also runs on an earlier release."""
+    scores = []
+    for seed in seeds[: len(seeds) // 2 : 5]:
+        case = replace(draw(seed - seed % 5, clean=True), faults=("rings",))
+        scores.append(score(case, scan := load(case), solved(scan, method)[0]))
+    print(f"{np.mean(scores):.2f} dB on average:", np.round(scores, 1))
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (imperfect, clean, rings)}
+    parts = {each.__name__: each for each in (imperfect, clean, centred)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument(

@@ -159,7 +159,16 @@ def read_tree(path: Path) -> Tree:
                     else link.path
                 )
                 continue
-            wanted = ("units", "axes", "description", "NX_class", "MATLAB_class", "unit", "vector")
+            wanted: tuple[str, ...] = (
+                "units",
+                "axes",
+                "description",
+                "NX_class",
+                "MATLAB_class",
+                "unit",
+                "vector",
+            )
+            wanted += ("NeXus_Coordinate_System",)
             tree.attributes[name] = {k: text(node.attrs[k]) for k in wanted if k in node.attrs}
             identity = Path(node.file.filename).resolve(), h5py.h5o.get_info(node.id).addr
             if isinstance(node, h5py.Group) and identity not in above and not key.startswith("#"):

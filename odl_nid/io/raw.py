@@ -18,6 +18,7 @@ from odl_nid._base.validate import Array
 AXES = ("views", "rows", "columns")
 MOST_PER_AXIS = 1 << 17
 MOST_SAMPLES = 1 << 38
+_SAMPLE_ROWS = 5
 _BLOCK = 1 << 24  # Samples that are read at once.
 
 
@@ -222,6 +223,22 @@ class Raw:
     taken: int | None = None
     #: The views as the file has them, if some are left out.
     all_frames: Frames | None = None
+    _samples: dict[int, tuple[Frames, Frames]] = field(default_factory=dict, repr=False)
+
+    @property
+    def sample_rows(self) -> range:
+        """Inferences rest on the whole scan, so that a part of it gets the same ones."""
+        step = max(self.frames.shape[1] // _SAMPLE_ROWS, 1)
+        return range(step // 2, self.frames.shape[1], step)
+
+    def sample(self) -> Frames:
+        """Return frames that hold `sample_rows`, which are read only once."""
+        if id(self.frames) not in self._samples:
+            self._samples[id(self.frames)] = self.frames, self.frames.held(self.sample_rows)
+        return self._samples[id(self.frames)][1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_samples": {}}
 
     @property
     def places(self) -> Array:

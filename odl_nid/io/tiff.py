@@ -14,6 +14,7 @@ import tifffile
 from PIL import Image
 
 from odl_nid._base.memory import require_memory
+from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
 from odl_nid.io import fits
 from odl_nid.io.raw import ScanError, Stored, check_header, reading
@@ -95,6 +96,7 @@ def _read_bitmap(path: Path) -> Array:
         if image.format == "PNG":  # Pillow would cut 16-bit colour down to 8 bits.
             return _grey(path, imagecodecs.png_decode(path.read_bytes()))
         if image.format != "BMP":  # A camera's JPEG has colours, of which the brightness counts.
+            image.draft("L", image.size)
             return np.asarray(image.convert("L"))
         return _grey(path, np.asarray(image.convert("RGB")))
 
@@ -106,21 +108,25 @@ class _Pages:
         self.files, self.shape = files, shape
 
     def __getitem__(self, key: tuple[slice, ...]) -> Array:
-        wanted, found, first = range(self.shape[0])[key[0]], [], 0
+        wanted, parts, first = range(self.shape[0])[key[0]], [], 0
         for path, count in self.files:
-            here = range(max(wanted.start - first, 0), min(wanted.stop - first, count))
-            if here and _kind(path) == "FITS":
-                found += [each[:, key[2]] for each in fits.read_fits(path, here, key[1])]
-            elif here and _kind(path) == "bitmap":
-                found.append(_read_bitmap(path)[key[1:]].copy())
-            elif here:
-                with open_tiff(path) as file:
-                    planes = _planes(file)
-                    found += [
-                        _read_plane(path, file, *planes[k], key[1])[:, key[2]].copy() for k in here
-                    ]
+            if here := range(max(wanted.start - first, 0), min(wanted.stop - first, count)):
+                parts.append((path, here))
             first += count
-        return np.stack(found)[:: wanted.step]
+        # Decoding a bitmap takes long, and frees the interpreter.
+        each: Any = parallel if parts and _kind(parts[0][0]) == "bitmap" else map
+        found = each(lambda part: _read_planes(part[0], part[1], key[1], key[2]), parts)
+        return np.stack([plane for planes in found for plane in planes])[:: wanted.step]
+
+
+def _read_planes(path: Path, wanted: range, rows: slice, columns: slice) -> list[Array]:
+    if (kind := _kind(path)) == "FITS":
+        return [each[:, columns] for each in fits.read_fits(path, wanted, rows)]
+    if kind == "bitmap":
+        return [_read_bitmap(path)[rows, columns].copy()]
+    with open_tiff(path) as file:
+        planes = _planes(file)
+        return [_read_plane(path, file, *planes[k], rows)[:, columns].copy() for k in wanted]
 
 
 def _describe(path: Path) -> list[tuple[tuple[int, ...], Any]]:

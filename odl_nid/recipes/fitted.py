@@ -35,6 +35,7 @@ TEXTURE_SLOPES = 1.5  # The least edge jump, in median steps between neighbourin
 # variance.
 MISFIT_ALLOWED, NOISE_ALLOWED = 0.05, 1.5
 
+MOST_WEIGHT_IF_UNEXPLAINED = 1.5  # times the first guess
 BENCH_CELLS = {2: 160**2, 3: 250_000}  # on which effects are tried
 # large.py: how long to iterate, and where to choose.
 LARGE = 150_000  # Cells up to which the last hundredths of a dB are cheap.

@@ -18,6 +18,8 @@ class Plan(Settings):
     family: Family
     beam_hardening: tuple[float, float, float] | None = None
     misfit: float = 0.0
+    #: Where that misfit lies, and the options that bear on it. It is no choice.
+    place: tuple[str, tuple[str, ...]] | None = None
     refit: bool = False
     #: As plain values. Choices from before there were noise models hold none.
     noise_model: Mapping[str, Any] | None = None
@@ -28,7 +30,7 @@ class Plan(Settings):
         for each in fields(self):
             value = getattr(self, each.name)
             choices |= {**_ALWAYS_LISTED, **value} if each.name == "knobs" else {each.name: value}
-        del choices["family"]
+        del choices["family"], choices["place"]
         return choices | {"rounds": round(choices["rounds"])}
 
     def stronger(self, factor: float) -> "Plan":

@@ -1,7 +1,7 @@
 """From a request to a plan, and from a plan to an image."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import odl
@@ -14,6 +14,7 @@ from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.psf import PsfError
+from odl_nid.model.effects.undoing import undone
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
@@ -25,7 +26,7 @@ from odl_nid.model.reducer import Window
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.calibration import calibrate
-from odl_nid.recipes.choosing.effects import all_effects, frame_of, undone
+from odl_nid.recipes.choosing.effects import all_effects, frame_of, hardening_of
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
 from odl_nid.recipes.choosing.search import Search, choose_plan, first_guess, usual_trial_iterations
 from odl_nid.recipes.choosing.trials import Trial
@@ -175,7 +176,10 @@ def make_plan(
         plan, tv = replace(_guess(problem), nonnegative=sign_is_open, **given), None
     if request.materials or automatic:
         with progress.task("fitting the materials", _CALIBRATION_ITERATIONS):
-            plan = calibrate(problem, plan, Runner(progress, 0.0), request.materials, automatic)
+            if request.materials or request.levels or not kind_of(problem).has_views:
+                plan = calibrate(problem, plan, Runner(progress, 0.0), request.materials, automatic)
+            else:  # Nothing says that there is only one material.
+                plan = replace(plan, beam_hardening=astuple(hardening_of(problem, progress)))
         if automatic and plan.beam_hardening:
             problem = BeamHardening(*plan.beam_hardening).corrected(problem)
     if filtered:
@@ -185,7 +189,7 @@ def make_plan(
         runner, sign_is_open = _trial_runner(progress), sign_is_open and not plan.levels
         wanted = (sign_is_open, may_refine, hurried, _doubts_psf(request.effects))
         plan = choose_plan(problem, plan, families, runner, *wanted, tv)
-    if note := complaint(plan, kind_of(problem).suspects):
+    if note := complaint(plan.misfit, plan.place):
         warned(note.topic, note.text, *note.options)
     from_stand_in = fitted.FROM_STAND_IN if problem.is_stand_in else 1.0
     return measurement, plan.stronger(request.strength * from_stand_in)
@@ -233,7 +237,7 @@ def notes_on(measurement: Measurement, plan: Plan, request: Request) -> tuple[No
     notes = [*measurement.notes]
     if plan.family != FILTERED or request.noise != "auto":
         notes.append(Note("noise", f"{noise}, {how}", "noise"))
-    return *notes, *filter(None, [complaint(plan, kind_of(measurement.given).suspects)])
+    return *notes, *filter(None, [complaint(plan.misfit, plan.place)])
 
 
 def without_effects(

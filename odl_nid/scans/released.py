@@ -13,14 +13,14 @@ from odl_nid.scans.corrections.air import air_offsets
 from odl_nid.scans.corrections.detector import filled
 from odl_nid.scans.corrections.released import ReleasedDetector, column_offsets
 from odl_nid.scans.corrections.repairs import repair
-from odl_nid.scans.corrections.survey import read_values, sample_rows, surveyed
+from odl_nid.scans.corrections.survey import read_values, surveyed
 from odl_nid.scans.geometry.fit import ARCS, even_angles
 from odl_nid.scans.geometry.setup import MOST_ROOM
 from odl_nid.scans.scan import Scan
 
 
 def _detector(raw: Raw, settings: dict[str, Any]) -> ReleasedDetector:
-    readings = raw.frames.read(sample_rows(raw))
+    readings = raw.frames.read(raw.sample_rows)
     values, black, lit = read_values(raw, readings, settings["values"], [], as_released=True)
     weighs = settings["photon_weights"]
     if values != "counts":
@@ -61,7 +61,7 @@ class Earlier:
         names = ["cut", "field_columns", *(name for name in self.left_open if name != "tilt")]
         setup = {"room": MOST_ROOM, "tilt": 0.0} | {name: settings[name] for name in names}
         detector = replace(_detector(raw, settings), lit=None)
-        data, weights = detector.read(sample_rows(raw))
+        data, weights = detector.read(raw.sample_rows)
         usable = weights.any(axis=(0, 2))
         sample = filled(data[:, usable], weights[:, usable] > 0)
         angles = self.radians
@@ -76,7 +76,7 @@ class Earlier:
         names = ["cut", "room", "field_columns", *self.left_open]
         setup = {name: settings[name] for name in names}
         for raw in self.raws[::-1]:
-            detector, rows = _detector(raw, settings), sample_rows(raw)
+            detector, rows = _detector(raw, settings)(raw)
             arcs = [even_angles(name, raw.frames.shape[0]) for name in ARCS]
             for angles in arcs if self.radians is None else [self.radians]:
                 data, weights = detector.read(rows)

@@ -22,11 +22,12 @@ from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.fringes import Fringes
 from odl_nid.model.effects.rings import Rings
+from odl_nid.model.effects.undoing import undone
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import averaged
 from odl_nid.operators.ray.transform import ray_transform_onto
-from odl_nid.recipes.choosing.effects import all_effects, frame_of, undone
+from odl_nid.recipes.choosing.effects import all_effects, frame_of
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
 from odl_nid.scans.corrections.released import ReleasedDetector, column_offsets
@@ -269,7 +270,7 @@ class Scan:
 
     @property
     def weights(self) -> Array:
-        """The weight of each sample of ``data``: its expected count or 1, and 0 if it is unusable."""
+        """Each sample's weight: its expected count or 1, and 0 if it is unusable."""
         return self._merged[1]
 
     def _wishes(self, wishes: Wishes) -> Wishes:

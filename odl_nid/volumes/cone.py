@@ -11,12 +11,13 @@ import numpy as np
 from odl_nid._base.layout import Space, cell_sides
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.undoing import undone
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.ray.beam import read_beam
 from odl_nid.operators.ray.derived import BeamTransform
 from odl_nid.operators.resample import layers, resampled
-from odl_nid.recipes.choosing.effects import frame_of, undone
+from odl_nid.recipes.choosing.effects import frame_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.outer import hardened, solve
 from odl_nid.scans.scan import Scan

@@ -6,10 +6,11 @@ from typing import Any
 
 from odl_nid._base.progress import Progress
 from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.undoing import undone
 from odl_nid.model.effects.wishes import Wishes, as_values, from_values, in_order
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.problem import LinearProblem
-from odl_nid.recipes.choosing.effects import frame_of, pixel_effects, shared_effects, undone
+from odl_nid.recipes.choosing.effects import frame_of, pixel_effects, shared_effects
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.scans.scan import Scan
 

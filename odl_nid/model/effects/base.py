@@ -39,7 +39,7 @@ class Frame(NamedTuple):
     columns: Array
     #: How many pixels one sample spans along the columns and the rows.
     spans: tuple[int, int] = (1, 1)
-    #: Whether the whole object is in view, with air round it.
+    #: Whether many views have air beside the object.
     has_air: bool = True
     is_parallel: bool = True
     #: A pixel's side along the columns and the rows, in the unit of the geometry.
@@ -67,6 +67,8 @@ class Effect:
     _first_patterns: list[int] | None = None
     #: Whether an image can take it up so well that only a fit along with the image shows it.
     _hides = False
+    #: Whether such a fit is worth a try where the residual shows nothing.
+    _may_be_absorbed = False
     #: The share of its usual weight that the regulariser gets in the fit.
     _regulariser = 1.0
 
@@ -120,6 +122,10 @@ class Effect:
     def _shows(self, scores: Array, frame: Frame) -> bool:
         """Tell whether one pattern's scores, in units of the noise, are more than chance."""
         return bool(np.var(scores) > _BEYOND_CHANCE)
+
+    def _was_absorbed(self, scores: Array, frame: Frame) -> bool:
+        """Like `_shows`, for the first pattern's parameters from a fit along with the image."""
+        return False
 
     def _matters(self, projections: Array, weights: Array, frame: Frame) -> bool:
         """Tell whether the fitted effect is larger than what the grid's own errors could feign."""

@@ -67,14 +67,11 @@ class Response(Effect):
         change -= np.sum(weights * change * projections, dtype=float) / size * projections
         true = self._fitted[1]
         middle, upper, top = true[[len(true) // 2, 3 * len(true) // 4, -1]]
+        is_flatter = upper < (middle + top) / 2 and middle < (true[0] + top) / 2
         # Round objects look alike from all sides, so their own layers would explain any curve.
         energies = np.sum(projections**2, axis=(1, 2), dtype=float)
         tells = energies.std() > _LEAST_VARIETY * energies.mean()
-        return bool(
-            tells
-            and upper < (middle + top) / 2
-            and np.sum(weights * change**2) > _LEAST_BEND**2 * size
-        )
+        return bool(tells and is_flatter and np.sum(weights * change**2) > _LEAST_BEND**2 * size)
 
     def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
         top = self._top(projections)
@@ -89,4 +86,7 @@ class Response(Effect):
         slopes = 1 + (linear + 2 * square * within + 3 * cube * within**2) / top
         seen = np.cumsum(np.maximum(slopes, _LEAST_SLOPE)) * (lines[1] - lines[0])
         seen -= np.interp(0, lines, seen)
-        return self._with(np.array([measured, np.interp(true, seen, lines)]))
+        steps = np.maximum(
+            np.diff(true := np.interp(true, seen, lines)), _LEAST_SLOPE * np.diff(measured)
+        )
+        return self._with(np.array([measured, true[0] + np.append(0, np.cumsum(steps))]))

@@ -14,8 +14,9 @@ _BROADEST = 1 / 6  # of the detector's width. What is smoother is left to the ob
 _MISPLACED = 0.15  # of the projections' second difference
 # Scores that show rings: their mean square, or by how much one exceeds the largest by chance.
 _MANY, _FEW = 0.7, 1.2
+_ABSORBED, _LEAST_PAIRED = 1.8, 20
 _STRIPE, _MOST_VIEWS = 6.0, 100
-_TOLERATED = 2.5  # times the odd part's energy
+_TOLERATED = 4.0  # times the odd part's energy
 
 
 def _smooth(values: Array, width: float) -> Array:
@@ -66,7 +67,8 @@ def _without_tubes(offsets: Array, frame: Frame) -> Array:
             paired, (band - other) / 2, 1.5 * np.median(np.abs(band), axis=1, keepdims=True)
         )
         energies = [_smooth(each**2, 2 * width + 1) for each in (even, odd)]
-        share = np.minimum(_TOLERATED * energies[1] / (energies[0] + 1e-300), 1)
+        allowed = np.maximum(energies[1], np.median(energies[1], axis=1, keepdims=True))
+        share = np.minimum(_TOLERATED * allowed / (energies[0] + 1e-300), 1)
         share = np.where(paired | (width > 1), share, 1)
         kept += band - (1 - share) * even
         rest, width = smooth, 2 * width
@@ -81,6 +83,7 @@ class Rings(Effect):
 
     per = "pixel"
     _first_patterns = [0]
+    _may_be_absorbed = True
     _faintest = 0.05
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
@@ -110,6 +113,12 @@ class Rings(Effect):
         alone = one_sided(scores, frame)
         chance = math.sqrt(2 * math.log(alone.size))
         return bool(np.mean(alone**2) > _MANY or np.abs(alone).max() > chance + _FEW)
+
+    def _was_absorbed(self, scores: Array, frame: Frame) -> bool:
+        """An image takes up broad rings at little cost, but differently on the axis's two sides."""
+        other, paired = _mirrored(scores, frame)
+        odd = ((scores - other) ** 2 / 2)[np.broadcast_to(paired, scores.shape)]
+        return bool(odd.size > _LEAST_PAIRED and np.median(odd) > _ABSORBED)
 
     def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
         offsets, *others = change if self.parameters is None else self.parameters + change

@@ -15,6 +15,7 @@ _LOBES = 3
 _LEAST_PIXELS, _LEAST_SAMPLES = 0.11, 0.03
 _BEYOND_CHANCE = 4.5  # times the noise's variance
 _LEAST_ROWS = 6
+_STEADY = 0.1  # The scatter of the views' masses, if the whole object is in view.
 _FAR = 1.5  # samples. Beyond this, a fit that follows slopes needs a guess.
 
 
@@ -123,7 +124,8 @@ class Shifts(Effect):
         always = (weights > 0).any(axis=1).all(axis=0)
         profiles = data[..., always].sum(axis=2, dtype=float)
         profiles = np.maximum(profiles - 0.05 * profiles.max(initial=0), 0)
-        if (masses := profiles.sum(axis=1)).all():
+        masses = profiles.sum(axis=1)
+        if masses.all() and masses.std() < _STEADY * masses.mean():
             centres = profiles @ frame.columns.ravel() / masses
             if _is_rough(
                 centres / frame.spans[0]

@@ -26,6 +26,7 @@ _WIDEST_RANGE = 400  # of variances
 # Outliers: their distance in deviations, their least number, and the variance that they must add.
 _OUT, _OUT_IF_SKEWED, _FAR_OUT = 4.0, 9.0, 8.0
 _LEAST_OUTLIERS, _HARM = 2, 0.12
+_WILD = 10.0
 _MOSTLY = 0.7
 _FAR_SHARE = 0.45  # of the outliers, from which they are a kind of their own
 # Limits: the least number of samples on one, and its ratio to the number on the next values.
@@ -84,15 +85,20 @@ def _scale_and_distances(evidence: Evidence, base: NoiseModel) -> tuple[float, A
     return scale, roots * evidence.excess / np.maximum(scale, roots * step * np.isfinite(step))
 
 
-def with_outliers(evidence: Evidence, base: NoiseModel) -> NoiseModel:
-    """Return ``base``, or a model of the outliers beside it. They must show in calm places."""
+def with_outliers(evidence: Evidence, base: NoiseModel, streaks: bool = False) -> NoiseModel:
+    """Return ``base``, or a model of the outliers beside it. They must show in calm places.
+
+    Where each one ``streaks`` across the image, a few that lie very far out are enough.
+    """
     if np.ptp(evidence.data) == 0:
         return base
     scale, distances = _scale_and_distances(evidence, base)
     calm = evidence.unrest <= np.median(evidence.unrest)
     distances, values = distances[calm], evidence.data[calm]
     out = distances > (_OUT if isinstance(base, Gaussian) else _OUT_IF_SKEWED)
-    if out.sum() < _LEAST_OUTLIERS or np.sum(distances[out] ** 2) < _HARM * len(out):
+    are_wild = streaks and np.count_nonzero(distances > _WILD) >= _LEAST_OUTLIERS
+    are_many = out.sum() >= _LEAST_OUTLIERS and np.sum(distances[out] ** 2) >= _HARM * len(out)
+    if not (are_wild or are_many):
         return base
     # Impulses at the end of the range lie beyond their prediction, and clipped samples short of it.
     sides = np.sign(evidence.errors[calm])
@@ -103,7 +109,7 @@ def with_outliers(evidence: Evidence, base: NoiseModel) -> NoiseModel:
     ]
     if np.isin(values[out], ends).mean() > _MOSTLY:
         return Impulsive(scale, tuple(ends), base)
-    if np.mean(distances[out] > _FAR_OUT) > _FAR_SHARE:
+    if not are_many or np.mean(distances[out] > _FAR_OUT) > _FAR_SHARE:
         return Impulsive(scale, base=base)
     return HeavyTailed(scale, base=base)
 

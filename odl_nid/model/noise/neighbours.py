@@ -1,5 +1,6 @@
 """What the neighbours of samples on a grid say about them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from odl_nid._base.gaussian import gaussian
 from odl_nid._base.validate import Array
 from odl_nid.model.noise.level import spread
 
-_MOST_SAMPLES = 120_000
+_MOST_SAMPLES = 250_000
 _LEAST_LENGTH = 8
 _REACH = 1.5  # samples
 #: The deviation of a sample from the median of four others, in white noise of deviation 1.
@@ -48,12 +49,12 @@ def mean_around(data: Array, known: Array, axes: int) -> Array:
     return np.where(count > 1e-3, total / np.maximum(count, 1e-3), data).astype(data.dtype)
 
 
-def from_neighbours(data: Array, weights: Array, axes: int) -> Evidence | None:
-    """Compare samples with two neighbours on either side, along each of the last ``axes`` axes.
+def from_neighbours(data: Array, weights: Array, axes: Sequence[int]) -> Evidence | None:
+    """Compare samples with two neighbours on either side, along each of ``axes``.
 
     An impulse stands out along all of them, but an edge or a line does not.
     """
-    long = [k for k in range(data.ndim - axes, data.ndim) if data.shape[k] >= _LEAST_LENGTH]
+    long = [k % data.ndim for k in axes if data.shape[k] >= _LEAST_LENGTH]
     picks = np.arange(data.size)
     if data.size > _MOST_SAMPLES:
         picks = np.sort(np.random.default_rng(0).choice(data.size, _MOST_SAMPLES, replace=False))

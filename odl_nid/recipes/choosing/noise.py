@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from odl_nid._base.layout import grid_of
 from odl_nid._base.progress import Progress
+from odl_nid._base.validate import Array
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.clipped import Clipped
 from odl_nid.model.noise.grain import Grain, find_grain
 from odl_nid.model.noise.identify import identify, limits_of, with_outliers
+from odl_nid.model.noise.level import spread
 from odl_nid.model.noise.neighbours import Evidence, from_neighbours
 from odl_nid.model.noise.outliers import Around, Robust
 from odl_nid.model.noise.spread import WHITE
@@ -24,6 +26,7 @@ from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.outer import first_problem, linearised_at, needs_pilot, pilot
 
 _PASSES = 3
+_SWAMPED = 3.0  # times the noise, from which a residual is the model's own error
 _SAME_SCALE = 0.75
 
 
@@ -64,16 +67,29 @@ def _fitted(model: NoiseModel, evidence: Evidence) -> NoiseModel:
     return model.fitted(base._first_prediction(near, near), evidence.data, evidence.weights)
 
 
+def _beside_neighbours(given: LinearProblem, values: Array, axes: Any = None) -> Evidence | None:
+    values, weights = (each.reshape(given.samples.shape) for each in (values, given.weights))
+    return from_neighbours(values, weights, axes or range(-grid_of(given.operator.range).ndim, 0))
+
+
+def _outliers_in(given: LinearProblem, values: Array, base: NoiseModel) -> NoiseModel:
+    """A spot may cover many pixels of one view, so in dense views only the next ones count."""
+    dense = kind_of(given).has_dense_views
+    evidence = _beside_neighbours(given, values, [0] if dense else None)
+    return with_outliers(evidence, base, streaks=dense) if evidence else base
+
+
 def _from_data(measurement: Measurement, asked: NoiseModel | None) -> NoiseModel:
     """Return the model that the samples' neighbours suggest."""
     given = measurement.given
-    data, weights = (each.reshape(given.samples.shape) for each in (given.data, given.weights))
-    evidence = from_neighbours(data, weights, grid_of(given.operator.range).ndim)
+    evidence = _beside_neighbours(given, given.data)
     if evidence is None:
         return _fitted(asked or WHITE, _flat(given))
     if asked:
         return _fitted(asked, evidence)
     model = identify(evidence, _limits(given))
+    if kind_of(given).has_dense_views and not isinstance(model, Around):
+        model = _outliers_in(given, given.data, model)
     grain = None if isinstance(model, Robust) else grain_of(measurement)
     if grain is None or model._innermost() != WHITE and not any(grain.blurs):
         return model
@@ -103,9 +119,12 @@ def _on_grid(
         problem = linearised_at(measurement, state)
     if not asked and isinstance(model, Robust) and kind.is_redundant:
         # What stands out from its neighbours may be a thin wire, which the image explains.
-        given, prediction = measurement.given, measurement.predicted(state.projections())
-        evidence = Evidence.of_fit(prediction, given.data, given.weights)
-        if with_outliers(evidence, model.base) == model.base:
+        # Nor is a model's own error an outlier: that spreads over neighbouring samples.
+        given = measurement.given
+        residual = measurement.predicted(state.projections()) - given.data
+        weights = replace(measurement, noise=model.base).linearised(residual + given.data).weights
+        is_swamped = spread((np.sqrt(weights) * residual)[weights > 0]) > _SWAMPED * model._scale
+        if is_swamped or _outliers_in(replace(given, weights=weights), residual, WHITE) == WHITE:
             return _on_grid(measurement, model.base, guess, progress)
     return Settled(measurement, problem)
 

@@ -13,7 +13,7 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.selection import lowest_octave
 from odl_nid.recipes.choosing.trials import Trial
-from odl_nid.recipes.choosing.verdict import unexplained
+from odl_nid.recipes.choosing.verdict import located, unexplained
 from odl_nid.recipes.choosing.windows import window_shape
 from odl_nid.recipes.families.base import Family, Knob
 from odl_nid.recipes.kinds import kind_of
@@ -111,9 +111,10 @@ class Search:
             state.residual,
             math.hypot(guess.noise, self.kind.model_error(guess.contrast)),
         )
-        return best._replace(
-            plan=replace(best.plan, contrast=self.kind.contrast(state.x), misfit=misfit)
-        )
+        is_poor = self.kind.has_views and misfit > fitted.MISFIT_ALLOWED
+        place = located(state.problem, state.residual) if is_poor else None
+        contrast = self.kind.contrast(state.x)
+        return best._replace(plan=replace(best.plan, contrast=contrast, misfit=misfit, place=place))
 
     def total_variation(self, first: Trial) -> Trial:
         """Choose TV's weight. The images are those of the nearest weight that was tried."""
@@ -219,6 +220,12 @@ def choose_plan(
         )
         return plan.begin(families[0])
     best = tv = tv or search.total_variation(search.first(guess, sign_is_open))
+    most = fitted.MOST_WEIGHT_IF_UNEXPLAINED * guess.tv_weight
+    if tv.plan.place and tv.plan.tv_weight > most:
+        # Held-out views would take the model's error for noise, and trade all detail for it.
+        plan = replace(tv.plan, tv_weight=most, levels_weight=most * bool(guess.levels))
+        plan = replace(plan, nonnegative=plan.nonnegative and search.kind.is_sparse)
+        return plan.begin(families[0]) if len(families) == 1 else plan
     excess = math.sqrt(max(tv.error - guess.noise**2, 0))
     weight = search.kind.cautious_weight(excess, tv.plan.contrast)
     if weight >= 2 * tv.plan.tv_weight if doubts_psf is None else doubts_psf:

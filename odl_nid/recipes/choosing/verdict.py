@@ -3,12 +3,16 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
-from odl_nid._base.notes import Note
+from odl_nid._base.notes import Note, as_runs
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
-from odl_nid.recipes.plan import Plan
+
+_STANDS_OUT = 4.0  # times the usual energy
+_NEARBY = 9  # views and columns that share one shift
+_LIKE_A_SHIFT = 0.3  # of the residual's energy
 
 
 def unexplained(problem: LinearProblem, residual: Array, noise: float) -> float:
@@ -22,12 +26,46 @@ def unexplained(problem: LinearProblem, residual: Array, noise: float) -> float:
     return math.sqrt(max(excess, 0) / spread) if spread else 0.0
 
 
-def complaint(plan: Plan, suspects: tuple[str, ...]) -> Note | None:
-    """Return a warning that names the options to check, if the plan's fit left too much."""
-    if plan.misfit <= fitted.MISFIT_ALLOWED or not suspects:
+def _standing_out(energies: Array) -> Array:
+    """Return the few places that hold most of the energy, or none."""
+    high = np.flatnonzero(energies > _STANDS_OUT * np.median(energies))
+    is_local = len(high) < len(energies) / 3 and energies[high].sum() > energies.sum() / 2
+    return high if is_local else high[:0]
+
+
+def located(problem: LinearProblem, residual: Array) -> tuple[str, tuple[str, ...]]:
+    """Say where the residual of some views has its structure, and which options bear on that."""
+    shape = (*problem.samples.shape[:2], -1)
+    left, weights = residual.reshape(shape), problem.weights.reshape(shape)
+    energies = weights * left**2
+    if (views := _standing_out(energies.sum(axis=(1, 2), dtype=float))).size:
+        return f"most of it lies in the views {as_runs(views)}, counted by rising angle", ("skip",)
+    if (columns := _standing_out(energies.sum(axis=(0, 2), dtype=float))).size:
+        share = columns / shape[1]
+        where = f"between {share.min():.0%} and {share.max():.0%} of the detector's width"
+        return f"most of it lies in a few columns, {where}", ("flats", "columns", "effects")
+    # Rays that run elsewhere than the model has them shift the views' edges, smoothly with angle.
+    slopes = np.gradient(left + problem.data.reshape(shape), axis=1)
+    pull, size = (
+        ndimage.uniform_filter(np.sum(weights * slopes * each, axis=2, dtype=float), _NEARBY)
+        for each in (left, slopes)
+    )
+    shifted = np.sum(pull**2 / np.where(size > 0, size, np.inf))
+    if shifted > _LIKE_A_SHIFT * energies.sum(dtype=float):
+        text = "edges lie beside their places, as from a wrong geometry or an object that moved"
+        return text, ("angles", "center", "source_distance")
+    return "it is spread over views and columns, and does not look like a wrong geometry", (
+        "values",
+        "flats",
+    )
+
+
+def complaint(misfit: float, place: tuple[str, tuple[str, ...]] | None) -> Note | None:
+    """Return a warning if a fit left too much, given what `located` has found."""
+    if misfit <= fitted.MISFIT_ALLOWED or not place:
         return None
     text = (
-        f"the model leaves {plan.misfit:.0%} of the data unexplained, beyond their noise, so the "
-        "image may be wrong; check the geometry and the values"
+        f"the model leaves {misfit:.0%} of the data unexplained, beyond their noise, so the "
+        f"image may be wrong; {place[0]}"
     )
-    return Note("verdict", text, *suspects, level="warning")
+    return Note("verdict", text, *place[1], level="warning")

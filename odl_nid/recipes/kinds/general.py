@@ -35,12 +35,14 @@ class General:
     samples_are_cells = False
     #: Whether the regulariser must supply most of the image, which takes it long.
     is_sparse = False
-    #: The options to check if the model does not explain the data.
-    suspects: tuple[str, ...] = ()
+    #: Whether the first axis of the samples lists the views of a scan.
+    has_views = False
     #: Whether neighbouring samples are alike, so that they predict each other.
     on_grid = False
     #: Whether several samples see each cell, so that a fit cannot follow a lone wrong one.
     is_redundant = True
+    #: Whether the first axis lists views that hardly differ from one to the next.
+    has_dense_views = False
     #: The cost of projecting one cell, relative to the usual.
     cell_cost = 1
     #: How many leading axes of the grid `window` can cut.

@@ -33,12 +33,13 @@ class Views(General):
     air_is_zero = True
     patience = 1
     on_grid = True
-    suspects = ("angles", "center", "source_distance", "values", "flats")
+    has_views = True
 
     def __init__(self, problem: LinearProblem) -> None:
         super().__init__(problem)
         cells = max(problem.operator.domain.shape[:2])
         self.is_sparse = cells > fitted.SPARSE * problem.samples.shape[0]
+        self.has_dense_views = problem.samples.shape[0] >= _DENSE_VIEWS
 
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
@@ -66,7 +67,7 @@ class Views(General):
     def noise(self) -> float:
         """A detector blurs its noise over neighbouring columns, but not from view to view."""
         usual = super().noise()
-        if self.problem.noise_level or self.problem.samples.shape[0] < _DENSE_VIEWS:
+        if self.problem.noise_level or not self.has_dense_views:
             return usual
         along = noise_along_first_axis(*self._shaped())
         return along if along > _CLEARLY_MORE * usual else usual
@@ -88,7 +89,10 @@ class Views(General):
             )
         data, weights = (each[:: len(each) // _SOME_VIEWS + 1] for each in self._shaped())
         data = fill_gaps(data, weights > 0)
-        ends = np.sort(np.abs(data[:, [0, -1]].mean(axis=0).reshape(2, -1).mean(axis=1)))
+        outer = np.array(
+            [data[:, k].reshape(len(data), -1).mean(axis=1) for k in (np.s_[:3], np.s_[-3:])]
+        ).T
+        ends = np.sort(np.abs(np.percentile(outer, 35, axis=0)))
         is_whole_turn = np.ptp(geometry.angles) > 1.8 * np.pi  # Then one side's air is enough.
         return Frame(
             angles=geometry.angles[:, None, None],

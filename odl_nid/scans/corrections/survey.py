@@ -23,7 +23,7 @@ from odl_nid.scans.corrections.detector import VALUES, Detector, filled
 from odl_nid.scans.corrections.references import References, sort_references
 from odl_nid.scans.corrections.repairs import repair
 
-_SAMPLE_ROWS, _SOME_VIEWS = 5, 200
+_SOME_VIEWS = 200
 _WIDEST_GAP = 2  # columns
 _NO_BEAM = 0.1  # of the usual brightness
 
@@ -65,12 +65,6 @@ class Survey:
         return order[detail[order] >= 0.3 * detail.max()]
 
 
-def sample_rows(raw: Raw) -> range:
-    """Inferences rest on the whole scan, so that a part of it gets the same ones."""
-    step = max(raw.frames.shape[1] // _SAMPLE_ROWS, 1)
-    return range(step // 2, raw.frames.shape[1], step)
-
-
 def read_values(
     raw: Raw, readings: Array, values: str | None, notes: list[Note], as_released: bool = False
 ) -> tuple[str, float, range | None]:
@@ -110,7 +104,7 @@ def _references(raw: Raw, role: str, notes: list[Note]) -> References | None:
     if (frames := getattr(raw, role)) is None:
         return None
     references, bad = sort_references(
-        frames, raw.all_frames or raw.frames, sample_rows(raw), role == "flats"
+        frames, raw.all_frames or raw.frames, raw.sample_rows, role == "flats"
     )
     if bad:
         notes.append(Note(role, f"{bad} of {frames.shape[0]} are unlike the others, and left out"))
@@ -124,7 +118,7 @@ def _references(raw: Raw, role: str, notes: list[Note]) -> References | None:
 def _detector(
     raw: Raw, held: Frames, values: str | None, photon_weights: bool, notes: list[Note]
 ) -> Detector:
-    rows, places = sample_rows(raw), raw.places
+    rows, places = raw.sample_rows, raw.places
     values, black, lit = read_values(raw, held.read(rows), values, notes)
     if values != "counts":
         return Detector(raw.frames, None, None, values, photon_weights, places, lit=lit)
@@ -149,7 +143,7 @@ def _detector(
 
 def blank_views(raw: Raw, values: str | None) -> Array:
     """Return the views that the beam did not reach, or whose frames hold nothing."""
-    readings = raw.frames.read(sample_rows(raw))
+    readings = raw.sample().read(raw.sample_rows)
     readings[~np.isfinite(readings)] = 0
     is_empty = np.ptp(readings, axis=(1, 2)) == 0
     if (values or raw.values or ("counts" if raw.flats else None)) in (
@@ -157,7 +151,7 @@ def blank_views(raw: Raw, values: str | None) -> Array:
         "counts",
         "transmission",
     ):
-        dark = np.median(raw.darks.read(sample_rows(raw))) if raw.darks else raw.dark_level
+        dark = np.median(raw.darks.read(raw.sample_rows)) if raw.darks else raw.dark_level
         levels = np.percentile(readings, 90, axis=(1, 2)) - np.nan_to_num(dark)
         usual = float(np.percentile(levels, 70))
         # An object dims views by degrees, and a shutter at once.
@@ -168,9 +162,9 @@ def blank_views(raw: Raw, values: str | None) -> Array:
 
 def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, mend: bool) -> Survey:
     notes: list[Note] = []
-    held = raw.frames.held(sample_rows(raw))
+    held = raw.sample()
     detector = _detector(raw, held, values, photon_weights, notes)
-    data, weights = replace(detector, frames=held).read(sample_rows(raw))
+    data, weights = replace(detector, frames=held).read(raw.sample_rows)
     if not weights.any():
         raise ScanError(
             "no sample is usable: none lies above the dark field, or the flats do not; "
@@ -182,7 +176,7 @@ def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, me
     if mend and any(counts := repair(data, weights, angles)):
         text = "{} outliers and {} stuck or drifting pixels get no weight".format(*counts)
         notes.append(Note("repairs", f"{text}, in the rows looked at", "repair"))
-    return surveyed(detector, data, weights, np.array(sample_rows(raw)), notes)
+    return surveyed(detector, data, weights, np.array(raw.sample_rows), notes)
 
 
 def surveyed(
