@@ -43,3 +43,37 @@ def dead_leaves(rng: np.random.Generator, size: int) -> np.ndarray:
     depth = np.clip(_grain(rng, fine)[:: fine // 4, :: fine // 4] - 0.7, 0, 1)[:4, :4]
     image = sharp + ndimage.zoom(depth, fine / 4, order=1) * (soft - sharp)
     return image.reshape(size, 2, size, 2).mean(axis=(1, 3)).astype("float32")
+
+
+def dead_leaves_volume(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Return a volume of grains, pores, fibres and sheets, with values of about 0 to 1."""
+    fine = 2 * size
+    waves = np.sqrt(sum(np.ix_(*[fft.fftfreq(fine) ** 2] * 2, fft.rfftfreq(fine) ** 2))) + 0.01
+    field = fft.irfftn(fft.rfftn(rng.normal(size=[fine] * 3)) * waves ** -rng.uniform(1.6, 3))
+    field = (field - field.mean()) / field.std()
+    volume = np.full(field.shape, 0.5) + field * 0.2 * rng.random() ** 4
+    if rng.random() < 0.25:  # Two phases that wind through each other.
+        volume += rng.uniform(0.3, 1) * (ndimage.gaussian_filter(field, rng.uniform(1, 4)) > 0)
+    smallest, share = np.exp(rng.uniform(np.log(2), np.log(10))), np.exp(rng.uniform(-3.5, 0.3))
+    # Most objects have a few materials, of which one may be faint.
+    materials = 0.5 + rng.choice([-1, 1], 3) * np.exp(rng.uniform(np.log([0.6, 0.12, 0.04]), 0))
+    materials = materials if rng.random() < 0.7 else rng.random(50)
+    slender, covered, tries = rng.choice([0, 0.3, 1.0], p=[0.3, 0.4, 0.3]), 0.0, 0
+    while covered < share * fine**3 and (tries := tries + 1) < 1500:
+        radius = min(smallest * rng.random() ** -0.5, fine / 2)
+        radii = np.clip(radius * np.exp(rng.normal(0, slender, 3)), 1, fine)
+        centre, turn = rng.uniform(0, fine, 3), np.linalg.qr(rng.normal(size=(3, 3)))[0]
+        is_round = rng.random() < 0.8 or not slender
+        reach = np.linalg.norm(turn * radii[:, None], 2 if is_round else 1, axis=0)
+        box = tuple(
+            slice(max(int(c - r), 0), min(int(c + r) + 1, fine)) for c, r in zip(centre, reach)
+        )
+        places = [(each - c).astype("f") for each, c in zip(np.ogrid[box], centre)]
+        axes = [
+            sum(map(np.multiply, np.float32(row), places)) ** 2 for row in turn / radii[:, None]
+        ]
+        inside = (sum(axes) if is_round else np.max(axes, axis=0)) < 1
+        volume[box][inside] = rng.choice(materials)
+        covered += inside.sum()
+    volume = ndimage.gaussian_filter(volume, 1.6 * rng.random() ** 3)
+    return volume.reshape(size, 2, size, 2, size, 2).mean(axis=(1, 3, 5)).astype("float32")

@@ -15,11 +15,14 @@ from .checks import (
     check_gradient as check_gradient,
     check_penalty as check_penalty,
 )
+from .evidence.assess import Evidence as Evidence, assess as assess
 from .functionals.adaptive import AdaptiveNID as AdaptiveNID
 from .functionals.bank import FilterBank as FilterBank
 from .functionals.guided import GuidedTV as GuidedTV
+from .functionals.learned import LearnedSchedule as LearnedSchedule
 from .functionals.levels import MaterialLevels as MaterialLevels
 from .functionals.nid import NID as NID, TotalVariation as TotalVariation
+from .functionals.robust import RobustFit as RobustFit
 from .functionals.scheduled import ScheduledFunctional as ScheduledFunctional
 from .functionals.schedules import (
     Constant as Constant,
@@ -64,4 +67,3 @@ from .solvers.solvers import (
 from .volumes.run import reconstruct_volume as reconstruct_volume
 
 __version__: str
-from .functionals.robust import RobustFit as RobustFit

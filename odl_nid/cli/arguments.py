@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from odl_nid import __version__
 
-METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid", "texture")
+METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid", "texture", "learned")
 NOISES = ("auto", "gaussian", "poisson", "multiplicative", "heavy-tailed", "impulsive", "clipped")
 
 
@@ -154,7 +154,7 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
         "scan",
         type=Path,
         metavar="SCAN",
-        help="an HDF5, MATLAB, NumPy or TIFF file, a folder of images, or a scanner's "
+        help="an HDF5, MATLAB, NumPy, TIFF, MRC or CSV file, a folder of images, or a scanner's "
         "folder or header",
     )
     group = parser.add_argument_group("what the file does not say")
@@ -162,9 +162,11 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
         group.add_argument("--" + name.replace("_", "-"), **options)
 
 
-def _add_common(parser: argparse.ArgumentParser, formats: str, methods: tuple[str, ...]) -> None:
+def _add_common(
+    parser: argparse.ArgumentParser, formats: str, methods: tuple[str, ...], path: Any = Path
+) -> None:
     parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="OUT", help=f"ends in {formats}"
+        "-o", "--output", type=path, required=True, metavar="OUT", help=f"ends in {formats}"
     )
     parser.add_argument(
         "--method",
@@ -241,11 +243,19 @@ def build_parser() -> argparse.ArgumentParser:
     _add_scan(commands.add_parser("info", help="print what a scan holds and what would be assumed"))
 
     scan = commands.add_parser("reconstruct", help="reconstruct an image or a volume from a scan")
-    _add_common(scan, ".tif, .npy, .h5 or .png", METHODS)
+    # A Path would lose the slash that names a folder.
+    _add_common(scan, ".tif, .npy, .h5, .mrc, .nii, .nii.gz, .ome.zarr, .png or /", METHODS, str)
     _add_materials(scan)
-    scan.add_argument("--segment", type=Path, metavar="FILE", help="also write the label image")
+    scan.add_argument("--segment", metavar="FILE", help="also write the label image")
     scan.add_argument(
-        "--report", type=Path, metavar="FILE.png", help="also draw a figure for judging the result"
+        "--report",
+        type=Path,
+        metavar="FILE",
+        help="also write a .html page or a .png figure for judging the result",
+    )
+    scan.add_argument("--evidence", action="store_true", help="work out what the image can show")
+    scan.add_argument(
+        "--dtype", choices=["float32", "uint16"], default="float32", help="how values are stored"
     )
     scan.add_argument(
         "--memory",

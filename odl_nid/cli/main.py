@@ -8,6 +8,7 @@ from importlib import import_module
 
 from odl_nid._base.notes import NoteWarning
 from odl_nid.cli.arguments import build_parser
+from odl_nid.cli.streams import tolerant_streams
 
 _HOMES = {
     "demo": "demo",
@@ -33,6 +34,11 @@ def _describe(error: Exception) -> str:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. ``ODL_NID_DEBUG=1`` shows tracebacks."""
+    with tolerant_streams():
+        return _run(argv)
+
+
+def _run(argv: Sequence[str] | None) -> int:
     args = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

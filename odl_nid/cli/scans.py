@@ -3,11 +3,13 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import odl_nid as nid
 from odl_nid.cli.arguments import SCAN_OPTIONS
 from odl_nid.io.raw import HeaderOnly
+from odl_nid.reports.contents import evidence_lines
 from odl_nid.volumes.cost import describe_cost
 
 
@@ -87,7 +89,7 @@ def info(args: Namespace) -> None:
 
 
 def reconstruct(args: Namespace) -> None:
-    scan, passed_on = load(args), ("segment", "report", "memory", "overwrite")
+    scan, passed_on = load(args), ("segment", "report", "memory", "overwrite", "evidence", "dtype")
     with _cluster(args.scheduler) as client:
         record = nid.reconstruct_volume(
             scan,
@@ -102,4 +104,7 @@ def reconstruct(args: Namespace) -> None:
             print(note)
         print(describe_choices(record["choices"]))
         print(f"samples left out: {record['samples_left_out']}")
-        print(f"wrote {args.output} and its record, {args.output}.json")
+        if args.evidence:
+            for name, value in evidence_lines(record["evidence"], scan.setup.unit):
+                print(f"{name}: {value}")
+        print(f"wrote {args.output} and its record, {Path(args.output)}.json")

@@ -1,57 +1,65 @@
-"""Writing images and volumes, a slice at a time."""
+"""Checking outputs before the work, and writing them whole."""
 
 import json
 import math
 import os
-import re
 import shutil
 import struct
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any
 
-import h5py
-import imageio.v3 as iio
 import numpy as np
-import tifffile
 
-from odl_nid._base.files import FORMAT_VERSION, whole_file
+from odl_nid._base.files import PathLike, whole_file
 from odl_nid._base.memory import format_bytes
-from odl_nid._base.validate import Array
+from odl_nid.io.writers import SLICE_NAMES, WRITERS, Stack
 
-IMAGE_ENDINGS = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".png")
+IMAGE_ENDINGS = tuple(WRITERS)
 
 
-class Stack(NamedTuple):
-    """An image or a volume whose slices are produced on demand."""
+def ending_of(given: PathLike, endings: Sequence[str] = IMAGE_ENDINGS) -> str:
+    """Return which of ``endings`` a name has. A Path has lost its slash, so it names no folder."""
+    name = os.fspath(given).lower().replace(os.sep, "/").replace(".zarr/", ".zarr")
+    if not (found := [each for each in endings if name.endswith(each)]):
+        raise ValueError(f"{given} must end in one of {', '.join(endings)}")
+    return found[0]
 
-    slices: Callable[[], Iterator[Array]]
-    shape: tuple[int, ...]
-    dtype: Any
-    #: A cell's side and a slice's thickness.
-    cell: tuple[float, float]
-    unit: str | None
+
+def _check_folder(path: Path, ending: str, inputs: list[Path]) -> None:
+    """A folder is replaced as a whole, so it must hold nothing but an earlier output."""
+    if ending not in ("/", ".ome.zarr"):
+        raise IsADirectoryError(f"{path} is a folder; name a file")
+    if any(path.resolve() in each.resolve().parents for each in inputs):
+        raise ValueError(f"{path} holds an input, and inputs are never overwritten")
+    if path.is_symlink() or path.resolve() in (Path.cwd(), *Path.cwd().parents):
+        raise ValueError(f"{path} cannot be replaced as a whole; name a new folder inside it")
+    for name in os.listdir(path):
+        is_level = name.isdigit() or name in (".zattrs", ".zgroup")
+        if not (SLICE_NAMES.fullmatch(name) if ending == "/" else is_level):
+            raise FileExistsError(f"{path} holds other files, such as {name}; name a new folder")
 
 
 def check_outputs(
-    outputs: dict[Path, Sequence[str]], inputs: Iterable[Path], overwrite: bool
+    outputs: dict[Any, Sequence[str]], inputs: Iterable[Path], overwrite: bool
 ) -> None:
     """Refuse, before any work, outputs that cannot or must not be written.
 
     ``outputs`` maps each path to the endings that it may have.
     """
     inputs = list(inputs)
-    for path, endings in outputs.items():
-        if path.suffix.lower() not in endings:
-            raise ValueError(f"{path} must end in one of {', '.join(endings)}")
+    for given, endings in outputs.items():
+        path, ending = Path(given).expanduser(), ending_of(given, endings)
         if path.is_dir():
-            raise IsADirectoryError(f"{path} is a folder; name a file")
+            _check_folder(path, ending, inputs)
+        elif path.exists() and ending in ("/", ".ome.zarr"):
+            raise NotADirectoryError(f"{path} is a file; name a folder")
         if not path.parent.is_dir():
             raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
         if path.exists() and any(path.samefile(each) for each in inputs):
             raise ValueError(f"{path} is an input, and inputs are never overwritten")
-        if path.exists() and not overwrite:
+        if (os.listdir(path) if path.is_dir() else path.exists()) and not overwrite:
             raise FileExistsError(f"{path} already exists; replace it with --overwrite")
         probe = path.with_name(f".{os.getpid()}.probe")
         try:
@@ -61,78 +69,28 @@ def check_outputs(
             raise OSError(f"cannot write {path}: {error.strerror}") from error
 
 
-def _write_npy(path: Path, stack: Stack) -> None:
-    header = {"descr": np.dtype(stack.dtype).str, "fortran_order": False, "shape": stack.shape}
-    with open(path, "wb") as stream:
-        np.lib.format.write_array_header_1_0(stream, header)
-        for image in stack.slices():
-            stream.write(image.tobytes())
-
-
-def _write_tiff(path: Path, stack: Stack) -> None:
-    side, thickness = stack.cell
-    # Resolutions are fractions of 32-bit integers, which hold micrometres better than metres.
-    factor, unit = (
-        (1e6, "um") if stack.unit == "m" else (1, re.sub("[µμ]", "u", stack.unit or "pixel"))
-    )
-    unit = re.sub(r"[^ -~]", lambda found: f"\\u{ord(found[0]):04X}", unit)  # ImageJ's escapes
-    metadata = {"unit": unit, "spacing": thickness * factor, "axes": "ZYX"[-len(stack.shape) :]}
-    resolution = (1 / (side * factor),) * 2
-    tifffile.imwrite(
-        path,
-        stack.slices(),
-        shape=stack.shape,
-        dtype=stack.dtype,
-        imagej=True,
-        resolution=resolution,
-        metadata=metadata,
-    )
-
-
-def _write_hdf5(path: Path, stack: Stack) -> None:
-    # Through a Python file, a full disk is an ordinary OSError.
-    with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
-        file.attrs["odl_nid_format_version"] = FORMAT_VERSION
-        dataset = file.create_dataset("image", stack.shape, stack.dtype)
-        dataset.attrs["cell_size"] = (stack.cell[1], stack.cell[0], stack.cell[0])[
-            -len(stack.shape) :
-        ]
-        dataset.attrs["length_unit"] = stack.unit or "pixel"
-        for k, image in enumerate(stack.slices()):
-            dataset[k if len(stack.shape) == 3 else ...] = image
-
-
-def _write_png(path: Path, stack: Stack) -> None:
-    """Write the middle slice, stretched over the grey scale."""
-    middle = stack.shape[0] // 2 if len(stack.shape) == 3 else 0
-    image = next(image for k, image in enumerate(stack.slices()) if k == middle)
-    low, high = (0, image.max()) if image.dtype == np.uint8 else np.percentile(image, [0.05, 99.95])
-    grey = np.clip((image.astype(float) - low) / (high - low or 1), 0, 1)
-    iio.imwrite(path, np.round(255 * grey).astype(np.uint8), extension=".png")
-
-
-_WRITERS = dict(
-    zip(IMAGE_ENDINGS, (_write_npy, _write_tiff, _write_tiff, _write_hdf5, _write_hdf5, _write_png))
-)
-
-
-def write_stack(path: Path, stack: Stack) -> None:
-    """Write in the format that the ending names. The file appears whole or not at all."""
+def write_stack(path: Path, stack: Stack, ending: str | None = None) -> None:
+    """Write in the format that the ending names. The output appears whole or not at all."""
     with whole_file(path) as draft:
-        _WRITERS[path.suffix.lower()](draft, stack)
+        WRITERS[ending or ending_of(path)](draft, stack)
 
 
 def rehearse(
-    path: Path, shape: tuple[int, ...], dtype: Any, cell: tuple[float, float], unit: str | None
+    path: Path,
+    shape: tuple[int, ...],
+    dtype: Any,
+    cell: tuple[float, float],
+    unit: str | None,
+    ending: str,
 ) -> None:
     """Write and remove a tiny file of the same kind, so that nothing fails only at the end."""
     tiny = Stack(lambda: iter([np.zeros((2, 2), dtype)]), (2, 2), dtype, cell, unit)
     try:
         with TemporaryDirectory(dir=path.parent, prefix=".") as folder:
-            write_stack(Path(folder, path.name), tiny)
+            write_stack(Path(folder, path.name), tiny, ending)
     except (ValueError, OverflowError, struct.error) as error:
         raise ValueError(f"{path} cannot hold cells of {cell[0]:g} {unit!r}: {error}") from error
-    size = 0 if path.suffix.lower() == ".png" else math.prod(shape) * np.dtype(dtype).itemsize
+    size = 0 if ending == ".png" else math.prod(shape) * np.dtype(dtype).itemsize
     if (free := shutil.disk_usage(path.parent).free) < size:
         raise OSError(f"{path} needs {format_bytes(size)}, but its disk has {format_bytes(free)}")
 

@@ -136,6 +136,13 @@ class LinearProblem:
         low, high = (compact(np.where(self.support, each, 0)) for each in (self.low, self.high))
         return low, high
 
+    def clipped(self, x: Array) -> Array:
+        """Move ``x`` within the bounds and the support, in place."""
+        np.clip(x, self.low, self.high, out=x)
+        if self.support is not None:
+            np.multiply(x, self.support, out=x)
+        return x
+
     def box(self) -> Box:
         return Box(*self.limits())
 

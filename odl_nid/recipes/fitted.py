@@ -31,6 +31,14 @@ TEXTURE_START = {
 TEXTURE_ON_FINE_GRID = {"texture_weight": 0.8, "texture_scale": 0.4}  # factors
 TEXTURE_SLOPES = 1.5  # The least edge jump, in median steps between neighbouring cells.
 
+# learned.py: the last bank as a regulariser, and the share of the noise that the series must let
+# through for an image to count as full of detail.
+LEARNED_START = {"learned_weight": 4.0, "learned_scale": 0.05}
+DETAILED = {"picture": 0.05, "slice": 0.05, "volume": 0.002}
+
+# evidence.py: the residual's structure from which detail counts as lost.
+LOST_OVER_NOISE, LOST_OF_CONTRAST = 1.0, 0.025
+
 # faults.py: the share of the data that may stay unexplained, beyond this many times the noise's
 # variance.
 MISFIT_ALLOWED, NOISE_ALLOWED = 0.05, 1.5

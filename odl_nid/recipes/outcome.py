@@ -12,6 +12,8 @@ from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.spread import WHITE
+from odl_nid.model.problem import LinearProblem
+from odl_nid.recipes.plan import Plan
 from odl_nid.solvers.result import Result
 
 
@@ -43,3 +45,11 @@ class Reconstruction(Result):
     effects: tuple[Effect, ...] = field(default=(), repr=False)
     #: The noise model, with its fitted parameters.
     noise: NoiseModel = field(default=WHITE, repr=False)
+    #: For `assess`: the corrected problem, the plan, and whether the user gave the levels.
+    _source: tuple[LinearProblem, Plan, bool] | None = field(
+        default=None, repr=False, compare=False
+    )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle is to name nothing private."""
+        return vars(self) | {"_source": None}

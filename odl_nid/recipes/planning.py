@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import astuple, replace
 from typing import Any
 
+import numpy as np
 import odl
 
 from odl_nid._base.layout import to_numpy
@@ -27,16 +28,19 @@ from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.calibration import calibrate
 from odl_nid.recipes.choosing.effects import all_effects, frame_of, hardening_of
+from odl_nid.recipes.choosing.learned import try_series
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
 from odl_nid.recipes.choosing.search import Search, choose_plan, first_guess, usual_trial_iterations
 from odl_nid.recipes.choosing.trials import Trial
 from odl_nid.recipes.choosing.verdict import complaint
 from odl_nid.recipes.choosing.windows import busiest_window
-from odl_nid.recipes.families import FILTERED, VARIATION
+from odl_nid.recipes.families import FILTERED, LEARNED, VARIATION
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
+from odl_nid.recipes.running.direct import can_run, series_for
+from odl_nid.recipes.running.ladder import carry_out
 from odl_nid.recipes.running.outer import first_problem, hardened, needs_pilot
 from odl_nid.recipes.running.runner import Runner
 from odl_nid.recipes.running.state import State
@@ -45,6 +49,7 @@ _PREVIEW_CELLS = 256
 _CALIBRATION_ITERATIONS = 400
 # Searches have not been seen to end further than this factor from the first guess.
 _UNLIKE = 100
+_BELOW_ZERO = 2.5  # deviations of the noise, from which a picture has negative parts
 
 
 def _guess(problem: LinearProblem) -> Plan:
@@ -75,7 +80,7 @@ def with_stored_noise(measurement: Measurement, plan: Plan, wish: NoiseModel | s
 
 def _reused(measurement: Measurement, plan: Plan, strength: float) -> None:
     """Warn if an earlier plan was made for very different data."""
-    if plan.family == FILTERED or needs_pilot(measurement):
+    if not plan.tv_weight or needs_pilot(measurement):
         return
     problem = kind_of(first_problem(hardened(measurement, plan))).sample()
     ratio = plan.tv_weight / strength / _guess(_stand_in(problem)).tv_weight
@@ -131,6 +136,40 @@ def _settled(
     return settle_noise(measurement, wish, guess, search, progress)
 
 
+def _learned(
+    settled: Settled, request: Request, progress: Progress, sign_is_open: bool
+) -> Plan | None:
+    """Return a plan for the learned series, if it can run, and is asked for or suits the image."""
+    problem, kind = settled.problem, kind_of(settled.problem)
+    is_auto = request.method == "auto"
+    if not (is_auto or request.families == [LEARNED]) or settled.measurement.nonlinear:
+        return None
+    if request.levels or request.materials or request.beam_hardening:
+        return None
+    if is_auto and kind.has_views and problem.domain.size <= fitted.LARGE:
+        return None
+    if isinstance(settled.measurement.noise, Around) or not can_run(problem):
+        return None
+    if not (noise := kind.noise()) > 0:
+        return None
+    tried = try_series(problem, noise)
+    if is_auto and tried.detail < fitted.DETAILED[series_for(problem)]:
+        return None
+    plan = Plan(LEARNED, noise=noise, contrast=tried.contrast, knobs=tried.knobs)
+    if not kind.has_views:
+        low = np.percentile(problem.data[:: problem.data.size >> 16 | 1], 1)
+        return replace(plan, nonnegative=sign_is_open and bool(low > -_BELOW_ZERO * noise))
+    # A binned fit is enough to tell the sign, and whether the model explains the data.
+    small = kind_of(kind.sample()).binned()
+    guess = replace(_guess(small), nonnegative=sign_is_open)
+    first = Search(small, _trial_runner(progress), hurried=False).first(guess, sign_is_open).plan
+    if first.place and is_auto:
+        return None
+    if note := complaint(first.misfit, first.place):
+        warned(note.topic, note.text, *note.options)
+    return replace(plan, nonnegative=first.nonnegative, misfit=first.misfit, place=first.place)
+
+
 def make_plan(
     measurement: Measurement,
     request: Request,
@@ -165,6 +204,8 @@ def make_plan(
     }
     if filtered and not (request.materials or automatic):
         return measurement, Plan(FILTERED, **given)
+    if learned := _learned(settled, request, progress, sign_is_open):
+        return measurement, replace(learned, **given).stronger(request.strength)
     problem, tv = _chosen_on(settled.problem, request), settled.tv
     del settled
     if request.given_hardening:
@@ -211,6 +252,8 @@ def previews(
     part, _ = kind.window(cells, start.x, start.residual)
 
     def solve(strength: float) -> Array:
+        if plan.knobs.get("passes"):
+            return carry_out(problem, plan.stronger(strength), quiet).x.reshape(shape)[cells]
         state = State.at(part, image[cells].ravel())
         Runner(quiet, fitted.SETTLED_OF_WAY["large"]).carry_on(state, plan.stronger(strength))
         x = state.problem.domain.element(state.x)

@@ -9,6 +9,7 @@ import odl
 from odl.functionals import Functional
 
 from odl_nid._base.layout import Element, Layout, to_numpy
+from odl_nid._base.notes import warned
 from odl_nid._base.progress import Progress
 from odl_nid.model.affine import as_affine
 from odl_nid.model.effects.hardening import BeamHardening
@@ -23,6 +24,7 @@ from odl_nid.operators.foreign import MatrixProduct, is_matrix
 from odl_nid.operators.resample import Crop
 from odl_nid.penalties.base import Penalty
 from odl_nid.recipes.choosing.calibration import labels_of
+from odl_nid.recipes.choosing.leftover import lost_detail
 from odl_nid.recipes.families.own import Own, check_own
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.outcome import Reconstruction
@@ -36,7 +38,7 @@ from odl_nid.recipes.planning import (
     without_effects,
 )
 from odl_nid.recipes.request import Choices, Request
-from odl_nid.recipes.running.outer import solve
+from odl_nid.recipes.running.outer import as_solved, solve
 from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.recipes.running.state import State
 from odl_nid.solvers.bounds import read_bounds
@@ -179,7 +181,11 @@ def reconstruct(
         found.append(PsfError()._with(state.problem.operator.psf - measurement.given.operator.psf))
     notes = *notes_of(found), *notes_on(measurement, plan, request)
     result = _outcome(measurement, state, plan, to_output)
-    return replace(result, notes=notes, effects=tuple(found))
+    solved = as_solved(measurement, state)
+    if lost := lost_detail(solved, state.residual, plan):
+        notes = *notes, warned(lost.topic, lost.text, *lost.options)
+    source = solved, plan, levels is not None
+    return replace(result, notes=notes, effects=tuple(found), _source=source)
 
 
 def _is_whole_picture(operator: odl.Operator, data: Element) -> bool:

@@ -95,6 +95,18 @@ class Request:
             "beam_hardening": asdict(hardening) if self.given_hardening else hardening,
         }
 
+    def flags(self, choices: Any) -> dict[str, Any]:
+        """Return the command line's options that differ from their defaults."""
+        settings = self.settings()
+        return {
+            **{name: settings[name] != "auto" and settings[name] for name in ("method", "noise")},
+            **{name: settings[name] for name in ("levels", "materials")},
+            **self.effects.flags(),
+            "strength": self.strength != 1 and self.strength,
+            "beam_hardening": self.given_hardening or self.beam_hardening,
+            "choices": "FILE" if isinstance(choices, Mapping) else choices,
+        }
+
     def _refuse_conflicts(self, plan: Plan) -> None:
         """The same options may be given again, so that one command serves a whole series."""
         agrees = {

@@ -108,6 +108,7 @@ def load_scan(
     repair : bool
         Leave out outliers and stuck pixels, and allow rings to be fitted.
     """
+    options = _stated(locals())
     given = Path(path).expanduser().absolute() if _is_path(path) else in_memory(path, "the array")
     raw = _read(given, angles, dataset, axes, flats, darks)
     notes, radians = raw.notes, _radians(raw, angle_unit)
@@ -181,12 +182,23 @@ def load_scan(
         _remove_stripes=remove_stripes,
         _setup=setup,
         _repair=repair,
+        _options=options,
         _optics=(raw.energy, raw.propagation),
     )
     given_parts = {"center": center, "size": size, "tilt": tilt}
     left_open = tuple(name for name, value in given_parts.items() if value is None)
     raws = as_stored, as_stored if lost.size else found.raw
     return replace(scan, _released=Earlier(scan, raws, all_radians, views, left_open))
+
+
+def _stated(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that differ from their defaults, with None in place of arrays."""
+    return {
+        name: None if isinstance(value, np.ndarray) else value
+        for name, default in (load_scan.__kwdefaults__ or {}).items()
+        if (value := arguments[name]) is not default
+        and not (type(value) is int and value == default)
+    }
 
 
 def _is_path(given: Any) -> TypeGuard[PathLike]:

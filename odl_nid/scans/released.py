@@ -76,7 +76,7 @@ class Earlier:
         names = ["cut", "room", "field_columns", *self.left_open]
         setup = {name: settings[name] for name in names}
         for raw in self.raws[::-1]:
-            detector, rows = _detector(raw, settings)(raw)
+            detector, rows = _detector(raw, settings), raw.sample_rows
             arcs = [even_angles(name, raw.frames.shape[0]) for name in ARCS]
             for angles in arcs if self.radians is None else [self.radians]:
                 data, weights = detector.read(rows)

@@ -68,6 +68,9 @@ class Scan:
     #: The beam's energy in keV and the distance to the detector in metres, if the file has them.
     _optics: tuple[float | None, float | None] = field(kw_only=True, default=(None, None))
 
+    #: The options that it was loaded with.
+    _options: dict[str, Any] | None = field(kw_only=True, default=None)
+
     def __repr__(self) -> str:
         return f"<Scan {self.path}: {len(self.angles)} views, {self._setup.slices} rows>"
 
@@ -117,6 +120,13 @@ class Scan:
         bins: Any = {"bin": old.bin * factor, "row_bin": old.row_bin * factor}
         rows = old.rows[: len(old.rows) // bins["row_bin"] * bins["row_bin"]]
         return replace(self, _setup=replace(old, rows=rows, size=-(-old.size // factor), **bins))
+
+    def flattened(self) -> "Scan":
+        """Return a scan with the geometry of one level row.
+
+        :meta private:
+        """
+        return replace(self, _setup=replace(self._setup, all_rows=1, rows=range(1), row_bin=1))
 
     def part(self, slices: range) -> "Scan":
         """Return the scan of some of its slices, which reads its own samples."""

@@ -1,28 +1,32 @@
 """The slabs of one run: resuming them, solving them, and putting them together."""
 
+import json
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
-from textwrap import fill
 from typing import Any
 
 import numpy as np
 
-from odl_nid._base.files import whole_file
-from odl_nid._base.notes import Note
+from odl_nid._base.notes import Note, warned
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
-from odl_nid.io.output import Stack
+from odl_nid.evidence.assess import USUAL_SOLVES, Evidence
+from odl_nid.evidence.fractions import counts_in
 from odl_nid.io.record import plain
+from odl_nid.io.writers import Stack
+from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.wishes import from_values
 from odl_nid.recipes.planning import notes_of
 from odl_nid.recipes.request import Request, plan_of
 from odl_nid.recipes.running.runner import usual_iterations
+from odl_nid.reports.contents import Middle
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes import tasks
 from odl_nid.volumes.cone import coarse_volume
 from odl_nid.volumes.instrument import Instrument
-from odl_nid.volumes.slabs import Cutting, Slab
+from odl_nid.volumes.sample import evidence_for
+from odl_nid.volumes.slabs import Slab, cut_into_slabs
 from odl_nid.volumes.store import VERSION, Store
 
 _FITTING_ITERATIONS = 300
@@ -37,7 +41,7 @@ class Job:
         store: Store,
         request: Request,
         settings: dict[str, Any],
-        cutting: Cutting,
+        budget: int | None,
         overwrite: bool,
         progress: Progress,
     ) -> None:
@@ -45,7 +49,7 @@ class Job:
         self.finished: set[Slab] = set()
         #: The corrected measurement that was chosen on, if it is that of the only slab.
         self.ready: list[Any] = []
-        self.stored = self._prepare(request, settings, cutting, overwrite)
+        self.stored = self._prepare(request, settings, budget, overwrite)
         self.slabs = [Slab(*each) for each in self.stored["slabs"]]
         self.plan = plan_of(self.stored["plan"], request.families)
         instrument = Instrument.from_values(
@@ -81,10 +85,10 @@ class Job:
         return conflict
 
     def _prepare(
-        self, request: Request, settings: dict[str, Any], cutting: Cutting, overwrite: bool
+        self, request: Request, settings: dict[str, Any], budget: int | None, overwrite: bool
     ) -> dict[str, Any]:
         """Take up the stored job, or choose the parameters and store a new one."""
-        job = self.store.read_job()
+        job, cutting = self.store.read_job(), cut_into_slabs(self.scan, request, budget)
         if job and (conflict := self._conflict(job, settings)):
             if self.store.has_slabs() and not overwrite:
                 raise FileExistsError(
@@ -120,6 +124,11 @@ class Job:
                 "notes": [[note.level, note.topic, note.text, *note.options] for note in notes],
             }
         if not self.finished:  # Until a slab is done, a new memory budget may cut them anew.
+            if job["plan"].get("passes"):  # The series needs less memory than a solver.
+                cutting = cut_into_slabs(self.scan, Request(choices=job["plan"]), budget)
+            if len(cutting.slabs) > 1:
+                self.ready.clear()
+                self.scan.forget()
             job |= {"slabs": cutting.slabs, "coarsening": cutting.coarsening}
             self.store.write_job(job)
         return job
@@ -183,23 +192,35 @@ class Job:
     def stack(self, name: str, dtype: Any) -> Stack:
         def slices() -> Iterator[Array]:
             for slab in self.slabs:
-                yield from self.store.load(slab)[name]
+                yield from self.store.load(slab, name)[name]
 
         setup = self.scan.setup
         return Stack(slices, setup.image_shape, dtype, setup.cell, setup.unit)
 
-    def write_report(self, path: Path, verdict: list[str]) -> None:
-        from odl_nid.plots import report_figure
+    def shown_effects(self) -> list[Effect]:
+        """Return the whole scan's effects, and those of the middle slab's pixels."""
+        wishes = self.recipe.instrument.pixels
+        stored = (self.store.load(slab, "fitted").get("fitted", "[]") for slab in self.slabs)
+        own = [from_values(values, wishes) for each in stored for values in json.loads(str(each))]
+        return [*self.recipe.instrument.effects, *own]
 
-        middle = self.scan.setup.slices // 2
-        solved = self.store.load(
-            next(slab for slab in self.slabs if slab.start <= middle < slab.stop)
-        )
+    def lost_detail(self) -> list[Note]:
+        """Return the warning of the slab that has looked for lost detail, if it gave one."""
+        texts = [str(self.store.load(slab, "lost").get("lost", "")) for slab in self.slabs]
+        return [warned("detail", text, "strength") for text in texts if text]
+
+    def evidence(self, knows_levels: bool) -> Evidence:
+        levels = self.plan.levels
+        labels = self.stack("labels", np.uint8)
+        counts = counts_in(labels.slices(), len(levels)) if levels else None
+        with self.progress.task("gathering evidence", USUAL_SOLVES, "solves"):
+            return evidence_for(self.scan, self.recipe, knows_levels, counts, self.progress)
+
+    def middle(self) -> Middle:
+        """Return what a report shows of the middle slice."""
+        index = self.scan.setup.slices // 2
+        solved = self.store.load(next(s for s in self.slabs if s.start <= index < s.stop))
         blank = np.zeros_like(solved["image"][0])
         image, residual = (solved.get(name, blank) for name in ("shown", "residual"))
-        fbp = tasks.filtered_slice(self.scan, self.recipe, middle)
-        norms = solved.get("gradient_norms", np.zeros(0))
-        figure = report_figure(image, fbp, residual, norms, self.plan.family.name)
-        figure.suptitle("\n".join(fill(each, 170) for each in verdict), color="firebrick")
-        with whole_file(path) as draft:
-            figure.savefig(draft, format="png")
+        fbp = tasks.filtered_slice(self.scan, self.recipe, index)
+        return Middle(image, fbp, residual, solved.get("gradient_norms", np.zeros(0)))

@@ -3,28 +3,45 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import odl
 from odl.functionals import Functional
 
-from odl_nid._base.files import PathLike
+from odl_nid._base.files import PathLike, drafts_of, remove
 from odl_nid._base.memory import parse_bytes
 from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
-from odl_nid.io.output import IMAGE_ENDINGS, check_outputs, rehearse, write_stack
+from odl_nid._base.validate import one_of
+from odl_nid.evidence.assess import Evidence
+from odl_nid.io.output import IMAGE_ENDINGS, check_outputs, ending_of, rehearse, write_stack
 from odl_nid.io.record import plain, record_path, recorded
+from odl_nid.io.writers import Stack
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.penalties.base import Penalty
 from odl_nid.recipes.families.own import Own, check_own
 from odl_nid.recipes.request import Choices, Request
+from odl_nid.reports.contents import command_for
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.job import Job
 from odl_nid.volumes.slabs import cut_into_slabs
 from odl_nid.volumes.store import Store
+
+
+class _Output(NamedTuple):
+    path: Path
+    ending: str
+
+    @staticmethod
+    def of(name: PathLike, endings: Sequence[str]) -> "_Output":
+        ending = ending_of(name, endings)
+        return _Output(Path(name).expanduser().absolute(), ending)
+
+    def __str__(self) -> str:
+        return f"{self.path}{os.sep * (self.ending == '/')}"
 
 
 def reconstruct_volume(
@@ -45,6 +62,8 @@ def reconstruct_volume(
     progress: bool = False,
     noise: str | NoiseModel = "auto",
     effects: Any = None,
+    evidence: bool = False,
+    dtype: Any = "float32",
 ) -> dict[str, Any]:
     """Reconstruct a scan of any size into a file, as ``odl-nid reconstruct`` does.
 
@@ -55,11 +74,12 @@ def reconstruct_volume(
     ----------
     scan : Scan
     output : path
-        Ends in ``.tif``, ``.npy``, ``.h5`` or, for a preview, ``.png``.
+        Ends in ``.tif``, ``.npy``, ``.h5``, ``.mrc``, ``.nii``, ``.nii.gz``, ``.ome.zarr`` or, for
+        a preview, ``.png``. A string that ends in a slash names a folder, for one TIFF per slice.
     method, strength, levels, materials, beam_hardening, choices, noise, effects
         As for `reconstruct`. Your own method must be a `Penalty`, which suits any grid.
     segment, report : path, optional
-        Where to write the label image, and a PNG figure for judging the result.
+        Where to write the label image, and a PNG figure or an HTML page for judging the result.
     memory : int or str, optional
         The budget per process, such as ``"4G"``. The default is half of the machine's memory.
     client : distributed.Client, optional
@@ -68,6 +88,10 @@ def reconstruct_volume(
         Replace existing outputs, and the unfinished work of a run with other settings.
     progress : bool
         Show a progress bar.
+    evidence : bool
+        Run `assess` on a few slices, for the record and the report.
+    dtype : {"float32", "uint16"}
+        Integers span the whole volume's range. The record's ``stored`` says how to convert them.
 
     Returns
     -------
@@ -86,53 +110,85 @@ def reconstruct_volume(
     request = Request(family, strength, levels, materials, beam_hardening, choices, noise, wishes)
     if segment is not None and levels is None and materials is None:
         raise ValueError("--segment needs --materials or --levels")
-    target, labels, figure = (
-        None if each is None else Path(each).expanduser().absolute()
-        for each in (output, segment, report)
-    )
+    dtype = np.dtype(dtype).name
+    one_of("dtype", dtype, ("float32", "uint16"))
+    asked = (output, IMAGE_ENDINGS), (segment, IMAGE_ENDINGS), (report, (".png", ".html"))
+    target, labels, figure = (None if name is None else _Output.of(name, e) for name, e in asked)
     assert target is not None
-    wanted = [
-        (path, endings)
-        for path, endings in ((target, IMAGE_ENDINGS), (labels, IMAGE_ENDINGS), (figure, (".png",)))
-        if path
-    ]
-    if len({path.resolve() for path, _ in wanted}) < len(wanted):
+    wanted = [each for each in (target, labels, figure) if each]
+    places = [each.path.resolve() for each in wanted]
+    if len(set(places)) < len(places) or any(a in b.parents for a in places for b in places):
         raise ValueError("the output, --segment and --report must be different files")
-    store, inputs = Store(target), list(scan.files)
+    store, inputs = Store(target.path), list(scan.files)
     if isinstance(choices, str | os.PathLike):
         inputs.append(Path(choices).expanduser())
-    for path, endings in wanted:
+    for each in wanted:
         # A run that stopped while writing its files may replace those that it wrote.
-        ours = path != target and str(path) in (store.read_job() or {}).get("extras", ())
-        check_outputs({path: endings}, inputs, overwrite or ours)
-    check_outputs({record_path(target): (".json",)}, inputs, True)
-    cutting = cut_into_slabs(scan, request, None if memory is None else parse_bytes(memory))
-    setup = scan.setup
-    for each, dtype in ((target, np.float32), (labels, np.uint8)):
-        if each:
-            rehearse(each, setup.image_shape, dtype, setup.cell, setup.unit)
+        ours = each != target and str(each.path) in (store.read_job() or {}).get("extras", ())
+        check_outputs({str(each): (each.ending,)}, inputs, overwrite or ours)
+    check_outputs({record_path(target.path): (".json",)}, inputs, True)
+    budget, setup = None if memory is None else parse_bytes(memory), scan.setup
+    cut_into_slabs(scan, request, budget)  # It refuses a job that cannot fit.
+    for image, kind in ((target, dtype), (labels, "uint8")):
+        if image:
+            rehearse(image.path, setup.image_shape, kind, setup.cell, setup.unit, image.ending)
     settings = plain(request.settings() | scan.settings())
     source = {"path": str(scan.path), "files": len(scan.files), "notes": _spelt(scan.notes)}
-    with store.locked(), recorded(target, source, settings) as record:
-        stamps = _stamps(scan)
-        job = Job(scan, store, request, settings, cutting, overwrite, Progress(progress))
+    options: dict[str, Any] = dict(
+        zip(("output", "segment", "report"), (e and str(e) for e in (target, labels, figure)))
+    )
+    options |= {
+        "evidence": evidence,
+        "dtype": dtype != "float32" and dtype,
+        "memory": memory,
+        **request.flags(choices),
+    }
+    options = {name: value for name, value in options.items() if value} | (scan._options or {})
+    with store.locked(), recorded(target.path, source, settings) as record:
+        stamps, record["command"] = _stamps(scan), command_for(scan.path, options)
+        job = Job(scan, store, request, settings, budget, overwrite, Progress(progress))
         record["choices"] = plain(job.plan.choices())
         record["settings"] |= plain(job.scan.settings())
         record["warnings"] = _spelt([*scan.notes, *job.notes], "warning")
         job.solve(client)
         if _stamps(scan) != stamps:
             raise ValueError(f"{scan.path} changed during the run; run the command again")
-        store.write_job(job.stored | {"extras": [str(path) for path, _ in wanted[1:]]})
+        store.write_job(job.stored | {"extras": [str(each.path) for each in wanted[1:]]})
         record |= job.summary()
+        record["warnings"] += _spelt(job.lost_detail(), "warning")
         record["notes"] = _spelt([*job.pixel_notes(), *job.notes], "info")
         record["effects"] = job.stored.get("instrument", {}).get("fitted", [])
+        found = job.evidence(levels is not None) if evidence else None
+        if found:
+            record["evidence"] = found._as_values()
+        for each in wanted[1:]:
+            for draft in drafts_of(each.path):
+                remove(draft)
+        stack = job.stack("image", np.float32)
         if figure:
-            job.write_report(figure, record["warnings"])
+            _write_report(figure, job, record, stack, found)
         if labels:
-            write_stack(labels, job.stack("labels", np.uint8))
-        write_stack(target, job.stack("image", np.float32))
+            write_stack(labels.path, job.stack("labels", np.uint8), labels.ending)
+        stack = stack.as_uint16() if dtype == "uint16" else stack
+        record["stored"] = {
+            "dtype": dtype,
+            **dict(zip(("scale", "offset"), stack.scaling or (1, 0))),
+        }
+        write_stack(target.path, stack, target.ending)
         store.clear()
     return record
+
+
+def _write_report(
+    output: _Output, job: Job, record: dict[str, Any], stack: Stack, evidence: Evidence | None
+) -> None:
+    from odl_nid.reports.figure import write_figure
+    from odl_nid.reports.page import write_page
+
+    if output.ending == ".png":
+        write_figure(output.path, job.middle(), job.plan.family.name, record["warnings"])
+    else:
+        write_page(output.path, record, stack, job.middle(), job.shown_effects(), evidence)
 
 
 def _stamps(scan: Scan) -> list[tuple[int, int]]:

@@ -13,7 +13,8 @@ OVERLAP = 4
 _THICKEST = 64  # Thicker slabs gain nothing, and an interruption would lose more.
 LIBRARIES = 400 << 20
 # Measured peaks, rounded up: per cell of the grid solved on, and per sample.
-_BYTES = {"fbp": (24, 36), "tv": (77, 36)}
+_BYTES = {"fbp": (24, 36), "tv": (77, 36), "series": (24, 28)}
+_SERIES_CELLS = 48 << 20  # More in one slab would save little overlap, and take much memory.
 _MOST_BYTES = (112, 36)
 _PER_FITTED_SAMPLE = 80
 _PER_RAY = 400  # Setting up the 2-D projector.
@@ -81,6 +82,7 @@ def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
 def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     earlier = request.earlier_plan
     method = earlier.family.name if earlier else getattr(request.method, "name", request.method)
+    method = "series" if earlier and earlier.knobs.get("passes") else method
     count = scan.setup.slices
     overlap = 0 if method == "fbp" else OVERLAP
     thinnest = min(count, max(2 * overlap + 2, SAMPLE_SLICES))
@@ -95,7 +97,7 @@ def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
         )
     # Slabs get the grid that a whole solve would, as long as the thinnest one fits.
     fine = (
-        method not in ("fbp", "tv")
+        method not in _BYTES
         and fine_is_affordable((1 + 3 * scan.setup.is_cone) * scan.space.size, scan.space.ndim)
         and min(scan.space.shape) >= 4
         and working_bytes(scan, thinnest, method, True) <= room
@@ -106,13 +108,15 @@ def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
             [Slab(0, 0, count, count)], fine and working_bytes(scan, count, method, True) <= room
         )
     fine, coarsening = fine and not scan.setup.is_cone, 1
-    while scan.setup.is_cone and method != "fbp" and coarsening < count // 2:
+    while scan.setup.is_cone and method not in ("fbp", "series") and coarsening < count // 2:
         coarse = scan.coarsened(coarsening := coarsening + 1)
         if working_bytes(coarse, coarse.setup.slices, method) <= room:
             break
-    thickness = thinnest
+    thickness, thickest = thinnest, _THICKEST * (1 + 3 * scan.setup.is_cone)
+    if method == "series":
+        thickest = min(thickest, max(_SERIES_CELLS // scan.setup.size**2, 6 * OVERLAP))
     while (
-        thickness < min(count, _THICKEST * (1 + 3 * scan.setup.is_cone))
+        thickness < min(count, thickest)
         and working_bytes(scan, thickness + 1, method, fine) <= room
     ):
         thickness += 1
@@ -122,7 +126,8 @@ def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
         thickness -= thickness % 8  # The projector works on eight slices at once.
     needed = math.ceil((count - 2 * overlap) / (thickness - 2 * overlap))
     even = math.ceil((count + 2 * overlap * (needed - 1)) / needed)
-    thickness = min(thickness, 8 * math.ceil(even / 8))
+    step = 4 if method == "series" else 8
+    thickness = min(thickness, step * math.ceil(even / step))
     kept, slabs, start = thickness - 2 * overlap, [], 0
     while start < count:
         first = max(min(start - overlap, count - thickness), 0)

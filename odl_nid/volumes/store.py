@@ -1,6 +1,5 @@
 """The folder in which finished slabs wait until the whole volume is done."""
 
-import glob
 import json
 import warnings
 import zipfile
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from odl_nid._base.files import whole_file
+from odl_nid._base.files import drafts_of, remove, whole_file
 from odl_nid.io.output import write_json
 from odl_nid.volumes.slabs import Slab
 from odl_nid.volumes.tasks import Solved
@@ -33,7 +32,8 @@ class Store:
     def locked(self) -> Iterator[None]:
         """Keep other runs out. The system frees the lock however this process ends."""
         self.folder.mkdir(exist_ok=True)
-        lock = FileLock(self.folder / "lock", timeout=0)
+        # A marker file in place of a lock would keep out a run that resumes on another host.
+        lock = FileLock(self.folder / "lock", timeout=0, fallback_to_soft=False)
         try:
             lock.acquire()
         except Timeout:
@@ -45,11 +45,8 @@ class Store:
             )
         try:
             # Drafts are left only by a run that was killed.
-            for draft in (
-                *self.folder.glob(".*.part"),
-                *self.folder.parent.glob(f".{glob.escape(self.output.name)}.????????.part"),
-            ):
-                draft.unlink()
+            for draft in (*self.folder.glob(".*.part"), *drafts_of(self.output)):
+                remove(draft)
             yield
         finally:
             lock.release()

@@ -1,6 +1,7 @@
 """The work on one scan: choosing the plan, and solving a slab. Each task reads its own rows."""
 
 import hashlib
+import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -13,17 +14,22 @@ from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.wishes import as_values
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.ray.transform import ray_transform_onto
 from odl_nid.operators.resample import layers
 from odl_nid.recipes.choosing.calibration import labels_of
+from odl_nid.recipes.choosing.leftover import lost_detail
 from odl_nid.recipes.families import FILTERED
-from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES, row_activity
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES, Tomography, row_activity
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.planning import make_plan, notes_on, output_map, with_stored_noise
 from odl_nid.recipes.request import Request
-from odl_nid.recipes.running.outer import solve
+from odl_nid.recipes.running.outer import as_solved, solve
+from odl_nid.recipes.running.state import State
 from odl_nid.scans.scan import Scan
 from odl_nid.solvers.result import Status
 from odl_nid.volumes.cone import slab_measurement
@@ -56,10 +62,10 @@ def busiest_slice(scan: Scan) -> int:
 def sample_slices(scan: Scan, in_slabs: bool) -> range:
     """Return the slices to choose parameters on."""
     whole = scan.setup.is_cone and not in_slabs
-    return _around_busiest(scan, scan.setup.slices if whole else SAMPLE_SLICES)
+    return around_busiest(scan, scan.setup.slices if whole else SAMPLE_SLICES)
 
 
-def _around_busiest(scan: Scan, wanted: int) -> range:
+def around_busiest(scan: Scan, wanted: int) -> range:
     setup, count = scan.setup, scan.setup.slices
     if count <= wanted:
         return range(count)
@@ -76,7 +82,7 @@ def band_of(scan: Scan, most: int) -> range:
     setup = scan.setup
     per_slice = len(scan.angles) * (setup.columns // setup.bin)
     count = max(min(most, _BAND_SAMPLES // per_slice), SAMPLE_SLICES)
-    return _around_busiest(scan, count)
+    return around_busiest(scan, count)
 
 
 def plan_for(
@@ -103,12 +109,13 @@ class Recipe(NamedTuple):
 def _filtered(
     part: Scan, measurement: Measurement, plan: Plan, slab: Slab, first_row: int
 ) -> Array:
-    """Return the slab's filtered back projection, on a grid of only its own slices."""
+    """Return the slab by a method that begins with FBP, on a grid of only its own slices."""
     if part.setup.is_cone:
         start = part.setup.margins()[2][0] + slab.first - first_row
         space = layers(part.space, start, start + slab.last - slab.first)
         operator = ray_transform_onto(space, part.geometry, part.operator.range, 1, "fast")
-        measurement = Measurement(replace(measurement.given, operator=operator, support=None))
+        given = replace(measurement.given, operator=operator, support=None)
+        measurement = replace(measurement, given=given)
     return solve(measurement, plan, Progress()).x.reshape(measurement.given.domain.shape)
 
 
@@ -117,6 +124,28 @@ def filtered_slice(scan: Scan, recipe: Recipe, index: int) -> Array:
     plain = Plan(FILTERED, beam_hardening=recipe.plan.beam_hardening)
     slab = Slab(max(index - 1, 0), index, index + 1, min(index + 2, scan.setup.slices))
     return solve_slab(scan, Recipe(plain, recipe.instrument), slab)["image"][0]
+
+
+def _middle_row(
+    part: Scan, problem: LinearProblem, state: State, plan: Plan, row: int
+) -> tuple[Array, Note | None]:
+    """Return one detector row's residual, and a warning if that shows lost detail."""
+    shape, kind = (*problem.samples.shape[:2], -1), kind_of(problem)
+    data, weights = (each.reshape(shape)[..., row] for each in (problem.data, problem.weights))
+    if (
+        state.known_residual is None
+        and isinstance(kind, Tomography)
+        and part.setup.is_volume
+        and state.problem is problem
+    ):
+        residual = kind.row_residual(state.x, row)
+    else:
+        residual = state.residual.reshape(shape)[..., row]
+    flat, residual = part.flattened(), residual * (weights > 0)
+    if not weights.any():
+        return residual, None
+    plane = LinearProblem.read(flat.operator, data, weights, None, flat.support)
+    return residual, lost_detail(kind_of(plane).faster(), residual.ravel(), plan)
 
 
 def solve_slab(
@@ -157,7 +186,11 @@ def solve_slab(
     measurement, own = ready.pop() if ready else instrument.corrected(scan, rows, part, progress)
     part.forget()
     solved["effects"] = np.array([[each.name, each.describe()] for each in own], str)
-    if plan.family == FILTERED:
+    if plan.knobs.get("passes") and setup.is_cone and slab.last - slab.first < setup.slices:
+        # A slab alone cannot predict rays that cross other slabs, so it has no true residual.
+        measurement = with_stored_noise(measurement, plan, noise)
+        x = _filtered(part, measurement, plan.changed(passes=1), slab, rows.start)
+    elif plan.family == FILTERED:
         x = _filtered(part, measurement, plan, slab, rows.start)
     else:
         if coarse:
@@ -170,8 +203,12 @@ def solve_slab(
         measurement = with_stored_noise(measurement, plan, noise)
         state, problem = solve(measurement, plan, progress, start), measurement.given
         x = to_numpy(output_map(problem, plan)(state.problem.domain.element(state.x)))
-        residual = (state.residual * (problem.weights > 0)).reshape(*problem.samples.shape[:2], -1)
-        residual, status = residual[..., (middle - rows.start) * shown].copy(), state.status
+        status = state.status
+        if shown:
+            residual, lost = _middle_row(
+                part, as_solved(measurement, state), state, plan, middle - rows.start
+            )
+            solved["lost"] = np.array(lost.text if lost else "")
         norms = [step.gradient_norm for step in state.history]
         del state, problem, measurement
     solved |= {"image": slices(x, first), "status": np.array(str(status))}
@@ -181,6 +218,7 @@ def solve_slab(
         solved |= {
             "shown": solved["image"][middle - slab.start],
             "residual": residual,
+            "fitted": np.array(json.dumps([as_values(each) for each in own])),
             "gradient_norms": np.array(norms),
         }
     return solved

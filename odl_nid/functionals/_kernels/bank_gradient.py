@@ -65,14 +65,16 @@ class BankSweep:
         shape: tuple[int, ...],
         measure: Any,
         dtype: Any,
+        group: int = 1,
     ) -> None:
+        self.group = group
         self.plane, self.slices = shape[: filters.ndim - 1], math.prod(shape[filters.ndim - 1 :])
         self.padding = Padding(self.plane, reach_of(filters.shape[1:]), "symmetric")
         self.cells: Any = (slice(None), *map(slice, self.plane))
         self.size = self.slices * math.prod(self.padding.outer)
         plain = dtype == np.float32 and np.ndim(measure) == 0
         self.curves: list[Curve] = []
-        if plain and all(type(each) is PeronaMalik for each in penalties):
+        if plain and group == 1 and all(type(each) is PeronaMalik for each in penalties):
             thresholds = np.array([vars(each)["threshold"] for each in penalties])
             filters, weights = (filters.T / thresholds).T, weights * thresholds**2
             count = max(SPAN - filters[0, 0].size + 1, SPAN // 2)
@@ -123,6 +125,9 @@ class BankSweep:
             for channel, out in zip(image, responses):
                 taps.respond(channel[at:], out)
             _squares(responses, taps.margin, measure, s2)
+            if self.group > 1:
+                groups = s2.reshape(-1, self.group, taps.count)
+                groups[:] = groups.sum(axis=1, keepdims=True)
             if all(curve is curves[0] for curve in curves):
                 total += curves[0].rows_total(s2, self.weights, measure)
                 curves[0].differentiate(s2.ravel())
@@ -133,7 +138,7 @@ class BankSweep:
             _to_flux(responses, taps.margin, measure, s2, self.factors, stiffness[at:])
             for channel, out in zip(responses, flow):
                 taps.add_transpose(channel, out[at:])
-        return total
+        return total / self.group
 
     def __call__(self, x: Array) -> tuple[float, Array, Array]:
         count, channels = self.taps.count, x.size // (self.slices * math.prod(self.plane))

@@ -62,7 +62,7 @@ def add_shifted(parts: Array, shifts: Array, out: Array) -> None:
             target[i] += part[i]
 
 
-def _grouped(weights: Array) -> Array:
+def in_tiles(weights: Array) -> Array:
     """Return (taps, outputs) as (groups, taps, _OUTPUTS)."""
     padded = np.pad(weights, ((0, 0), (0, -weights.shape[1] % _OUTPUTS)))
     return np.ascontiguousarray(padded.reshape(len(weights), -1, _OUTPUTS).swapaxes(0, 1))
@@ -87,8 +87,8 @@ class Taps:
         self.inner = slice(self.margin, self.margin + count)
         rows = np.arange(len(filters))[:, None] * (count + 2 * self.margin)
         self.back_offsets = (rows + self.margin - offsets[0]).ravel()
-        self.forth = _grouped(filters.reshape(len(filters), -1).T)
-        self.back = _grouped(filters.swapaxes(1, 2).reshape(-1, len(offsets)))
+        self.forth = in_tiles(filters.reshape(len(filters), -1).T)
+        self.back = in_tiles(filters.swapaxes(1, 2).reshape(-1, len(offsets)))
 
     @property
     def arrays(self) -> tuple[Any, ...]:

@@ -68,6 +68,15 @@ class Wishes(NamedTuple):
         )
         return Wishes(forced, tried)
 
+    def flags(self) -> dict[str, Any]:
+        """Return the command line's options for these wishes, where they are not the default."""
+        physics = [
+            [value for value in (each.delta_beta, each.energy, each.distance) if value]
+            for each in self.forced
+            if isinstance(each, Fringes)
+        ]
+        return {"effects": str(self) != "auto" and str(self), "paganin": physics and physics[0]}
+
     def __str__(self) -> str:
         banned = [
             name for name in EFFECTS if name not in [e.name for e in self.forced + self.tried]

@@ -146,7 +146,7 @@ class Search:
 
         def remodel(best: Trial) -> Trial:
             family = best.plan.family
-            worth = family.gains_from_fine_grid or len(families) == 1
+            worth = family.gains_from_fine_grid or len(families) == 1 and family.has_fine_grid
             if may_refine and worth and not (family.is_slow and self.kind.samples_are_cells):
                 fine = attempt(replace(tv.plan, fine=True).begin(family))
                 best = best if best.clearly_beats(fine, 0.5) else fine

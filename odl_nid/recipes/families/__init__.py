@@ -3,13 +3,22 @@
 from odl_nid.recipes.families.base import Family
 from odl_nid.recipes.families.diffusion import AdaptiveDiffusion, DirectDiffusion
 from odl_nid.recipes.families.guided import Guided
+from odl_nid.recipes.families.learned import Learned
 from odl_nid.recipes.families.plain import Filtered, Variation
 from odl_nid.recipes.families.texture import Texture
 
-FILTERED, VARIATION, GUIDED = Filtered(), Variation(), Guided()
+FILTERED, VARIATION, GUIDED, LEARNED = Filtered(), Variation(), Guided(), Learned()
 #: Among those that ``auto`` tries, an earlier one wins a tie. The last is the most general, and is
 #: taken where the operator's own errors make a contest meaningless.
 FAMILIES: dict[str, Family] = {
     each.name: each
-    for each in (FILTERED, VARIATION, GUIDED, DirectDiffusion(), AdaptiveDiffusion(), Texture())
+    for each in (
+        FILTERED,
+        VARIATION,
+        GUIDED,
+        DirectDiffusion(),
+        AdaptiveDiffusion(),
+        Texture(),
+        LEARNED,
+    )
 }

@@ -50,6 +50,7 @@ class Family:
     #: The gain in standard errors that it needs over an earlier family, on small and large images.
     margins = (1.0, 1.0)
     is_slow = False
+    has_fine_grid = True
     #: Whether it can be posed on windows and on other grids than the problem's own.
     any_grid = True
     #: Whether knobs that were chosen on a coarser grid suit the problem's own.

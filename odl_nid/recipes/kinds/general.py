@@ -107,6 +107,10 @@ class General:
             return split_noise_folds(self.problem, noise)
         return held_out_folds(self.problem, self.parts())
 
+    def shows_leftover(self) -> bool:
+        """Tell whether one filter turns a residual into what the image lacks."""
+        return False
+
     def model_error(self, contrast: float) -> float:
         """Return the error with which the grid itself predicts a sample of weight 1."""
         return 0.0

@@ -68,6 +68,9 @@ class Denoising(_Local):
             image = image[tuple(ndimage.distance_transform_edt(holes, apart, False, True))]
         return np.clip(image.ravel(), *problem.limits())
 
+    def shows_leftover(self) -> bool:
+        return not self.problem.score
+
     def folds(self, noise: float) -> list[Fold]:
         whole = np.mean(self.problem.weights > 0) > 0.95
         return split_noise_folds(self.problem, noise) if whole else super().folds(noise)

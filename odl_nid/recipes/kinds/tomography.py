@@ -76,6 +76,33 @@ class Tomography(Views):
     def unseen_normal(self) -> tuple[float, ...] | None:
         return None if self.derived else super().unseen_normal()
 
+    def shows_leftover(self) -> bool:
+        return not self.derived and super().shows_leftover()
+
+    def every_view(self, step: int, first: int = 0) -> LinearProblem:
+        """Return the problem of every so many views."""
+        problem, operator = self.problem, self.problem.operator
+        geometry = operator.geometry[first::step]
+        like = odl.rn(
+            geometry.partition.shape,
+            operator.range.dtype,
+            weighting=float(np.mean(problem.samples.weights)),
+        )
+        samples = odl.DiscretizedSpace(geometry.partition, like)
+        operator = ray_transform_onto(self.space, geometry, samples, *sampling_of(operator))
+        data, weights = (each[first::step].ravel() for each in self._shaped())
+        return replace(problem, operator=operator, data=data, weights=weights, score=None)
+
+    def row_residual(self, x: Array, row: int) -> Array:
+        """Return the residual of one detector row of a volume, projecting only what it sees."""
+        heights, count = self.beam.height_range(self.space.shape), self.space.shape[2]
+        if heights is None:
+            return (self.problem.project(x) - self.problem.data).reshape(self.beam.shape)[..., row]
+        start, stop = max(int(heights[0][row]), 0), min(int(heights[1][row]) + 1, count)
+        part = self.reducer.rows(slice(row, row + 1), start, stop)
+        projected = part.project(x.reshape(self.space.shape)[..., start:stop].ravel())
+        return (projected - part.data).reshape(self.beam.shape[:2])
+
     def faster(self) -> LinearProblem:
         if self._sampling[1] == "fast" or not fast_pays(self.beam, self.space):
             return self.problem

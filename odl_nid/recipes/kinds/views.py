@@ -53,10 +53,14 @@ class Views(General):
         shape = self.problem.samples.shape
         return self.problem.data.reshape(shape), self.problem.weights.reshape(shape)
 
-    def filtered(self, blur: float = 0.0) -> Array:
+    def back_projected(self, blur: float = 0.0) -> Array:
+        """Return the filtered back projection, without regard to the bounds."""
         data, weights = self._shaped()
-        image = fbp(_unwrapped(self.problem.operator), fill_gaps(data, weights > 0), blur=blur)
-        return np.clip(self.problem.domain.flat(image), *self.problem.limits())
+        data = data if weights.all() else fill_gaps(data, weights > 0)
+        return self.problem.domain.flat(fbp(_unwrapped(self.problem.operator), data, blur=blur))
+
+    def filtered(self, blur: float = 0.0) -> Array:
+        return self.problem.clipped(self.back_projected(blur))
 
     def start(self) -> Array:
         transform = _unwrapped(self.problem.operator)
@@ -106,6 +110,16 @@ class Views(General):
     def seen(self) -> Array:
         """Tell for each view whether any of its samples counts."""
         return self.problem.weights.reshape(self.problem.samples.shape[0], -1).max(axis=1) > 0
+
+    def shows_leftover(self) -> bool:
+        transform = _unwrapped(self.problem.operator)
+        return not self.problem.domain.parts and is_readable(transform.geometry, transform.domain)
+
+    def cells_per_view(self) -> float:
+        """Return the cells across the grid, over the views in half a turn."""
+        transform = _unwrapped(self.problem.operator)
+        turned = max(np.ptp(transform.geometry.angles) / np.pi, 1)
+        return float(max(transform.domain.shape[:2]) * turned / self.seen().sum())
 
     def parts(self) -> Array:
         """Neighbouring bins predict each other whatever the image. A whole view tests the image."""

@@ -10,6 +10,7 @@ from odl_nid.recipes import fitted
 from odl_nid.recipes.families import FILTERED
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.running.direct import learned_image
 from odl_nid.recipes.running.runner import Runner
 from odl_nid.recipes.running.state import State
 
@@ -68,6 +69,8 @@ def carry_out(
     if plan.family == FILTERED:
         return State.at(problem, kind_of(problem).filtered())
     problem = plan.bounded(problem)
+    if plan.knobs.get("passes"):
+        return learned_image(problem, plan, progress)
     if start is not None:
         runner = Runner(progress, fitted.SETTLED_OF_WAY["large"], fitted.EFFORT["large"], warm=True)
         return runner.finish(State.at(problem, start), plan)

@@ -117,6 +117,16 @@ def linearised_at(measurement: Measurement, state: State) -> LinearProblem:
     return measurement.linearised(measurement.predicted(state.projections()))
 
 
+def as_solved(measurement: Measurement, state: State) -> LinearProblem:
+    """Return the state's last problem, on the measurement's own grid."""
+    solved, given = state.problem, measurement.given
+    if solved.domain.size == given.domain.size:
+        return solved
+    return replace(
+        solved, operator=given.operator, low=given.low, high=given.high, support=given.support
+    )
+
+
 def hardened(measurement: Measurement, plan: Plan) -> Measurement:
     """Return the measurement with the plan's correction of the beam hardening."""
     if not plan.beam_hardening:
@@ -137,7 +147,7 @@ def solve(
     else:
         problem = first_problem(measurement)
     state = carry_out(problem, plan, progress, start)
-    if plan.family == FILTERED:
+    if plan.family == FILTERED or plan.knobs.get("passes"):
         return state
     runner = runner_for(problem, plan, progress)
     if plan.refit and type(state.problem.operator) is Blur:

@@ -139,5 +139,7 @@ class Runner:
 
 def usual_iterations(plan: Plan) -> int:
     """Return about how many iterations a plan takes."""
+    if passes := round(plan.knobs.get("passes", 0)):
+        return passes
     remodelled = plan.fine or plan.rays_per_bin > 1
     return 25 + 15 * remodelled + plan.family.iterations + 60 * bool(plan.levels)

@@ -1,0 +1,93 @@
+"""Running a learned series, with the data step as a division in Fourier space."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from odl_nid._base.threads import parallel, threads_for
+from odl_nid._base.validate import Array
+from odl_nid.functionals._kernels.series_step import add_gradient
+from odl_nid.functionals.series import Series
+
+
+class Spectrum(NamedTuple):
+    """What a slice says about the image, by the distance of a frequency from zero."""
+
+    #: In cycles per cell.
+    frequencies: Array
+    #: The share of the image that the slice holds, and the inverse of the noise's power in what
+    #: is left after dividing by that, in units of the noise.
+    response: Array
+    trust: Array
+
+
+def radii(shape: tuple[int, ...]) -> Array:
+    """Return the distance from zero of each frequency of a real 2-D transform."""
+    return np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
+
+
+class _Filters:
+    """Filters slices of one size, which are mirrored up to a size that is quick to transform."""
+
+    def __init__(self, slices: Array) -> None:
+        self.plane = slices.shape[1:]
+        self.shape = tuple(fft.next_fast_len(count, real=True) for count in self.plane)
+        self.frequencies = radii(self.shape)
+        self.workers = max(threads_for(8 * slices[0].size) // len(slices), 1)
+
+    def __call__(self, plane: Array, gains: Array) -> Array:
+        if gains.ndim == 0:
+            return plane * gains
+        if plane.shape != self.shape:
+            plane = np.pad(plane, [(0, a - b) for a, b in zip(self.shape, self.plane)], "symmetric")
+        waves = fft.rfft2(plane, workers=self.workers)
+        waves *= gains
+        plane = fft.irfft2(waves, self.shape, overwrite_x=True, workers=self.workers)
+        return plane[: self.plane[0], : self.plane[1]]
+
+
+def as_seen(slices: Array, spectrum: Spectrum | None) -> Array:
+    """Return what slices without noise would show of an image. It is used up."""
+    if spectrum:
+        filtered = _Filters(slices)
+        response = np.interp(filtered.frequencies, *spectrum[:2]).astype(np.float32)
+        parallel(lambda plane: np.copyto(plane, filtered(plane, response)), list(slices))
+    return slices
+
+
+def run_series(series: Series, seen: Array, scale: float, spectrum: Spectrum | None) -> Array:
+    """Return the image behind ``seen`` (slices, rows, columns), which is used up.
+
+    The noise has the size ``scale``. Without a ``spectrum`` it is white.
+    """
+    filtered, each = _Filters(seen), range(len(seen))
+    frequencies, response, trust = filtered.frequencies, np.array(1.0), np.array(1.0)
+    if spectrum:
+        response, trust = (np.interp(frequencies, spectrum[0], curve) for curve in spectrum[1:])
+    hold = series.start[0] * (frequencies + 1e-6) ** series.start[1]
+    sharpened, first = (np.asarray(g / response, np.float32) for g in (1, trust / (trust + hold)))
+    x, ahead = np.empty_like(seen), np.empty_like(seen)
+
+    def begin(k: int) -> None:
+        plane = seen[k] / np.float32(scale)
+        ahead[k] = x[k] = filtered(plane, first)
+        seen[k] = filtered(plane, sharpened)
+
+    def data_step(kept: Array, momentum: float, k: int) -> None:
+        new = filtered(ahead[k] - seen[k], kept)
+        new += seen[k]
+        np.subtract(new, x[k], out=ahead[k])
+        ahead[k] *= momentum
+        ahead[k] += new
+        x[k] = new
+
+    parallel(begin, each)
+    momenta = [*series.momenta[1:], 0]
+    for filters, gains, hold, momentum in zip(series.filters, series.gains, series.holds, momenta):
+        add_gradient(x, filters, -gains, ahead)
+        kept = np.asarray(hold / (trust + hold), np.float32)
+        parallel(partial(data_step, kept, momentum), each)
+    x *= np.float32(scale)
+    return x
