@@ -35,32 +35,8 @@ def random_cases(seeds):
     print(f"mean {gains.mean():.2f} dB, least {gains.min():.2f} dB")
 
 
-def ablation(seeds):
-    """Add one part at a time. The recipe's internals are used to hold the grid fixed."""
-    from dataclasses import replace
-
-    from odl_nid._base.progress import Progress
-    from odl_nid.model.problem import Problem
-    from odl_nid.recipes.planning import make_plan
-    from odl_nid.recipes.request import Request
-
-    for analytic in (False, True):
-        operator, data, truth = nid.phantoms.paper_problem(seeds[0], analytic=analytic)
-        problem = Problem.read(operator, data, None, None)
-        for method in ("tv", "anid", "guided"):
-            plan = make_plan(problem, Request(method), Progress(), True, may_refine=False)
-            finer = plan.family.begin(replace(plan, fine=True))
-            results = [nid.reconstruct(operator, data, choices=p.choices()) for p in (plan, finer)]
-            coarse, fine = (psnr(each.x, truth) for each in results)
-            print(f"analytic={analytic}, {method}: {coarse:.2f} dB, on the fine grid {fine:.2f}")
-    print(
-        "analytic=True, levels: "
-        f"{psnr(nid.reconstruct(operator, data, levels=LEVELS).x, truth):.2f} dB"
-    )
-
-
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (shepp_logan, random_cases, ablation)}
+    parts = {each.__name__: each for each in (shepp_logan, random_cases)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])

@@ -47,6 +47,13 @@ def read_weights(weights: Any, samples: Layout) -> Array:
     return values
 
 
+def _read_support(support: Any, domain: Layout) -> Array:
+    values = to_numpy(support)
+    if values.dtype == bool and values.shape == domain.shape:
+        return values.flatten()
+    return domain.read("support", support) != 0
+
+
 def read_data(data: Any, weights: Array, samples: Layout) -> Array:
     """Return a user's data as a flat array, with zeros where the weight is zero."""
     values = samples.read("the data", data)
@@ -92,7 +99,7 @@ class LinearProblem:
         low, high = read_bounds(bounds, domain)
         if support is not None and domain.parts:
             support = _for_all_channels(to_numpy(support), domain.shape, True)
-        if support is not None and not (support := domain.read("support", support) != 0).any():
+        if support is not None and not (support := _read_support(support, domain)).any():
             raise ValueError("the support is empty")
         weights = read_weights(weights, samples)
         return LinearProblem(

@@ -31,10 +31,11 @@ TEXTURE_START = {
 TEXTURE_ON_FINE_GRID = {"texture_weight": 0.8, "texture_scale": 0.4}  # factors
 TEXTURE_SLOPES = 1.5  # The least edge jump, in median steps between neighbouring cells.
 
-# learned.py: the last bank as a regulariser, and the share of the noise that the series must let
-# through for an image to count as full of detail.
+# learned.py: the last bank as a regulariser. For a volume to get the series unasked, that must
+# let through this share of the noise, and the sampling's errors may raise the noise by this factor.
 LEARNED_START = {"learned_weight": 4.0, "learned_scale": 0.05}
-DETAILED = {"picture": 0.05, "slice": 0.05, "volume": 0.002}
+DETAILED, NOISE_LIMITED = 0.004, 1.3
+HUGE = 4_000_000  # cells
 
 # evidence.py: the residual's structure from which detail counts as lost.
 LOST_OVER_NOISE, LOST_OF_CONTRAST = 1.0, 0.025
@@ -45,6 +46,7 @@ MISFIT_ALLOWED, NOISE_ALLOWED = 0.05, 1.5
 
 MOST_WEIGHT_IF_UNEXPLAINED = 1.5  # times the first guess
 BENCH_CELLS = {2: 160**2, 3: 250_000}  # on which effects are tried
+MOST_CELLS_FOR_BENCH = 1_000_000  # on which single pixels' effects are fitted by a solver
 # large.py: how long to iterate, and where to choose.
 LARGE = 150_000  # Cells up to which the last hundredths of a dB are cheap.
 SPARSE = 6  # Cells across per view, from which a scan has very few views.

@@ -49,13 +49,16 @@ _PREVIEW_CELLS = 256
 _CALIBRATION_ITERATIONS = 400
 # Searches have not been seen to end further than this factor from the first guess.
 _UNLIKE = 100
+_CELLS_FOR_VERDICT = 96
 _BELOW_ZERO = 2.5  # deviations of the noise, from which a picture has negative parts
 
 
 def _guess(problem: LinearProblem) -> Plan:
     kind = kind_of(problem)
     guess = first_guess(problem, VARIATION, kind.start())
-    if kind.unseen_normal():  # It is filled on coarse grids, so their errors set the weight.
+    if (
+        kind.unseen_normal() and len(problem.domain.shape) == 2
+    ):  # It is filled on coarse grids, so their errors set the weight.
         coarse = kind.thinned(256)
         weight = first_guess(coarse, VARIATION, kind_of(coarse).start()).tv_weight
         return replace(guess, tv_weight=weight)
@@ -137,7 +140,7 @@ def _settled(
 
 
 def _learned(
-    settled: Settled, request: Request, progress: Progress, sign_is_open: bool
+    settled: Settled, request: Request, progress: Progress, sign_is_open: bool, whole_cells: int
 ) -> Plan | None:
     """Return a plan for the learned series, if it can run, and is asked for or suits the image."""
     problem, kind = settled.problem, kind_of(settled.problem)
@@ -146,21 +149,22 @@ def _learned(
         return None
     if request.levels or request.materials or request.beam_hardening:
         return None
-    if is_auto and kind.has_views and problem.domain.size <= fitted.LARGE:
-        return None
+    is_huge = max(whole_cells, problem.domain.size) > fitted.HUGE
+    if is_auto and not (is_huge and series_for(problem) == "volume"):
+        return None  # A solver that has the time to converge does better.
     if isinstance(settled.measurement.noise, Around) or not can_run(problem):
         return None
     if not (noise := kind.noise()) > 0:
         return None
     tried = try_series(problem, noise)
-    if is_auto and tried.detail < fitted.DETAILED[series_for(problem)]:
+    if is_auto and (tried.detail < fitted.DETAILED or tried.errors > fitted.NOISE_LIMITED):
         return None
     plan = Plan(LEARNED, noise=noise, contrast=tried.contrast, knobs=tried.knobs)
     if not kind.has_views:
         low = np.percentile(problem.data[:: problem.data.size >> 16 | 1], 1)
         return replace(plan, nonnegative=sign_is_open and bool(low > -_BELOW_ZERO * noise))
-    # A binned fit is enough to tell the sign, and whether the model explains the data.
-    small = kind_of(kind.sample()).binned()
+    # A coarse fit is enough to tell the sign, and whether the model explains the data.
+    small = kind_of(kind.sample()).thinned(_CELLS_FOR_VERDICT)
     guess = replace(_guess(small), nonnegative=sign_is_open)
     first = Search(small, _trial_runner(progress), hurried=False).first(guess, sign_is_open).plan
     if first.place and is_auto:
@@ -177,11 +181,12 @@ def make_plan(
     sign_is_open: bool,
     may_refine: bool,
     hurried: bool = False,
+    whole_cells: int = 0,
 ) -> tuple[Measurement, Plan]:
     """Choose everything from the data, unless the request holds earlier choices.
 
     The measurement comes back with its noise model. A ``hurried`` search spends next to nothing on
-    the whole of a large image.
+    the whole of a large image. ``whole_cells`` is the size of a volume that this is a sample of.
     """
     if earlier := request.earlier_plan:
         earlier = replace(earlier, nonnegative=earlier.nonnegative and sign_is_open)
@@ -204,7 +209,7 @@ def make_plan(
     }
     if filtered and not (request.materials or automatic):
         return measurement, Plan(FILTERED, **given)
-    if learned := _learned(settled, request, progress, sign_is_open):
+    if learned := _learned(settled, request, progress, sign_is_open, whole_cells):
         return measurement, replace(learned, **given).stronger(request.strength)
     problem, tv = _chosen_on(settled.problem, request), settled.tv
     del settled

@@ -15,7 +15,6 @@ from odl.applications import tomo
 from odl_nid._base.layout import Element, Space, to_numpy
 from odl_nid._base.notes import Note
 from odl_nid._base.orientation import to_image
-from odl_nid._base.progress import Progress
 from odl_nid._base.transpose import transposed
 from odl_nid._base.units import metres_in
 from odl_nid._base.validate import Array
@@ -27,7 +26,7 @@ from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import averaged
 from odl_nid.operators.ray.transform import ray_transform_onto
-from odl_nid.recipes.choosing.effects import all_effects, frame_of
+from odl_nid.recipes.choosing.effects import frame_of, rings_alone
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
 from odl_nid.scans.corrections.released import ReleasedDetector, column_offsets
@@ -220,7 +219,7 @@ class Scan:
         problem = kind_of(
             LinearProblem.read(*self._posed(None, None)[:3], None, self.support)
         ).faster()
-        rings = all_effects(problem, Wishes((), (Rings(),)), Progress())
+        rings = rings_alone(problem)
         if not rings:
             return None
         corrected = undone(problem, rings, frame_of(problem))

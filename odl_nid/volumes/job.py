@@ -109,7 +109,8 @@ class Job:
                 )
                 instrument = Instrument.fitted(self.scan, band, wishes, self.progress)
                 corrected = instrument.corrected(self.scan, rows, sample, self.progress)
-            plan, notes = tasks.plan_for(corrected[0], request, cutting.may_refine, self.progress)
+            whole = cutting.may_refine, self.scan.space.size
+            plan, notes = tasks.plan_for(corrected[0], request, *whole, self.progress)
             notes = *notes_of(instrument.effects), *notes
             if len(cutting.slabs) > 1:
                 sample.forget()

@@ -86,9 +86,9 @@ def band_of(scan: Scan, most: int) -> range:
 
 
 def plan_for(
-    measurement: Measurement, request: Request, may_refine: bool, progress: Progress
+    measurement: Measurement, request: Request, may_refine: bool, cells: int, progress: Progress
 ) -> tuple[Plan, tuple[Note, ...]]:
-    measurement, plan = make_plan(measurement, request, progress, True, may_refine)
+    measurement, plan = make_plan(measurement, request, progress, True, may_refine, False, cells)
     return plan, notes_on(measurement, plan, request)
 
 
@@ -165,7 +165,7 @@ def solve_slab(
 
     def slices(x: Array, first: int = 0) -> Array:
         own = x[..., first : first + slab.last - slab.first] if setup.is_volume else x
-        return scan.framed(own.reshape(*x.shape[:2], -1))[kept]
+        return scan.framed(own.reshape(*x.shape[:2], -1)[..., kept])
 
     own_rows = part.samples[1][:, max(slab.start - rows.start, 0) : slab.stop - rows.start]
     solved = {

@@ -43,22 +43,19 @@ def _add(target: Array, to: int, source: Array, at: int, count: int) -> None:
 
 
 @kernel
-def _some_rows(
-    image: Array, start: int, stop: int, taps: tuple, forth: Array, back: Array, gains: Array,
-    group: int, out: Array,
-) -> None:  # fmt: skip
+def _some_rows(image: Array, start: int, stop: int, bank: tuple, work: tuple, out: Array) -> None:
     image, out = borrowed(image), borrowed(out)
-    (depth, height, width), (planes, rows, columns) = taps, image.shape
-    reach, pitch = width // 2, columns + width + _LEAST
-    offsets = np.array([k // width * pitch + k % width for k in range(depth * height * width)])
-    strides = np.arange(len(gains) * group) * _RUN
-    lines, flow = np.zeros((2, depth * height * pitch), np.float32)
-    responses = np.zeros((len(forth) * forth.shape[2], _RUN), np.float32)
-    parts = np.zeros((len(back) * back.shape[2], _RUN), np.float32)
-    flat, scattered, factor = responses.ravel(), parts.ravel(), np.empty(_RUN, np.float32)
+    (depth, height, width), group, (planes, rows, columns) = bank[0], bank[1], image.shape
+    forth, back, gains = borrowed(bank[2]), borrowed(bank[3]), borrowed(bank[4])
+    offsets, strides, factor = borrowed(work[0]), borrowed(work[1]), borrowed(work[2])
+    lines, flow = borrowed(work[3]), borrowed(work[4])
+    responses, parts = borrowed(work[5]), borrowed(work[6])
+    flat, scattered = responses.reshape(-1), parts.reshape(-1)
+    reach, pitch = width // 2, len(lines) // (depth * height)
     for plane in range(planes):
         for row in range(start, stop):
-            lines[:], flow[:] = 0, 0
+            lines.fill(0)
+            flow.fill(0)
             for k in range(depth * height):
                 a = _mirrored(plane + k // height - depth // 2, planes)
                 line = image[a, _mirrored(row + k % height - height // 2, rows)]
@@ -80,6 +77,17 @@ def _some_rows(
                 for i in range(reach):
                     for rim in (-1 - i, columns + i):
                         line[_mirrored(rim, columns)] += flow[k * pitch + reach + rim]
+
+
+def _band(image: Array, band: tuple[int, int], bank: tuple, out: Array) -> None:
+    (depth, height, width), group, forth, back, gains = bank
+    pitch = image.shape[2] + width + _LEAST
+    offsets = np.add.outer(np.arange(depth * height) * pitch, np.arange(width)).ravel()
+    rows = [(len(each) * each.shape[2], _RUN) for each in (forth, back)]
+    shapes = _RUN, depth * height * pitch, depth * height * pitch, *rows
+    buffers = (np.zeros(shape, np.float32) for shape in shapes)
+    work = offsets, np.arange(len(gains) * group) * _RUN, *buffers
+    _some_rows(image, *band, bank, work, out)
 
 
 @kernel
@@ -123,9 +131,9 @@ def add_gradient(image: Array, filters: Array, gains: Array, out: Array) -> None
         add_gradient(coarse, filters[1:], gains[1:], pull)
         parallel(lambda plane: _add_doubled(pull, plane, out), range(len(out)))
     weights, taps = filters[0].reshape(filters.shape[1], -1), (1, *filters.shape[2:])[-3:]
-    bank = taps, in_tiles(weights.T), in_tiles(weights), gains[0], len(weights) // gains.shape[1]
+    bank = taps, len(weights) // gains.shape[1], in_tiles(weights.T), in_tiles(weights), gains[0]
     # Threads take bands of rows, never two that touch at the same time.
     threads = threads_for(64 * image.size)
     bands = spans(image.shape[1], min(2 * threads, image.shape[1] // (2 * taps[1])))
     for parity in (0, 1):
-        parallel(lambda band: _some_rows(image, *band, *bank, out), bands[parity::2])
+        parallel(lambda band: _band(image, band, bank, out), bands[parity::2])

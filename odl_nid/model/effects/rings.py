@@ -4,8 +4,9 @@ import math
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
+from odl_nid._base.threads import spans
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect, Frame, bends_of
 from odl_nid.operators.fbp import fill_gaps
@@ -16,11 +17,16 @@ _MISPLACED = 0.15  # of the projections' second difference
 _MANY, _FEW = 0.7, 1.2
 _ABSORBED, _LEAST_PAIRED = 1.8, 20
 _STRIPE, _MOST_VIEWS = 6.0, 100
+_PARTS, _NARROW = 15, 21  # of the scan, and columns
+_WIDE = 16  # columns, from which smoothing is quicker by a transform
 _TOLERATED = 4.0  # times the odd part's energy
 
 
 def _smooth(values: Array, width: float) -> Array:
-    return ndimage.gaussian_filter1d(values, width, axis=1, mode="reflect")
+    if width < _WIDE:
+        return ndimage.gaussian_filter1d(values, width, axis=1, mode="reflect")
+    turns = np.pi * np.arange(values.shape[1])[:, None] / values.shape[1]
+    return fft.idct(fft.dct(values, axis=1) * np.exp(-((width * turns) ** 2) / 2), axis=1)
 
 
 def _mirrored(values: Array, frame: Frame) -> tuple[Array, Array]:
@@ -51,6 +57,21 @@ def has_stripes(data: Array, weights: Array, frame: Frame) -> bool:
     return bool(np.any(np.abs(one_sided(usual, frame)) > _STRIPE * chance))
 
 
+def narrow_offsets(data: Array, weights: Array) -> Array:
+    """Return, with no solve, the narrow part of the offsets: what all parts of the scan share."""
+    parts = []
+    for start, stop in spans(len(data), _PARTS):
+        total = weights[start:stop].sum(axis=0)
+        means = np.einsum("vcr,vcr->cr", data[start:stop], weights[start:stop])
+        parts.append(fill_gaps((means / np.where(total > 0, total, 1))[None], total[None] > 0)[0])
+    # A fitted parabola follows the object's slopes and bends, where a median would not.
+    powers = np.vander(np.arange(_NARROW) - _NARROW // 2, 3, increasing=True)
+    bumps = parts - ndimage.correlate1d(parts, np.linalg.pinv(powers)[0], axis=1)
+    usual = np.median(bumps, axis=0, keepdims=True)
+    chance = (1.86 * np.median(np.abs(bumps - usual), axis=0, keepdims=True)) ** 2 / len(parts)
+    return usual * np.clip(1 - _smooth(chance, 3) / (_smooth(usual**2, 3) + 1e-30), 0, 1)
+
+
 def _without_tubes(offsets: Array, frame: Frame) -> Array:
     """Keep as much of the part that is even about the axis as the odd part makes likely.
 
@@ -68,7 +89,7 @@ def _without_tubes(offsets: Array, frame: Frame) -> Array:
         )
         energies = [_smooth(each**2, 2 * width + 1) for each in (even, odd)]
         allowed = np.maximum(energies[1], np.median(energies[1], axis=1, keepdims=True))
-        share = np.minimum(_TOLERATED * allowed / (energies[0] + 1e-300), 1)
+        share = np.clip(_TOLERATED * allowed / np.maximum(energies[0], 1e-300), 0, 1)
         share = np.where(paired | (width > 1), share, 1)
         kept += band - (1 - share) * even
         rest, width = smooth, 2 * width

@@ -15,6 +15,7 @@ from odl_nid.operators.fbp import fill_gaps
 
 _MOST_PATCHES = 30_000
 _MOST_LINES = 200
+_ENOUGH = 1 << 22  # samples
 
 
 def estimate_noise(data: Element, weights: Any = None) -> float:
@@ -99,12 +100,14 @@ def noise_of(problem: LinearProblem) -> float:
     """Return the estimated noise, or for noise-free data a small level to start a search at."""
     if problem.noise_level:
         return problem.noise_level
-    shape = problem.samples.shape
-    floor = 1e-4 * float(np.sqrt(np.mean(problem.weights * problem.data**2, dtype=float)))
-    return (
-        max(estimate_noise(problem.data.reshape(shape), problem.weights.reshape(shape)), floor)
-        or 1.0
+    data, weights = (
+        each.reshape(problem.samples.shape) for each in (problem.data, problem.weights)
     )
+    if data.size > _ENOUGH and len(data) > 64:  # Runs of eight along the first axis keep patches.
+        some = np.arange(len(data) // 8 * 8).reshape(-1, 8)[:: data.size // _ENOUGH + 1].ravel()
+        data, weights = (data[some], weights[some]) if weights[some].any() else (data, weights)
+    floor = 1e-4 * float(np.sqrt(np.mean(weights * data**2, dtype=float)))
+    return max(estimate_noise(data, weights), floor) or 1.0
 
 
 def noise_along_first_axis(data: Array, weights: Array) -> float:

@@ -6,19 +6,27 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from odl_nid._base.progress import Progress
+from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect, Frame
+from odl_nid.model.effects.elimination import Elimination
 from odl_nid.model.effects.hardening import BeamHardening, air_level, keeping_sum
 from odl_nid.model.effects.response import Response
-from odl_nid.model.effects.rings import has_stripes
+from odl_nid.model.effects.rings import Rings, has_stripes, narrow_offsets
 from odl_nid.model.effects.undoing import stacked, undone
 from odl_nid.model.effects.wishes import Wishes, in_order
 from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import summed
 from odl_nid.recipes import fitted
+from odl_nid.recipes.choosing.learned import try_series
 from odl_nid.recipes.choosing.workbench import Workbench
+from odl_nid.recipes.families import LEARNED
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.views import Views
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.running.direct import can_run, learned_image, noise_gain
 
+_FAINT = 0.25  # of a sample's noise, as from the noise of some twenty flat fields
+_SMOOTHER = (2.0, 1.4)  # The strengths of the images that rings are fitted against.
 _EXPLAINS = 0.4  # Effects that leave more than this share of a large misfit are not its cause.
 
 
@@ -110,6 +118,36 @@ def _broad(
     return found
 
 
+def _narrow(rings: Effect, data: Array, weights: Array, frame: Frame) -> Effect:
+    offsets = narrow_offsets(data, weights)
+    return rings._moved(np.array([offsets, 0 * offsets, 0 * offsets]), data, frame)
+
+
+def _rings_of_many_rows(
+    problem: LinearProblem, frame: Frame, rings: Effect, progress: Progress
+) -> list[Effect]:
+    """Fit rings in turns with the learned series, where a solver would take too long."""
+    data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
+    noise, fit = kind_of(problem).noise(), _narrow(rings, data, weights, frame)
+    if fit._fitted[0].std() < _FAINT * noise * noise_gain(problem):
+        return [fit]  # A fit would find little more than its own noise.
+    for broad in _broad(undone(problem, [fit], frame), frame, [], Wishes((rings,)), progress):
+        fit = fit._moved(broad._fitted, data, frame)
+    if not can_run(problem):
+        return [fit]
+    knobs = try_series(undone(problem, [fit], frame), noise).knobs | {"passes": 1}
+    for strength in _SMOOTHER:
+        corrected = undone(problem, [fit], frame)
+        state = learned_image(corrected, Plan(LEARNED, knobs=knobs).stronger(strength), progress)
+        projections, surplus = (stacked(e, problem) for e in (state.projections(), -state.residual))
+        trust = weights / (noise**2 + weights * rings._doubt(projections) ** 2)
+        elimination = Elimination(rings, projections, trust.astype(weights.dtype), frame)
+        scores = elimination.scores(surplus)
+        elimination.active = [0, *(k for k in (1, 2) if rings._shows(scores[k], frame))]
+        fit = fit._moved(elimination.parameters(surplus), projections, frame)
+    return [fit]
+
+
 def pixel_effects(
     problem: LinearProblem, shared: Sequence[Effect], wishes: Wishes, progress: Progress
 ) -> list[Effect]:
@@ -120,6 +158,10 @@ def pixel_effects(
     data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
     if not wishes.forced and not has_stripes(data, weights, frame):
         return []
+    wanted = [*wishes.forced, *wishes.tried]
+    is_large = problem.domain.size > fitted.MOST_CELLS_FOR_BENCH
+    if is_large and list(map(type, wanted)) == [Rings] and wanted[0].parameters is None:
+        return _rings_of_many_rows(undone(problem, shared, frame), frame, wanted[0], progress)
     broad = _broad(problem, frame, shared, wishes, progress) if wishes.forced else []
     bench = Workbench(problem, frame, [*shared, *broad], progress)
     bench.settle(wishes)
@@ -133,6 +175,15 @@ def all_effects(problem: LinearProblem, wishes: Wishes, progress: Progress) -> l
         left = left._replace(forced=tuple(each for each in left.forced if each.parameters is None))
         found += pixel_effects(problem, found, left, progress)
     return in_order(found)
+
+
+def rings_alone(problem: LinearProblem) -> list[Effect]:
+    """Return the rings, for data that are wanted at once. Only small problems get a solve."""
+    if problem.domain.size <= fitted.MOST_CELLS_FOR_BENCH / 2:
+        return all_effects(problem, Wishes((), (Rings(),)), Progress())
+    frame = frame_of(problem)
+    data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
+    return [_narrow(Rings(), data, weights, frame)] if has_stripes(data, weights, frame) else []
 
 
 def hardening_of(problem: LinearProblem, progress: Progress) -> BeamHardening:

@@ -22,6 +22,8 @@ _ADDED = 0.3  # of the noise
 _STEP, _REACH = 1.2, 3
 _SIDE = {"picture": 256, "slice": 512, "volume": 192}
 _BLURS = np.linspace(0, 1.5, 31)
+_FOLDED = 0.8
+_CHEAP = 1 << 24  # Cells up to which a second pass is worth its few tenths of a dB.
 _ALIASED = 3.0  # From here on, the streaks of too few views show beside the noise.
 
 
@@ -30,6 +32,8 @@ class Tried(NamedTuple):
     contrast: float
     #: The share of the noise that the series lets through, which it does only along detail.
     detail: float
+    #: The errors of the sampling and the noise together, over the noise alone.
+    errors: float
 
 
 def _level_and_blur(problem: LinearProblem, draw: Array) -> tuple[float, float]:
@@ -65,6 +69,16 @@ def _busiest(slices: Array, side: int) -> tuple[slice, ...]:
     return np.s_[:, 4 * a : 4 * a + side, 4 * b : 4 * b + side]
 
 
+def _errors_over_noise(problem: LinearProblem, noise: float) -> float:
+    """Detail that is too fine for the bins folds back, and a back projection shows it as noise."""
+    data, weights = (
+        each.reshape(problem.samples.shape)[::8] for each in (problem.data, problem.weights)
+    )
+    least = np.minimum(np.minimum(weights[:, 2:], weights[:, :-2]), weights[:, 1:-1])
+    roughness = np.mean(least * np.diff(data, 2, axis=1) ** 2, dtype=float) / (6 * noise**2)
+    return float(1 + _FOLDED * max(roughness - 1, 0)) ** 0.5
+
+
 def try_series(problem: LinearProblem, noise: float) -> Tried:
     """Return the knobs with which the series has the least estimated error."""
     name = series_for(problem)
@@ -90,10 +104,14 @@ def try_series(problem: LinearProblem, noise: float) -> Tried:
 
     best = lowest_octave(lambda step: trial(step)[0], _REACH)
     _, detail, contrast = trial(round(best))
-    scale, passes = level * _STEP**best, 1
+    scale, passes, margin = level * _STEP**best, 1, 1.0
     if isinstance(kind, Tomography):
         is_cone = not kind.beam.is_parallel and len(problem.domain.shape) == 3
         streaks = contrast * (kind.cells_per_view() - 2 / np.pi)
-        passes += is_cone or bool(streaks > _ALIASED * level)
+        passes += is_cone or streaks > _ALIASED * level or problem.domain.size < _CHEAP
+        margin = _errors_over_noise(thin, noise)
+        scale *= margin
     knobs = {"learned_weight": scale / noise_gain(problem), "learned_scale": scale}
-    return Tried(knobs | {"noise_blur": blur, "passes": passes}, contrast, float(detail))
+    return Tried(
+        knobs | {"noise_blur": blur, "passes": int(passes)}, contrast, float(detail), margin
+    )

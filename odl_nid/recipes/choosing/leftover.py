@@ -66,7 +66,8 @@ def lost_detail(problem: LinearProblem, residual: Array, plan: Plan) -> Note | N
         return None
     if not kind_of(problem).shows_leftover():
         return None
-    size, times = leftover_of(few_slices(problem), residual, plan.noise).excess()
+    errors = math.hypot(plan.noise, kind_of(problem).model_error(plan.contrast))
+    size, times = leftover_of(few_slices(problem), residual, errors).excess()
     if times < fitted.LOST_OVER_NOISE or size < fitted.LOST_OF_CONTRAST * plan.contrast:
         return None
     text = (

@@ -107,7 +107,13 @@ def _on_grid(
     guess: Callable[[LinearProblem], Plan],
     progress: Progress,
 ) -> Settled:
-    measurement = replace(measurement, noise=_from_data(measurement, asked))
+    model, given = _from_data(measurement, asked), measurement.given
+    if not asked and model != WHITE and kind_of(given).has_views and measurement._is_bare:
+        plain = guess(given)
+        if plain.noise < (cells := kind_of(given).model_error(plain.contrast)):
+            # The grid's own errors outweigh the noise, so only gross outliers are worth a model.
+            model = replace(model, base=WHITE, scale=cells) if isinstance(model, Robust) else WHITE
+    measurement = replace(measurement, noise=model)
     problem = first_problem(measurement)
     if not needs_pilot(measurement):
         return Settled(measurement, problem)

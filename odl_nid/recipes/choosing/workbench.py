@@ -68,8 +68,12 @@ class Workbench:
             stacked(each, self.raw)
             for each in (state.projections(), state.residual, state.problem.weights)
         )
-        errors = (np.sqrt(weights) * residual)[weights > 0]
-        weights = weights / (spread(errors[:: len(errors) >> 18 | 1]) or np.inf) ** 2
+        # In quiet data the air is fitted almost exactly, which says nothing about the object.
+        some = np.s_[:: residual.size >> 18 | 1]
+        used, depths = weights.ravel()[some] > 0, np.abs(projections.ravel()[some])
+        errors = np.sqrt(weights.ravel()[some]) * residual.ravel()[some]
+        shaded = used & (depths >= 0.05 * depths[used].max())
+        weights = weights / (max(spread(errors[used]), spread(errors[shaded])) or np.inf) ** 2
         weights = (weights / (1 + weights * effect._doubt(projections) ** 2)).astype(weights.dtype)
         limit = _WILD / np.sqrt(np.where(weights > 0, weights, 1))
         return projections, np.clip(residual, -limit, limit), weights

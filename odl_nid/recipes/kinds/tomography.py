@@ -132,10 +132,8 @@ class Tomography(Views):
 
     def thinned(self, cells: int) -> LinearProblem:
         """A coarser grid, fewer views and wider bins. The data term keeps its size."""
-        if self.space.ndim != 2:
-            return self.problem
-        factor = max(max(self.space.shape) / cells, 1)
-        shape = tuple(max(round(count / factor), 2) for count in self.space.shape)
+        factor = max(max(self.space.shape[:2]) / cells, 1)
+        shape = *(max(round(n / factor), 2) for n in self.space.shape[:2]), *self.space.shape[2:]
         bins = max(round(factor / self.beam.bins_in_cells(self.space.shape)[0]), 1)
         step = max(int(self.seen().sum()) // _THINNED_VIEWS, 1)
         views = np.arange(self.beam.shape[0])

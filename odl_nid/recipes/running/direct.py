@@ -87,8 +87,6 @@ def spectrum_of(problem: LinearProblem, blur: float) -> Spectrum | None:
     return Spectrum(k, response, (k <= highest) / power)
 
 
-
-
 def learned_image(problem: LinearProblem, plan: Plan, progress: Progress) -> State:
     """Each pass after the first lets the true residual correct what the filter got wrong."""
     series = shipped_series(series_for(problem))

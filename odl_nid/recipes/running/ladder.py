@@ -45,7 +45,7 @@ def first_tv(runner: Runner, problem: LinearProblem, plan: Plan, limit: float = 
 
 def _fill_wedge(runner: Runner, problem: LinearProblem, plan: Plan) -> State:
     """That takes many iterations, so most run on coarse grids."""
-    sizes = [cells for cells in _WEDGE_CELLS if 1.4 * cells < max(problem.domain.shape)]
+    sizes = [cells for cells in _WEDGE_CELLS if 1.4 * cells < max(problem.domain.shape[:2])]
 
     def work(_: Runner, state: State, left: int) -> None:
         if left == len(sizes):

@@ -31,7 +31,11 @@ def _spikes(data: Array, noise: Array, out: Array) -> None:
     for v in range(views):
         for c in range(columns):
             left, right = abs(c - 1), c + 1 if c + 1 < columns else c - 1
-            if abs(2 * data[v, c] - data[v, left] - data[v, right]) < 4 * noise[c]:
+            steps = data[v, c] - data[v, left], data[v, c] - data[v, right]
+            if (
+                max(abs(steps[0]), abs(steps[1])) < 5 * noise[c]
+                or abs(steps[0] + steps[1]) < 4 * noise[c]
+            ):
                 continue
             before, after = abs(v - 1), v + 1 if v + 1 < views else v - 1
             around[0], around[1] = data[v, left], data[v, right]
@@ -46,7 +50,8 @@ def _outliers(data: Array, noise: Array, turn: float) -> Array:
     """A thin wire also stands out, but comes back nearby in the views before and after."""
     _spikes(data, noise, spikes := np.zeros_like(data))
     found, reach = np.abs(spikes) > 1, int(turn * data.shape[1]) + 2
-
+    if not found.any():
+        return found
     low, high = np.percentile(data[:: len(data) // _MOST_VIEWS + 1], [2, 98])
     floor = low - 0.25 * (high - low)  # No object is far brighter than air.
 
