@@ -7,15 +7,16 @@ import re
 import runpy
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
+import odl
 import pytest
 from helpers import projections, write_exchange
 
 import odl_nid as nid
 from odl_nid.cli.arguments import METHODS, SCAN_OPTIONS
-from odl_nid.functionals import nid as nid_module
 from odl_nid.recipes import request
 
 ROOT = Path(__file__).parents[1]
@@ -28,8 +29,10 @@ LAYERS = [
     "solvers",
     "model",
     "recipes",
+    "evidence",
     "io",
     "scans",
+    "reports",
     "volumes",
     "cli",
 ]
@@ -66,6 +69,15 @@ def test_imports_follow_the_layers():
                 assert not any(each.name.startswith("odl_nid") for each in node.names), path
 
 
+def test_imports_have_no_circle():
+    imports = {}
+    for path in ROOT.glob("odl_nid/**/*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+        imports[module] = {node.module for node in nodes}
+    assert len(list(TopologicalSorter(imports).static_order())) > len(imports)
+
+
 def test_public_names_are_documented_and_typed():
     reference, stub = (
         (ROOT / "docs/api.md").read_text(),
@@ -84,8 +96,12 @@ def test_the_command_line_matches_the_library_and_the_manual():
     assert all(name.replace("_", "-") in manual for name in SCAN_OPTIONS)
 
 
-def test_docstring_examples():
-    outcome = doctest.testmod(nid_module)
+@pytest.mark.parametrize("name", [n for n in nid.__all__ if ">>>" in getattr(nid, n).__doc__])
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"nid": nid, "np": np, "odl": odl}
+    test = doctest.DocTestParser().get_doctest(getattr(nid, name).__doc__, names, name, None, 0)
+    outcome = doctest.DocTestRunner().run(test)
     assert outcome.attempted and not outcome.failed
 
 

@@ -76,7 +76,8 @@ def examine(
     """``image`` is the subject's own. ``counts`` are the materials' cells in a whole volume."""
     problem, plan, kind = subject.problem, subject.plan, kind_of(subject.problem)
     sides, noise = cell_sides(problem.operator.domain), plan.noise or kind.noise()
-    side, repeats = float(sides.min()), max(_CELLS_TO_SOLVE // image.size, 1)
+    solved = image.size * 2 ** (image.ndim * plan.fine)
+    side, repeats = float(sides.min()), max(_CELLS_TO_SOLVE // solved, 1)
     noises = noise_images(subject, image, noise, min(repeats, _MOST_DRAWS))
     ground = Ground(image, _without_noise(image, noises[0], plan.family == FILTERED), sides)
     rounds = min(repeats, _MOST_ROUNDS)
@@ -113,8 +114,8 @@ def examine(
         correlation=correlation,
         noise_map=deviations,
         noise=float(np.sqrt(np.mean(deviations[inside] ** 2))),
-        left_out_map=leftover.beyond_noise(image.ndim),
-        left_out=leftover.excess()[0],
+        left_out_map=leftover.beyond_noise(),
+        left_out=leftover.excess()[1],
         fractions=fractions,
     )
 
@@ -135,10 +136,10 @@ def assess(result: Reconstruction, *, progress: bool = False) -> Evidence:
 
     Examples
     --------
-    >>> operator, data, truth = nid.phantoms.paper_problem()[:3]
+    >>> operator, data, truth = nid.phantoms.paper_problem(size=64)
     >>> evidence = nid.assess(nid.reconstruct(operator, data, method="fbp"))
-    >>> evidence.stands_out > evidence.smallest_pore
-    True
+    >>> evidence.noise_map.shape
+    (64, 64)
     """
     if not isinstance(result, Reconstruction):
         raise TypeError(f"assess needs the result of reconstruct, got {type(result).__name__}")

@@ -26,8 +26,8 @@ class Interval(NamedTuple):
 
 def _body(labels: Array) -> Array:
     """Return the object with its pores: the cells that each slice encloses."""
-    plane = np.zeros((3,) * labels.ndim, bool)
-    plane[..., *[1] * (labels.ndim - 2)] = ndimage.generate_binary_structure(min(labels.ndim, 2), 1)
+    plane = ndimage.generate_binary_structure(min(labels.ndim, 2), 1)
+    plane = plane[..., None] if labels.ndim == 3 else plane
     return ndimage.binary_fill_holes(labels > 0, plane)
 
 

@@ -53,6 +53,13 @@ class FilterBank(ArrayFunctional):
         Each run of so many filters shares one magnitude, as the two parts of a gradient do.
     scale : int, or one per group
         The filters act on the means of blocks of so many cells a side.
+
+    Examples
+    --------
+    >>> space = odl.uniform_discr([0, 0], [4, 4], (4, 4))
+    >>> slopes = [[[0, 0], [-1, 1]], [[0, -1], [0, 1]]]
+    >>> nid.FilterBank(space, slopes, nid.Huber(1.0), group=2)(space.one())
+    0.0
     """
 
     def __init__(
@@ -142,9 +149,9 @@ class FilterBank(ArrayFunctional):
         sweeps = []
         for blocks, picked, groups in self._by_scale():
             of_filter = picked.repeat(self._group)
-            terms = [self._penalties[k] for k in of_filter], self._weights[of_filter]
-            grid = blocks.shape, self._measure, self._layout.dtype
-            sweeps.append((blocks, BankSweep(np.concatenate(groups), *terms, *grid, self._group)))
+            penalties, weights = [self._penalties[k] for k in of_filter], self._weights[of_filter]
+            grid = blocks.shape, self._measure, self._layout.dtype, self._group
+            sweeps.append((blocks, BankSweep(np.concatenate(groups), penalties, weights, *grid)))
         return sweeps
 
     def _evaluate(self, x: Array) -> Evaluation:

@@ -103,6 +103,12 @@ def fbp(operator: Any, data: Element, *, blur: float = 0.0) -> Element:
     data : element of its range, or array
     blur : float
         The standard deviation of a Gaussian window, in bins.
+
+    Examples
+    --------
+    >>> A, g, truth = nid.phantoms.paper_problem(size=32)
+    >>> nid.fbp(A, g, blur=0.5).shape
+    (32, 32)
     """
     if not isinstance(operator, tomo.RayTransform):
         raise TypeError(f"filtered back projection needs a RayTransform, got {operator!r}")

@@ -38,7 +38,7 @@ DETAILED, NOISE_LIMITED = 0.004, 1.3
 HUGE = 4_000_000  # cells
 
 # evidence.py: the residual's structure from which detail counts as lost.
-LOST_OVER_NOISE, LOST_OF_CONTRAST = 1.0, 0.025
+LOST_OVER_NOISE, LOST_OF_CONTRAST = 0.7, 0.007
 
 # faults.py: the share of the data that may stay unexplained, beyond this many times the noise's
 # variance.

@@ -137,6 +137,13 @@ def reconstruct(
         default is ``"auto"`` for a `Scan`. Otherwise only a PSF is doubted.
     shape : tuple of int, optional
         The image's shape, for a matrix that acts on it flattened in C order.
+
+    Examples
+    --------
+    >>> A, g, truth = nid.phantoms.paper_problem(size=32)
+    >>> result = nid.reconstruct(A, g, method="tv")
+    >>> result.x in A.domain, result.choices["nonnegative"]
+    (True, True)
     """
     wishes = Wishes.read(effects, tries_all=isinstance(operator, Measured))
     if isinstance(operator, Measured):

@@ -169,6 +169,13 @@ def denoise(
         The pixels' or voxels' sides along each axis. Only their ratios matter.
     method, strength, noise
         As for `reconstruct`. A noise model is about the scaled values.
+
+    Examples
+    --------
+    >>> steps = np.repeat([0.0, 1.0], 100)
+    >>> noisy = steps + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> bool(np.std(nid.denoise(noisy, method="tv") - steps) < 0.05)
+    True
     """
     options = {"method": method, "strength": strength, "spacing": spacing, "noise": noise}
     return _restored(image, None, channel_axis, mask, **options)

@@ -107,6 +107,13 @@ def load_scan(
         Weigh counts by their photon statistics.
     repair : bool
         Leave out outliers and stuck pixels, and allow rings to be fitted.
+
+    Examples
+    --------
+    >>> chords = np.sqrt(np.maximum(100 - np.arange(-16, 17) ** 2, 0)) / 10
+    >>> scan = nid.load_scan(np.tile(chords, (20, 1)), angles="0:180", center=16)
+    >>> scan.sinogram.shape, scan.space.shape
+    ((20, 33), (33, 33))
     """
     options = _stated(locals())
     given = Path(path).expanduser().absolute() if _is_path(path) else in_memory(path, "the array")

@@ -103,7 +103,7 @@ class Scan:
             "repair": self._repair,
         }
 
-    def as_released(self, settings: dict[str, Any], version: int) -> Iterator["Scan"]:
+    def as_released(self, settings: dict[str, Any], version: int = 1) -> Iterator["Scan"]:
         """Yield the scans that an earlier release's ``settings`` can stand for.
 
         :meta private:

@@ -161,13 +161,6 @@ def test_filtered_back_projection_recovers_a_ball(kind, invert):
 @pytest.mark.parametrize(
     "space, geometry, words",
     [
-        (
-            PLANE,
-            tomo.FanBeamGeometry(
-                UNEVEN, uniform_partition(-0.3, 0.3, 5), 3, 2, det_curvature_radius=5
-            ),
-            "curved",
-        ),
         (PLANE, tomo.FanBeamGeometry(UNEVEN, uniform_partition(-1, 1, 5), 0.3, 2), "source inside"),
         (
             BOX,

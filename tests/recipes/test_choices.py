@@ -55,7 +55,7 @@ def test_windows_and_coarse_grids_choose_about_as_well(kind, monkeypatch, rng):
     whole = relative(nid.reconstruct(A, g, method="tv").x, truth)
     monkeypatch.setitem(fitted.WINDOW_CELLS, 2, 30**2)
     monkeypatch.setattr(fitted, "COARSEST", 40)
-    assert relative(nid.reconstruct(A, g, method="tv").x, truth) < 1.25 * whole
+    assert relative(nid.reconstruct(A, g, method="tv").x, truth) < 1.15 * whole
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,9 @@ def finished_slabs(output):
 def test_every_released_name_takes_its_arguments(surface):
     for name, before in surface["names"].items():
         before, now = before or [], NOW["names"][name] or []
+        # An argument that was required may have gained a default.
+        required = [each[0] for each in before if each[2] is None]
+        now = [[*each[:2], None] if each[0] in required else each for each in now]
         assert all(each in now for each in before), name
         positional = [each for each in before if each[1].startswith("POSITIONAL")]
         assert now[: len(positional)] == positional, name

@@ -27,7 +27,7 @@ def quietly(load, *arguments, **options):
 
 @pytest.mark.parametrize("seed", range(2000, 2010))
 def test_random_scans_come_near_their_faultless_twins(seed):
-    loss, said = FAULTS["compare"](FAULTS["draw"](seed), "tv")
+    loss, said, _ = FAULTS["compare"](FAULTS["draw"](seed), "tv")
     assert loss < 1.5 and not said
 
 
@@ -129,8 +129,10 @@ def test_the_verdict_names_causes_and_reaches_the_record(tmp_path, rng):
         view[:] = np.roll(view, shift)
     with pytest.warns(UserWarning, match="unexplained.*center="):
         scan = nid.load_scan(values, angles=degrees, center=19.5)
-        record = nid.reconstruct_volume(scan, tmp_path / "out.npy", method="tv")
+        record = nid.reconstruct_volume(scan, tmp_path / "out.npy", method="tv", effects="none")
     assert "unexplained" in record["warnings"][-1]
+    record = quietly(nid.reconstruct_volume, scan, tmp_path / "fitted.npy", method="tv")
+    assert any(note.startswith("shifts: ") for note in record["notes"])
 
 
 def test_the_robust_fit_ignores_outliers(rng):

@@ -90,8 +90,9 @@ def test_cone_slabs_match_a_whole_solve(path, method, tolerance):
         for memory, name in names.items()
     )
     assert whole["slabs"] == 1 < cut["slabs"]
-    # A slab interpolates between rows at slightly other places, which only the noise shows.
-    images = [ndimage.gaussian_filter(np.load(each["output"]), 1) for each in (cut, whole)]
+    # A slab's FDK interpolates between rows at slightly other places, which only the noise shows.
+    blur = 1 if method == "fbp" else 0
+    images = [ndimage.gaussian_filter(np.load(each["output"]), blur) for each in (cut, whole)]
     assert relative(*images) < tolerance
 
 

@@ -12,7 +12,7 @@ _LEAST_SLOPE = 0.2
 _MISPLACED = 0.5  # of the projections' second difference
 _LEAST_VARIETY = 0.008  # of the views' energy
 _LEAST_BEND = 8e-3  # of the projections' size
-_LEAST_WIDTH = 20  # columns
+_WIDE = 40  # columns
 
 
 class Response(Effect):
@@ -74,8 +74,8 @@ class Response(Effect):
         tells = energies.std() > _LEAST_VARIETY * energies.mean()
         # In a narrow shadow most rays graze an edge, and the cells' own errors look like a curve.
         widths = np.sum(projections > 0.1 * projections.max(), axis=1)
-        tells &= np.median(widths.max(axis=1)) >= _LEAST_WIDTH
-        return bool(tells and is_flatter and np.sum(weights * change**2) > _LEAST_BEND**2 * size)
+        least = _LEAST_BEND * max(_WIDE / (np.median(widths.max(axis=1)) or 1), 1) ** 2
+        return bool(tells and is_flatter and np.sum(weights * change**2) > least**2 * size)
 
     def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
         top = self._top(projections)

@@ -136,6 +136,13 @@ def ray_transform(
         ``lengths`` is the paper's: each ray's exact path length in each cell. ``fast`` projects
         parallel beams with even bins by the Fourier slice theorem, and cone beams that turn about z
         by interpolating whole columns of cells. Other geometries keep ``lengths``.
+
+    Examples
+    --------
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (16, 16))
+    >>> geometry = odl.applications.tomo.parallel_beam_geometry(space, num_angles=10)
+    >>> nid.ray_transform(space, geometry).range.shape[0]
+    10
     """
     Layout(space)
     samples = tomo.RayTransform(space, geometry, impl=CpuProjector).range

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from odl_nid._base.gaussian import gaussian
-from odl_nid._base.layout import grid_of
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
@@ -18,7 +17,7 @@ from odl_nid.recipes.kinds.pictures import Denoising
 from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.plan import Plan
 
-_BLUR = 1.2  # cells
+_BLURS = (0.5, 1.2, 2.5)  # cells
 
 
 class Leftover(NamedTuple):
@@ -27,16 +26,23 @@ class Leftover(NamedTuple):
     seen: Array
     noise: Array
 
-    def excess(self) -> tuple[float, float]:
-        """Return the structure's size in the image's unit, and as a multiple of the noise."""
-        seen, noise = (float(np.mean(each**2, dtype=float)) for each in self)
-        size = math.sqrt(max(seen - noise, 0))
-        return size, size / math.sqrt(noise) if noise else math.inf
+    def _blurred(self, width: float) -> list[Array]:
+        return [gaussian(each, [width] * each.ndim) for each in self]
 
-    def beyond_noise(self, ndim: int) -> Array:
+    def _excess_at(self, width: float) -> tuple[float, float, float]:
+        seen, noise = (float(np.mean(each**2, dtype=float)) for each in self._blurred(width))
+        size = math.sqrt(max(seen - noise, 0))
+        return size / math.sqrt(noise) if noise else 0.0, size, width
+
+    def excess(self) -> tuple[float, float, float]:
+        """Return the structure over the noise, its size, and the blur at which it is clearest."""
+        return max(map(self._excess_at, _BLURS))
+
+    def beyond_noise(self) -> Array:
         """Return the structure, faded out wherever noise alone would look as strong."""
-        seen, noise = (gaussian(e**2, [k * _BLUR] * ndim) for e, k in zip(self, (2, 8)))
-        return self.seen * np.clip(1 - 2 * noise / np.where(seen > 0, seen, np.inf), 0, 1)
+        seen, noise = self._blurred(width := _BLURS[1])
+        found, usual = (gaussian(e**2, [k * width] * e.ndim) for e, k in ((seen, 2), (noise, 8)))
+        return seen * np.clip(1 - 2 * usual / np.where(found > 0, found, np.inf), 0, 1)
 
 
 def _as_image(problem: LinearProblem, samples: Array) -> Array:
@@ -51,8 +57,7 @@ def _as_image(problem: LinearProblem, samples: Array) -> Array:
         image, gain = (problem.domain.flat(problem.operator.adjoint(each)) for each in pulls)
         image = image / (np.abs(gain).mean() or 1)
     image = image if problem.support is None else image * problem.support
-    axes = min(grid_of(problem.operator.domain).ndim, 3)
-    return gaussian(image.reshape(problem.domain.shape), [_BLUR] * axes)
+    return image.reshape(problem.domain.shape)
 
 
 def leftover_of(problem: LinearProblem, residual: Array, noise: float) -> Leftover:
@@ -67,11 +72,11 @@ def lost_detail(problem: LinearProblem, residual: Array, plan: Plan) -> Note | N
     if not kind_of(problem).shows_leftover():
         return None
     errors = math.hypot(plan.noise, kind_of(problem).model_error(plan.contrast))
-    size, times = leftover_of(few_slices(problem), residual, errors).excess()
+    times, size, _ = leftover_of(few_slices(problem), residual, errors).excess()
     if times < fitted.LOST_OVER_NOISE or size < fitted.LOST_OF_CONTRAST * plan.contrast:
         return None
     text = (
-        f"detail was lost: the data hold structure of {size / plan.contrast:.0%} of the image's "
+        f"detail was lost: the data hold structure of {size / plan.contrast:.1%} of the image's "
         f"contrast that the image does not show"
     )
     return Note("detail", text, "strength", level="warning")

@@ -16,7 +16,7 @@ from odl_nid.model.noise.grain import Grain, find_grain
 from odl_nid.model.noise.identify import identify, limits_of, with_outliers
 from odl_nid.model.noise.level import spread
 from odl_nid.model.noise.neighbours import Evidence, from_neighbours
-from odl_nid.model.noise.outliers import Around, Robust
+from odl_nid.model.noise.outliers import Around, HeavyTailed, Robust
 from odl_nid.model.noise.spread import WHITE
 from odl_nid.model.noise.stored import named
 from odl_nid.model.problem import LinearProblem
@@ -27,6 +27,7 @@ from odl_nid.recipes.running.outer import first_problem, linearised_at, needs_pi
 
 _PASSES = 3
 _SWAMPED = 3.0  # times the noise, from which a residual is the model's own error
+_GROSS = 0.1  # of the data's range
 _SAME_SCALE = 0.75
 
 
@@ -107,12 +108,13 @@ def _on_grid(
     guess: Callable[[LinearProblem], Plan],
     progress: Progress,
 ) -> Settled:
-    model, given = _from_data(measurement, asked), measurement.given
+    model, given, is_quiet = _from_data(measurement, asked), measurement.given, False
     if not asked and model != WHITE and kind_of(given).has_views and measurement._is_bare:
         plain = guess(given)
-        if plain.noise < (cells := kind_of(given).model_error(plain.contrast)):
+        cells = kind_of(given).model_error(plain.contrast)
+        if is_quiet := plain.noise < cells:
             # The grid's own errors outweigh the noise, so only gross outliers are worth a model.
-            model = replace(model, base=WHITE, scale=cells) if isinstance(model, Robust) else WHITE
+            model = HeavyTailed(cells) if isinstance(model, Robust) else WHITE
     measurement = replace(measurement, noise=model)
     problem = first_problem(measurement)
     if not needs_pilot(measurement):
@@ -129,7 +131,10 @@ def _on_grid(
         given = measurement.given
         residual = measurement.predicted(state.projections()) - given.data
         weights = replace(measurement, noise=model.base).linearised(residual + given.data).weights
-        is_swamped = spread((np.sqrt(weights) * residual)[weights > 0]) > _SWAMPED * model._scale
+        errors = np.abs(np.sqrt(weights) * residual)[weights > 0] / model._scale
+        is_swamped = spread(errors) > _SWAMPED
+        if is_quiet:
+            is_swamped |= np.abs(residual[weights > 0]).max() < _GROSS * np.ptp(given.data)
         if is_swamped or _outliers_in(replace(given, weights=weights), residual, WHITE) == WHITE:
             return _on_grid(measurement, model.base, guess, progress)
     return Settled(measurement, problem)

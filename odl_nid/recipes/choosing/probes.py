@@ -18,7 +18,9 @@ def noise_draw(problem: LinearProblem, noise: float, seed: int = 0) -> Array:
     data, weights = problem.data.reshape(shape), problem.weights.reshape(shape)
     if kind_of(problem).has_dense_views:
         bends = np.diff(data, 2, axis=0) * (weights[2:] * weights[1:-1] * weights[:-2] > 0)
-        bends *= rng.choice(np.float32([-1, 1]) / 6**0.5, (len(bends), *[1] * (data.ndim - 1)))
+        bends *= rng.choice(
+            np.array([-1, 1], np.float32) / 6**0.5, (len(bends), *[1] * (data.ndim - 1))
+        )
         if np.mean(weights[1:-1] * bends**2, dtype=float) ** 0.5 < _LIKE_NOISE * noise:
             return np.concatenate([-bends[1:2], bends, -bends[-2:-1]]).ravel()
     draw = rng.standard_normal(data.size, np.float32) * np.float32(noise)

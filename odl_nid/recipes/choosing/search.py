@@ -128,6 +128,8 @@ class Search:
             return trials[octave].error
 
         octave = lowest_octave(error)
+        if self.window and round(octave) and not trials[round(octave)].clearly_beats(trials[0], 2):
+            octave /= 2  # Windows have few samples, and the first guess is seldom far off.
         return trials[round(octave)]._replace(plan=first.plan.stronger(2.0**octave))
 
     def family(self, tv: Trial, guess: Plan, families: Sequence[Family], may_refine: bool) -> Trial:

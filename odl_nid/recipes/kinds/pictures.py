@@ -69,7 +69,7 @@ class Denoising(_Local):
         return np.clip(image.ravel(), *problem.limits())
 
     def shows_leftover(self) -> bool:
-        return not self.problem.score
+        return not (self.problem.score or self.problem.domain.parts)
 
     def folds(self, noise: float) -> list[Fold]:
         whole = np.mean(self.problem.weights > 0) > 0.95

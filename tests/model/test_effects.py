@@ -1,0 +1,83 @@
+"""A scanner's effects, on exact line integrals."""
+
+import pickle
+import runpy
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import projections, relative, write_exchange
+
+import odl_nid as nid
+from odl_nid.recipes import fitted
+
+FAULTS = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/faults.py"))
+PLAIN = FAULTS["Case"](6, "parallel", 180, 90, 80, 40.3, False, 0.0, 2e4, ())
+
+
+def errors_of(case, **options):
+    scan = FAULTS["load"](case)
+    result = nid.reconstruct(scan, method="tv", **options)
+    return -FAULTS["score"](case, scan, result.x, scaled=True), result
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("fault", ["rings", "flux", "jitter", "fringes", "scatter"])
+def test_a_fault_is_named_and_taken_out(fault):
+    case = replace(PLAIN, faults=(fault,))
+    (mended, result), (left, _) = errors_of(case), errors_of(case, effects="none")
+    assert FAULTS["TOPICS"][fault] in [each.name for each in result.effects]
+    assert mended < left - 0.5
+    for effect in result.effects:
+        assert pickle.loads(pickle.dumps(effect)).describe() == effect.describe()
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.004])
+def test_a_clean_scan_gets_no_effect_and_no_warning(noise):
+    values, degrees = projections(60, columns=48, noise=noise)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert not nid.reconstruct(nid.load_scan(values, angles=degrees), method="tv").effects
+
+
+def test_effects_can_be_forced_and_forbidden():
+    assert [each.name for each in errors_of(PLAIN, effects="flux")[1].effects] == ["flux"]
+    with pytest.raises(ValueError, match="forces and forbids flux"):
+        errors_of(PLAIN, effects="flux,no-flux")
+
+
+def test_paganins_filter_follows_from_the_physics():
+    values, degrees = projections(40, columns=64, noise=0)
+    length = (1.23984e-9 / 20 * 0.05 * 200 / (4 * np.pi)) ** 0.5 / 4e-6  # pixels
+    gain = 1 + (length * 2 * np.pi * np.fft.rfftfreq(64)) ** 2
+    fringed = np.fft.irfft(np.fft.rfft(np.exp(-0.1 * values)) * gain)
+    options = {"angles": degrees, "pixel_size": 4, "length_unit": "um", "center": 31.5}
+    scans = [
+        nid.load_scan(each, values="attenuation", repair=False, **options)
+        for each in (-np.log(fringed), 0.1 * values)
+    ]
+    found = nid.reconstruct(scans[0], method="fbp", effects=[nid.effects.Fringes(200, 20, 0.05)])
+    assert relative(found.x, nid.reconstruct(scans[1], method="fbp", effects="none").x) < 0.02
+
+
+@pytest.mark.parametrize("size", [0.002, 0.03])
+def test_rings_in_a_large_volume_are_fitted_without_a_solver(size, tmp_path, monkeypatch, rng):
+    monkeypatch.setattr(fitted, "MOST_CELLS_FOR_BENCH", 1000)
+    monkeypatch.setitem(fitted.BENCH_CELLS, 3, 30_000)
+    values, degrees = projections(100, rows=6, columns=96, noise=0.02)
+    offsets = size * rng.choice([0, 0, 0, 0, 3, -3], values.shape[1:])
+    images = [
+        nid.reconstruct(
+            nid.load_scan(write_exchange(tmp_path / "s.h5", each, degrees), center=47.5),
+            method="fbp",
+            effects=effects,
+        ).x
+        for each, effects in (
+            (values, "none"),
+            (values + offsets, "none"),
+            (values + offsets, "rings"),
+        )
+    ]
+    assert relative(images[2], images[0]) < max(0.4 * relative(images[1], images[0]), 0.1)

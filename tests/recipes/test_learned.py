@@ -1,0 +1,85 @@
+"""The learned series, and banks with groups and scales."""
+
+import pickle
+
+import numpy as np
+import odl
+import pytest
+from helpers import BALLS, projections, random_element, relative, write_exchange
+from hypothesis import given, strategies as st
+from scipy import ndimage
+from skimage import data as photos
+
+import odl_nid as nid
+from odl_nid.functionals._kernels.series_step import add_gradient
+from odl_nid.functionals.series import read_series, shipped_series, write_series
+from odl_nid.phantoms import rasterize
+from odl_nid.recipes import fitted
+
+
+def grid(shape, dtype="float64"):
+    return odl.uniform_discr([0] * len(shape), shape, shape, dtype=dtype)
+
+
+def test_groups_and_scales_follow_their_formula(rng):
+    space, filters = grid((12, 8)), rng.normal(size=(4, 3, 3))
+    bank = nid.FilterBank(space, filters, nid.PeronaMalik(1.0), [1.0, 0.5], group=2, scale=[1, 2])
+    x = random_element(space, rng)
+    images = x.data, x.data.reshape(6, 2, 4, 2).mean(axis=(1, 3))
+    squares = [
+        sum(ndimage.correlate(image, taps, mode="reflect") ** 2 for taps in pair)
+        for image, pair in zip(images, filters.reshape(2, 2, 3, 3))
+    ]
+    assert bank(x) == pytest.approx(np.log1p(squares[0]).sum() + 2 * np.log1p(squares[1]).sum())
+    assert pickle.loads(pickle.dumps(bank))(x) == bank(x)
+
+
+def test_groups_and_scales_have_their_derivatives_on_ragged_grids(rng):
+    space = grid((7, 9, 5))
+    bank = nid.FilterBank(
+        space, rng.normal(size=(4, 3, 3, 3)), nid.PeronaMalik(4.0), group=2, scale=[1, 3]
+    )
+    nid.check_gradient(bank)
+    x, way = random_element(space, rng), random_element(space, rng)
+    change = (bank.gradient(x + 1e-5 * way) - bank.gradient(x - 1e-5 * way)) / 2e-5
+    assert relative(bank.gradient.derivative(x)(way), change) < 1e-4
+
+
+@pytest.mark.parametrize("kind", ["picture", "slice", "volume"])
+@given(blocks=st.tuples(st.integers(1, 9), st.integers(1, 40), st.integers(1, 3)))
+def test_the_fast_step_is_the_public_banks_gradient(kind, blocks):
+    shape, series = tuple(4 * n for n in blocks), shipped_series(kind)
+    x = random_element(grid(shape), np.random.default_rng(0))
+    expected = nid.LearnedSchedule(x.space, 1.0, kind).at(2).gradient(x).data
+    slices = np.ascontiguousarray(np.moveaxis(x.data, -1, 0), np.float32)
+    add_gradient(slices, series.filters[2], series.gains[2], found := np.zeros_like(slices))
+    assert relative(np.moveaxis(found, 0, -1), expected) < 1e-4
+
+
+def test_a_series_is_stored_with_its_version(tmp_path):
+    write_series(path := tmp_path / "own.npz", series := shipped_series("slice"))
+    assert all(np.array_equal(a, b) for a, b in zip(read_series(path), series))
+    np.savez(path, version=2)
+    with pytest.raises(ValueError, match="version 2"):
+        nid.LearnedSchedule(grid((8, 8)), 1.0, path=path)
+
+
+def test_the_series_denoises_a_photograph_better_than_tv(rng):
+    truth = photos.camera()[100:227, 200:331] / 255
+    noisy = truth + rng.normal(0, 0.1, truth.shape)
+    learned, tv = (relative(nid.denoise(noisy, method=each), truth) for each in ("learned", "tv"))
+    assert learned < 0.95 * tv
+
+
+def test_auto_takes_the_series_for_a_huge_noisy_volume_and_its_slabs_agree(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitted, "HUGE", 50_000)
+    path = write_exchange(tmp_path / "s.h5", *projections(50, rows=48, columns=48, noise=0.08))
+    records = [
+        nid.reconstruct_volume(nid.load_scan(path), tmp_path / f"{k}.npy", **options)
+        for k, options in enumerate([{}, {"memory": "7M"}, {"method": "fbp"}])
+    ]
+    assert [each["choices"]["method"] for each in records] == ["learned", "learned", "fbp"]
+    assert records[0]["slabs"] == 1 < records[1]["slabs"]
+    truth = nid.to_image(rasterize(BALLS, odl.uniform_discr([-1] * 3, [1] * 3, [48] * 3))) / 24
+    whole, cut, fbp = (relative(np.load(each["output"]), truth) for each in records)
+    assert cut == pytest.approx(whole, rel=0.1) and whole < 0.4 * fbp
