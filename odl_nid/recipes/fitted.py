@@ -33,7 +33,7 @@ TEXTURE_SLOPES = 1.5  # The least edge jump, in median steps between neighbourin
 
 # learned.py: the last bank as a regulariser. For a volume to get the series unasked, that must
 # let through this share of the noise, and the sampling's errors may raise the noise by this factor.
-LEARNED_START = {"learned_weight": 4.0, "learned_scale": 0.05}
+LEARNED_START = {"learned_weight": 50.0, "learned_scale": 0.04}
 DETAILED, NOISE_LIMITED = 0.004, 1.3
 HUGE = 4_000_000  # cells
 

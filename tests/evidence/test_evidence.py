@@ -32,6 +32,7 @@ def test_a_crossing_lies_between_the_sizes_tried():
     assert crossing({1: 0.6, 4: 0.8}, 0.5) == 1 and crossing({1: 0.2, 4: 0.3}, 0.5) == np.inf
 
 
+@pytest.mark.filterwarnings("ignore:detail was lost")
 def test_the_smallest_pore_foretells_a_true_one():
     A, g, _ = ct_problem(64, 60, 24, shapes=[ROD])
     result = nid.reconstruct(A, g, method="tv")

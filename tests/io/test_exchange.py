@@ -77,7 +77,9 @@ def test_a_huge_tiff_lists_every_slice(tmp_path, monkeypatch):
     monkeypatch.setattr(writers, "_MOST_PLAIN_TIFF", 100)
     write_stack(tmp_path / "v.tif", stack_of(ELL))
     with tifffile.TiffFile(tmp_path / "v.tif") as file:
-        assert file.is_bigtiff and len(file.pages) == 19 and 'SizeZ="5.0"' in file.ome_metadata
+        assert file.is_bigtiff and len(file.pages) == 19
+        pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+    assert (pixels["PhysicalSizeX"], pixels["PhysicalSizeZ"]) == pytest.approx((2, 5))
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -135,8 +137,8 @@ def write_fits(folder):
 
 def test_a_gap_in_numbered_files_keeps_the_angles_and_is_named(tmp_path):
     write_fits(tmp_path).unlink()
-    with pytest.warns(UserWarning, match="3"):
-        scan = nid.load_scan(tmp_path, angles="0:180", repair=False)
+    scan = nid.load_scan(tmp_path, angles="0:180", repair=False)
+    assert any("missing" in note and "3" in note for note in scan.notes), scan.notes
     assert np.rad2deg(scan.angles) == pytest.approx(np.delete(DEGREES, 3))
     assert relative(scan.sinogram, np.delete(VALUES, 3, 0)) < 0.02
 

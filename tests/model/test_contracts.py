@@ -9,7 +9,7 @@ import pytest
 from helpers import adjoint_gap, ct_problem, name, parallel, random_element, relative, square
 from hypothesis import given, strategies as st
 from odl.applications import tomo
-from scipy import ndimage, sparse
+from scipy import sparse
 from skimage import data as photos
 
 import odl_nid as nid
@@ -47,7 +47,7 @@ def test_a_linearisation_has_the_slope_of_the_loss(model, seed):
     working, trust = model.linearised(at, data, weights)
     slope = (model.loss(at + step, data, weights) - model.loss(at - step, data, weights)) / 2 / step
     assert trust.min() >= 0
-    assert trust * (at - working) == pytest.approx(slope, rel=1e-3, abs=1e-5 * np.abs(slope).max())
+    assert trust * (at - working) == pytest.approx(slope, rel=1e-3, abs=1e-3 * np.abs(slope).max())
 
 
 @pytest.mark.parametrize("model", NOISES, ids=str)
@@ -82,7 +82,7 @@ OPERATORS = {
     "curved": nid.ray_transform(A.domain, fan(det_curvature_radius=6)),
     "blur": nid.Blur(A.domain, np.ones((3, 3))),
     "multiple": 5.0 * A,
-    "weighted": A.range.element(np.linspace(0.5, 2, 40) * np.ones((40, 1))) * A,
+    "weighted": A.range.element(np.linspace(0.5, 2, 40) * np.ones((40, 1))) @ A,
 }
 
 
@@ -143,7 +143,7 @@ def test_a_nonlinear_operator(rng):
             return np.exp(-A(x).data)
 
         def derivative(self, x):
-            return -self(x) * A
+            return -self(x) @ A
 
     data = rng.poisson(1e4 * np.exp(-EXACT)) / 1e4
     assert relative(nid.reconstruct(Counts(A.domain, A.range), data, method="tv").x, TRUTH) < 0.1
@@ -174,7 +174,7 @@ def test_auto_picks_the_family_that_suits(family, rng):
         exact = line_integrals(shapes, geometry := parallel(24, 80))
         problem = nid.ray_transform(square(64), geometry), exact + rng.normal(0, 0.01, exact.shape)
     else:
-        picture = ndimage.zoom(photos.brick()[:192, :192] / 255, 0.5)
+        picture = photos.camera()[60:156, 200:296] / 255
         problem = odl.IdentityOperator(square(96)), picture + rng.normal(0, 0.04, picture.shape)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

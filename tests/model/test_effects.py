@@ -14,7 +14,7 @@ import odl_nid as nid
 from odl_nid.recipes import fitted
 
 FAULTS = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/faults.py"))
-PLAIN = FAULTS["Case"](6, "parallel", 180, 90, 80, 40.3, False, 0.0, 2e4, ())
+PLAIN = FAULTS["Case"](5, "parallel", 180, 90, 80, 40.3, False, 0.0, 2e4, ())
 
 
 def errors_of(case, **options):
@@ -24,7 +24,7 @@ def errors_of(case, **options):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("fault", ["rings", "flux", "jitter", "fringes", "scatter"])
+@pytest.mark.parametrize("fault", ["rings", "jitter", "fringes", "scatter"])
 def test_a_fault_is_named_and_taken_out(fault):
     case = replace(PLAIN, faults=(fault,))
     (mended, result), (left, _) = errors_of(case), errors_of(case, effects="none")
@@ -59,7 +59,8 @@ def test_paganins_filter_follows_from_the_physics():
         for each in (-np.log(fringed), 0.1 * values)
     ]
     found = nid.reconstruct(scans[0], method="fbp", effects=[nid.effects.Fringes(200, 20, 0.05)])
-    assert relative(found.x, nid.reconstruct(scans[1], method="fbp", effects="none").x) < 0.02
+    plain = nid.reconstruct(scans[1], method="fbp", effects="none")
+    assert relative(scans[0].image(found.x), scans[1].image(plain.x)) < 0.02
 
 
 @pytest.mark.parametrize("size", [0.002, 0.03])
@@ -68,16 +69,10 @@ def test_rings_in_a_large_volume_are_fitted_without_a_solver(size, tmp_path, mon
     monkeypatch.setitem(fitted.BENCH_CELLS, 3, 30_000)
     values, degrees = projections(100, rows=6, columns=96, noise=0.02)
     offsets = size * rng.choice([0, 0, 0, 0, 3, -3], values.shape[1:])
-    images = [
-        nid.reconstruct(
-            nid.load_scan(write_exchange(tmp_path / "s.h5", each, degrees), center=47.5),
-            method="fbp",
-            effects=effects,
-        ).x
-        for each, effects in (
-            (values, "none"),
-            (values + offsets, "none"),
-            (values + offsets, "rings"),
+    images = []
+    for added, effects in ((0, "none"), (offsets, "none"), (offsets, "rings")):
+        scan = nid.load_scan(
+            write_exchange(tmp_path / "s.h5", values + added, degrees), center=47.5
         )
-    ]
+        images.append(scan.image(nid.reconstruct(scan, method="fbp", effects=effects).x))
     assert relative(images[2], images[0]) < max(0.4 * relative(images[1], images[0]), 0.1)

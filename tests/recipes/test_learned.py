@@ -76,7 +76,7 @@ def test_auto_takes_the_series_for_a_huge_noisy_volume_and_its_slabs_agree(tmp_p
     path = write_exchange(tmp_path / "s.h5", *projections(50, rows=48, columns=48, noise=0.08))
     records = [
         nid.reconstruct_volume(nid.load_scan(path), tmp_path / f"{k}.npy", **options)
-        for k, options in enumerate([{}, {"memory": "7M"}, {"method": "fbp"}])
+        for k, options in enumerate([{}, {"memory": "9M"}, {"method": "fbp"}])
     ]
     assert [each["choices"]["method"] for each in records] == ["learned", "learned", "fbp"]
     assert records[0]["slabs"] == 1 < records[1]["slabs"]

@@ -19,6 +19,8 @@ _ABSORBED, _LEAST_PAIRED = 1.8, 20
 _STRIPE, _MOST_VIEWS = 6.0, 100
 _PARTS, _NARROW = 15, 21  # of the scan, and columns
 _WIDE = 16  # columns, from which smoothing is quicker by a transform
+_NEAR, _USUAL = 12, 2.0  # samples, and times the median size
+_MOST_GAIN = 0.3
 _TOLERATED = 4.0  # times the odd part's energy
 
 
@@ -96,6 +98,14 @@ def _without_tubes(offsets: Array, frame: Frame) -> Array:
     return kept
 
 
+def _usual_near_axis(values: Array, frame: Frame) -> Array:
+    """Near the axis any small object looks like a broad ring, so only the usual size is believed."""
+    broad = ndimage.median_filter(values, (1, 5, 1), mode="mirror")
+    limit = _USUAL * np.median(np.abs(broad), axis=1, keepdims=True)
+    nearness = np.exp(-((frame.columns / (_NEAR * frame.spans[0])) ** 4))
+    return values - nearness * (broad - np.clip(broad, -limit, limit))
+
+
 class Rings(Effect):
     """Each pixel has its own offset, which may drift in time, and its own gain.
 
@@ -142,5 +152,6 @@ class Rings(Effect):
         return bool(odd.size > _LEAST_PAIRED and np.median(odd) > _ABSORBED)
 
     def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
-        offsets, *others = change if self.parameters is None else self.parameters + change
-        return self._with(np.array([_without_tubes(offsets, frame), *others]))
+        offsets, drifts, gains = change if self.parameters is None else self.parameters + change
+        patterns = _without_tubes(offsets, frame), drifts, np.clip(gains, -_MOST_GAIN, _MOST_GAIN)
+        return self._with(np.array([_usual_near_axis(each, frame) for each in patterns]))

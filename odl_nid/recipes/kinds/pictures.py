@@ -16,16 +16,19 @@ from odl_nid.operators.resample import cropped
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General
 
+_PATIENCE_ON_A_LINE = 6
+
 
 class _Local(General):
     """An operator whose samples each see only a few neighbouring cells."""
 
-    patience = 1
     samples_are_cells = on_grid = True
 
     def __init__(self, problem: LinearProblem) -> None:
         super().__init__(problem)
         grid = grid_of(problem.operator.domain)
+        # Along a line, news travels one cell per iteration, and flat stretches are long.
+        self.patience = _PATIENCE_ON_A_LINE if grid.ndim == 1 else 1
         plain = problem.domain.uniform and problem.samples.uniform
         self.window_axes = grid.ndim if plain and isinstance(grid, odl.DiscretizedSpace) else 0
 

@@ -28,6 +28,7 @@ _LEAST_VIEWS, _LEAST_COLUMNS = 5, 12
 _ASSUMED = "assumed, since these views cannot show it"
 _TIE, _RIVAL_CELLS = 0.9, 96
 _LOWER_ARCS = (90.0, 120.0, 150.0)  # degrees
+_SMOOTH, _VIEWS_FOR_SMOOTH = 0.2, 24  # the correlation of neighbouring views
 _TILT_VIEWS = 240
 _MOST_TURNED = 1 << 30  # samples. Reading a few columns takes a pass over them all.
 ARCS = {
@@ -131,6 +132,11 @@ class Geometry:
         ):
             return first
         if masses.std(axis=0).max() < 0.01 * np.abs(masses).max():
+            return first
+        # Matter moves smoothly with the angle. What jumps from view to view is only noise.
+        swings = masses[np.argsort(first.angles)] - masses.mean(axis=0)
+        is_noise = np.mean(swings[1:] * swings[:-1]) < _SMOOTH * np.mean(swings**2)
+        if is_noise and len(masses) >= _VIEWS_FOR_SMOOTH:
             return first
         if self.stated.source and first.fits[0].misfit < _SUSPECT:  # A cone's rows always vary.
             return first
