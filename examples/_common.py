@@ -8,10 +8,10 @@ import matplotlib.pyplot as plt
 import odl_nid as nid
 
 
-def arguments(script: str, size: int = 128) -> argparse.Namespace:
+def arguments(name: str, size: int = 128) -> argparse.Namespace:
     parser = argparse.ArgumentParser()
     parser.add_argument("--size", type=int, default=size, help="cells per side")
-    parser.add_argument("--out", type=Path, default=f"{Path(script).stem}.png", help="the figure")
+    parser.add_argument("--out", type=Path, default=f"{name}.png", help="the figure")
     return parser.parse_args()
 
 

@@ -1,4 +1,9 @@
-"""Score a new penalty beside the built-in ones. Every weight and ζ is chosen from the data."""
+"""
+Comparing penalties
+===================
+
+Score a new penalty beside the built-in ones. Every weight and ζ is chosen from the data.
+"""
 
 from dataclasses import dataclass
 
@@ -21,7 +26,7 @@ class Root(nid.Penalty):
         return (1 + s2) ** -0.75
 
 
-args = arguments(__file__, size=96)
+args = arguments("compare_penalties", size=96)
 ct = nid.phantoms.paper_problem(size=args.size, analytic=True)
 problems = {"CT": ct}
 for name, operator, deviation in (

@@ -1,11 +1,16 @@
-"""Objectives are plain ODL expressions."""
+"""
+Composing objectives
+====================
+
+Objectives are plain ODL expressions.
+"""
 
 import odl
 from _common import arguments, compare
 
 import odl_nid as nid
 
-args = arguments(__file__)
+args = arguments("compose")
 A, g, truth = nid.phantoms.paper_problem(size=args.size)
 space = A.domain
 

@@ -1,4 +1,9 @@
-"""Undo a motion blur."""
+"""
+Deblurring
+==========
+
+Undo a motion blur.
+"""
 
 import numpy as np
 import odl
@@ -6,7 +11,7 @@ from _common import arguments, compare
 
 import odl_nid as nid
 
-args = arguments(__file__)
+args = arguments("deblur")
 truth = nid.phantoms.paper_problem(analytic=True, size=args.size).truth
 psf = np.eye(args.size // 12 | 1)
 noise = 0.01 * odl.phantom.white_noise(truth.space, seed=0)

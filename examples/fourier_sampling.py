@@ -1,4 +1,9 @@
-"""A complex image from a third of its Fourier coefficients, as in MRI."""
+"""
+Fourier sampling
+================
+
+A complex image from a third of its Fourier coefficients, as in MRI.
+"""
 
 import numpy as np
 import odl
@@ -27,7 +32,7 @@ class Sampling(odl.Operator):
         return Sampling(self.images, self.mask, not self.back)
 
 
-args, rng = arguments(__file__), np.random.default_rng(0)
+args, rng = arguments("fourier_sampling"), np.random.default_rng(0)
 shape, steps = (args.size,) * 2, np.fft.fftfreq(args.size)
 space = odl.uniform_discr([0, 0], shape, shape, dtype="complex64")
 magnitude = odl.phantom.shepp_logan(space.real_space, modified=True)

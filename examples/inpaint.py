@@ -1,4 +1,9 @@
-"""Fill in missing pixels: they are samples of weight zero."""
+"""
+Inpainting
+==========
+
+Fill in missing pixels: they are samples of weight zero.
+"""
 
 import numpy as np
 import odl
@@ -6,7 +11,7 @@ from _common import arguments, compare
 
 import odl_nid as nid
 
-args = arguments(__file__)
+args = arguments("inpaint")
 truth = nid.phantoms.paper_problem(analytic=True, size=args.size).truth
 known = np.random.default_rng(0).random(truth.shape) < 0.4
 picture = truth.space.element(

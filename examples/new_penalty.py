@@ -1,4 +1,9 @@
-"""A penalty of one's own, checked and then used."""
+"""
+A new penalty
+=============
+
+A penalty of one's own, checked and then used.
+"""
 
 from dataclasses import dataclass
 
@@ -21,7 +26,7 @@ class Root(nid.Penalty):
         return (1 + s2 / self.threshold**2) ** -0.75
 
 
-args = arguments(__file__)
+args = arguments("new_penalty")
 nid.check_penalty(Root(0.5))
 A, g, truth = nid.phantoms.paper_problem(size=args.size)
 fit = 0.5 * odl.functionals.L2NormSquared(A.range).translated(g) * A

@@ -1,11 +1,16 @@
-"""Our regularisers in one of ODL's own solvers. A schedule is stepped by hand, with ``at``."""
+"""
+ODL's own solvers
+=================
+
+Our regularisers in one of ODL's own solvers. A schedule is stepped by hand, with ``at``.
+"""
 
 import odl
 from _common import arguments, compare
 
 import odl_nid as nid
 
-args = arguments(__file__)
+args = arguments("odl_solver")
 A, g, truth = nid.phantoms.paper_problem(size=args.size)
 fit = 0.5 * odl.functionals.L2NormSquared(A.range).translated(g) * A
 adaptive = nid.AdaptiveNID(

@@ -1,11 +1,16 @@
-"""Any function from the iteration to a functional is a schedule. This one lowers the threshold."""
+"""
+A schedule
+==========
+
+Any function from the iteration to a functional is a schedule. This one lowers the threshold.
+"""
 
 import odl
 from _common import arguments, compare
 
 import odl_nid as nid
 
-args = arguments(__file__)
+args = arguments("own_schedule")
 A, g, truth = nid.phantoms.paper_problem(size=args.size)
 fit = 0.5 * odl.functionals.L2NormSquared(A.range).translated(g) * A
 threshold = nid.Geometric(30.0, 1.0, steps=150)

@@ -1,4 +1,9 @@
-"""Emission counts, with ODL's Kullback-Leibler divergence as the data term."""
+"""
+Photon counts
+=============
+
+Emission counts, with ODL's Kullback-Leibler divergence as the data term.
+"""
 
 import numpy as np
 import odl
@@ -6,7 +11,7 @@ from _common import arguments, compare
 
 import odl_nid as nid
 
-args = arguments(__file__)
+args = arguments("poisson")
 A, _, truth = nid.phantoms.paper_problem(size=args.size)
 dose, background = 2000.0, 0.01
 expected = A + background * A.range.one()

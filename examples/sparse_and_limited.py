@@ -1,4 +1,9 @@
-"""CT from 16 views, and from an arc of 90° with known materials. Nothing is tuned."""
+"""
+Few views and a limited angle
+=============================
+
+CT from 16 views, and from an arc of 90° with known materials. Nothing is tuned.
+"""
 
 import numpy as np
 import odl
@@ -8,7 +13,7 @@ from odl.applications import tomo
 import odl_nid as nid
 from odl_nid.phantoms import Ellipse, Polygon, add_noise, line_integrals, rasterize
 
-args = arguments(__file__)
+args = arguments("sparse_and_limited")
 space = odl.uniform_discr([-1, -1], [1, 1], [args.size] * 2, dtype="float32")
 shapes = [
     Ellipse(0.5, (0, 0), (0.85, 0.75)),

@@ -1,4 +1,9 @@
-"""A cone-beam volume, regularised in 3-D."""
+"""
+A volume
+========
+
+A cone-beam volume, regularised in 3-D.
+"""
 
 import numpy as np
 import odl
@@ -8,7 +13,7 @@ from odl.applications import tomo
 import odl_nid as nid
 from odl_nid.phantoms import Ellipse, add_noise, line_integrals, rasterize
 
-args = arguments(__file__, size=32)
+args = arguments("volume", size=32)
 space = odl.uniform_discr([-1] * 3, [1] * 3, [args.size] * 3, dtype="float32")
 detector = odl.uniform_partition([-1.5, -1.5], [1.5, 1.5], [args.size] * 2)
 geometry = tomo.ConeBeamGeometry(odl.uniform_partition(0, 2 * np.pi, 31), detector, 6, 3)

@@ -278,8 +278,42 @@ def centred(seeds: range, method: str) -> None:
     print(f"{np.mean(scores):.2f} dB on average:", np.round(scores, 1))
 
 
+def unmodelled(seeds: range, method: str) -> None:
+    """Faults that no effect stands for. Each should get a warning, and do no worse than FBP."""
+
+    def afterglow(case: Case) -> np.ndarray:
+        through = transmission_of(case)
+        for view in range(1, case.views):
+            through[view] = 0.12 * through[view] + 0.88 * through[view - 1]
+        return through
+
+    def swelling(case: Case) -> np.ndarray:
+        lines, places = -np.log(transmission_of(case)), np.arange(case.columns) - case.axis
+        for view, growth in zip(lines, np.linspace(0.9, 1.1, case.views)):
+            view[:] = [np.interp(places / growth, places, row) for row in view]
+        return np.exp(-lines)
+
+    def stalling(case: Case) -> np.ndarray:
+        through = transmission_of(case)
+        through[case.views // 3 : case.views // 2] = through[case.views // 3]
+        return through
+
+    for fault in (afterglow, swelling, stalling):
+        warned, gains = 0, []
+        for case in (draw(seed, clean=True) for seed in seeds[1:5]):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                ours = score(
+                    case, scan := load(case, counts_of(case, fault(case))), solved(scan, method)[0]
+                )
+            filtered = (nid.fbp(scan.operator, scan.data, blur=blur) for blur in (0, 0.5, 1, 2))
+            gains.append(ours - max(score(case, scan, each) for each in filtered))
+            warned += bool(caught)
+        print(f"{fault.__name__}: {warned} of 4 warned; over the best FBP {np.round(gains, 1)} dB")
+
+
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (imperfect, clean, centred)}
+    parts = {each.__name__: each for each in (imperfect, clean, centred, unmodelled)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument(

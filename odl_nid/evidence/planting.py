@@ -74,14 +74,15 @@ class Ground:
         planted, left = [], []
         for kind, size in wanted:
             filled = shape_of(kind, size, self.sides, rng)
-            fits = spots.size and filled.any() and np.all(np.less_equal(filled.shape, free.shape))
-            for spot in rng.choice(spots, _TRIES) if fits else ():
-                middle = np.subtract(
+            # A thin volume gets the feature's middle slices.
+            cuts = [max(a - b, 0) for a, b in zip(filled.shape, free.shape)]
+            filled = filled[tuple(slice(k // 2, k // 2 + n) for k, n in zip(cuts, free.shape))]
+            for spot in rng.choice(spots, _TRIES) if spots.size and filled.any() else ():
+                corner = np.subtract(
                     np.unravel_index(spot, free.shape), np.array(filled.shape) // 2
                 )
-                if (middle < 0).any() or (middle + filled.shape > free.shape).any():
-                    continue
-                cells = tuple(slice(a, a + n) for a, n in zip(middle, filled.shape))
+                corner = np.clip(corner, 0, np.subtract(free.shape, filled.shape))
+                cells = tuple(slice(a, a + n) for a, n in zip(corner, filled.shape))
                 if free[cells][filled > 0].all():
                     contrast = KINDS[kind][0] * float(self.level[cells].mean())
                     planted.append(Feature(kind, size, cells, contrast * filled))

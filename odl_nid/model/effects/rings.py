@@ -59,7 +59,7 @@ def has_stripes(data: Array, weights: Array, frame: Frame) -> bool:
     return bool(np.any(np.abs(one_sided(usual, frame)) > _STRIPE * chance))
 
 
-def narrow_offsets(data: Array, weights: Array) -> Array:
+def narrow_offsets(data: Array, weights: Array, width: int = _NARROW) -> Array:
     """Return, with no solve, the narrow part of the offsets: what all parts of the scan share."""
     parts = []
     for start, stop in spans(len(data), _PARTS):
@@ -67,7 +67,7 @@ def narrow_offsets(data: Array, weights: Array) -> Array:
         means = np.einsum("vcr,vcr->cr", data[start:stop], weights[start:stop])
         parts.append(fill_gaps((means / np.where(total > 0, total, 1))[None], total[None] > 0)[0])
     # A fitted parabola follows the object's slopes and bends, where a median would not.
-    powers = np.vander(np.arange(_NARROW) - _NARROW // 2, 3, increasing=True)
+    powers = np.vander(np.arange(-(width // 2), width // 2 + 1), 3, increasing=True)
     bumps = parts - ndimage.correlate1d(parts, np.linalg.pinv(powers)[0], axis=1)
     usual = np.median(bumps, axis=0, keepdims=True)
     chance = (1.86 * np.median(np.abs(bumps - usual), axis=0, keepdims=True)) ** 2 / len(parts)
@@ -99,7 +99,7 @@ def _without_tubes(offsets: Array, frame: Frame) -> Array:
 
 
 def _usual_near_axis(values: Array, frame: Frame) -> Array:
-    """Near the axis any small object looks like a broad ring, so only the usual size is believed."""
+    """Near the axis any small object looks like a broad ring, so only usual sizes are believed."""
     broad = ndimage.median_filter(values, (1, 5, 1), mode="mirror")
     limit = _USUAL * np.median(np.abs(broad), axis=1, keepdims=True)
     nearness = np.exp(-((frame.columns / (_NEAR * frame.spans[0])) ** 4))
@@ -153,5 +153,10 @@ class Rings(Effect):
 
     def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
         offsets, drifts, gains = change if self.parameters is None else self.parameters + change
+        # Broad drifts and gains would take up any error of the model that depends on the angle.
+        drifts, gains = (
+            each - ndimage.median_filter(each, (1, _NARROW // 2 + 1, 1), mode="mirror")
+            for each in (drifts, gains)
+        )
         patterns = _without_tubes(offsets, frame), drifts, np.clip(gains, -_MOST_GAIN, _MOST_GAIN)
         return self._with(np.array([_usual_near_axis(each, frame) for each in patterns]))

@@ -76,10 +76,18 @@ def shared_effects(
     found = [*fixed, *bench.effects.values()]
     forced, tried = wishes.only(per_pixel=True)
     shown = tuple(each for each in tried if each.name in bench.effects)
+    if problem.domain.size > fitted.MOST_CELLS_FOR_BENCH:  # Faint ones are not worth a fit there.
+        least = _FAINT * bench.plan.noise * noise_gain(small)
+        shown = tuple(each for each in shown if _size_of(bench.effects[each.name]) > least)
     left = Wishes(forced + shown, tuple(each for each in tried if each not in shown))
     if frame.spans != (1, 1):
         found = [each for each in found if each.per != "pixel" or each in fixed]
     return found, left
+
+
+def _size_of(effect: Effect) -> float:
+    """Return the usual size of the first pattern's parameters."""
+    return 1.4826 * float(np.median(np.abs(effect._fitted[0])))
 
 
 def _binned(problem: LinearProblem, frame: Frame) -> tuple[LinearProblem, Frame]:
@@ -123,18 +131,18 @@ def _narrow(rings: Effect, data: Array, weights: Array, frame: Frame) -> Effect:
     return rings._moved(np.array([offsets, 0 * offsets, 0 * offsets]), data, frame)
 
 
-def _rings_of_many_rows(
-    problem: LinearProblem, frame: Frame, rings: Effect, progress: Progress
-) -> list[Effect]:
+def _refined(problem: LinearProblem, frame: Frame, fit: Effect, progress: Progress) -> Effect:
     """Fit rings in turns with the learned series, where a solver would take too long."""
     data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
-    noise, fit = kind_of(problem).noise(), _narrow(rings, data, weights, frame)
-    if fit._fitted[0].std() < _FAINT * noise * noise_gain(problem):
-        return [fit]  # A fit would find little more than its own noise.
+    noise, rings = kind_of(problem).noise(), fit._with(None)
     for broad in _broad(undone(problem, [fit], frame), frame, [], Wishes((rings,)), progress):
         fit = fit._moved(broad._fitted, data, frame)
+    wider = narrow_offsets(
+        fit.undo(data, weights, frame)[0], weights, 5 * kind_of(problem).spans()[0]
+    )
+    fit = fit._moved(np.array([wider, 0 * wider, 0 * wider]), data, frame)
     if not can_run(problem):
-        return [fit]
+        return fit
     knobs = try_series(undone(problem, [fit], frame), noise).knobs | {"passes": 1}
     for strength in _SMOOTHER:
         corrected = undone(problem, [fit], frame)
@@ -145,7 +153,7 @@ def _rings_of_many_rows(
         scores = elimination.scores(surplus)
         elimination.active = [0, *(k for k in (1, 2) if rings._shows(scores[k], frame))]
         fit = fit._moved(elimination.parameters(surplus), projections, frame)
-    return [fit]
+    return fit
 
 
 def pixel_effects(
@@ -161,7 +169,13 @@ def pixel_effects(
     wanted = [*wishes.forced, *wishes.tried]
     is_large = problem.domain.size > fitted.MOST_CELLS_FOR_BENCH
     if is_large and list(map(type, wanted)) == [Rings] and wanted[0].parameters is None:
-        return _rings_of_many_rows(undone(problem, shared, frame), frame, wanted[0], progress)
+        problem = undone(problem, shared, frame)
+        data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
+        fit = _narrow(wanted[0], data, weights, frame)
+        least = _FAINT * kind_of(problem).noise() * noise_gain(problem)
+        if wishes.forced or fit._fitted[0].std() > least:
+            fit = _refined(problem, frame, fit, progress)
+        return [fit]
     broad = _broad(problem, frame, shared, wishes, progress) if wishes.forced else []
     bench = Workbench(problem, frame, [*shared, *broad], progress)
     bench.settle(wishes)

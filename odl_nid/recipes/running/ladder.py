@@ -26,6 +26,11 @@ def rungs(problem: LinearProblem) -> list[LinearProblem]:
     return [*rungs(coarse), problem] if coarse else [problem]
 
 
+def _is_sparse_slice(problem: LinearProblem) -> bool:
+    """Few views earn a slice more effort. A volume gets what its slabs would get."""
+    return kind_of(problem).is_sparse and len(problem.domain.shape) < 3
+
+
 def climb(runner: Runner, ladder: list[LinearProblem], work: Work) -> State:
     """Work on each problem in turn, from the image of the one before. It empties ``ladder``."""
     state = State.at(ladder.pop(0))
@@ -33,7 +38,7 @@ def climb(runner: Runner, ladder: list[LinearProblem], work: Work) -> State:
     warm = replace(runner, effort=fitted.EFFORT_AFTER_COARSER, warm=True)
     while ladder:
         state.move_to(ladder.pop(0))
-        work(runner if kind_of(state.problem).is_sparse else warm, state, len(ladder))
+        work(runner if _is_sparse_slice(state.problem) else warm, state, len(ladder))
     return state
 
 
@@ -57,7 +62,7 @@ def _fill_wedge(runner: Runner, problem: LinearProblem, plan: Plan) -> State:
 
 
 def runner_for(problem: LinearProblem, plan: Plan, progress: Progress) -> Runner:
-    thorough = problem.domain.size <= fitted.LARGE or plan.levels or kind_of(problem).is_sparse
+    thorough = problem.domain.size <= fitted.LARGE or plan.levels or _is_sparse_slice(problem)
     size = "small" if thorough else "large"
     return Runner(progress, fitted.SETTLED_OF_WAY[size], fitted.EFFORT[size])
 
