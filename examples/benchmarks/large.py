@@ -185,7 +185,7 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:-2], help=f"of {', '.join(parts)}")
-    parser.add_argument("--release", type=Path, help="the source tree of commit 68ae173")
+    parser.add_argument("--release", type=Path, help="the source tree of an earlier release")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         for part in args.parts:

@@ -2,10 +2,14 @@
 
 import math
 
+import numpy as np
+
 from odl_nid._base.memory import format_bytes
 from odl_nid._base.threads import get_num_threads
+from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
 from odl_nid.recipes.request import Request
+from odl_nid.recipes.running.direct import CELLS_PER_VIEW
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 
@@ -13,7 +17,10 @@ from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 _PER_CELL, _PER_SAMPLE = 60e-9, 30e-9
 _PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
 _FINAL_ITERATIONS, _FIRST_ITERATIONS = 70, 35
-_WINDOWS, _START_UP = 12.0, 3.0
+_BENCH_ITERATIONS = 700  # on the binned data that effects are tried on
+_SERIES_PER_CELL = 0.6e-6  # The whole run, reading and writing included.
+_SCALING = 0.7  # The power of the thread count by which a run gets faster.
+_WINDOWS, _START_UP = 25.0, 5.0
 
 
 def seconds_for(scan: Scan, solved_slices: int) -> float:
@@ -23,7 +30,20 @@ def seconds_for(scan: Scan, solved_slices: int) -> float:
     per_slice = _PER_CELL * cells + _PER_SAMPLE * views * (setup.columns // setup.bin)
     per_slice += _PER_CELL_AND_VIEW * cells * views * bool(setup.distances)
     work = _FINAL_ITERATIONS * solved_slices + _FIRST_ITERATIONS * min(setup.slices, SAMPLE_SLICES)
-    return _START_UP + (work * per_slice + _WINDOWS) / get_num_threads()
+    seconds = work * per_slice
+    if _gets_series(scan):
+        seconds = (_SERIES_PER_CELL * cells + per_slice * 6 * setup.is_cone) * solved_slices
+    small = min(cells * setup.slices, fitted.BENCH_CELLS[2 + setup.is_volume])
+    samples = views * small / min(setup.size, fitted.BENCH_CELLS[2] ** 0.5)
+    seconds += _BENCH_ITERATIONS * (_PER_CELL * small + _PER_SAMPLE * samples)
+    return _START_UP + (seconds + _WINDOWS) / get_num_threads() ** _SCALING
+
+
+def _gets_series(scan: Scan) -> bool:
+    """Tell whether the learned series is likely, which only the data can settle."""
+    half_turns = max(float(np.ptp(scan.angles)) / np.pi, 1)
+    is_dense = scan.space.shape[0] * half_turns <= CELLS_PER_VIEW * len(scan.angles)
+    return scan.setup.slices >= SAMPLE_SLICES and scan.space.size > fitted.HUGE and is_dense
 
 
 def _duration(seconds: float) -> str:

@@ -21,7 +21,7 @@ _FREQUENCIES = np.linspace(0, 0.75, 385)
 _LEAST_CELLS, _LEAST_SLICES = 16, 4
 _UNEVEN = 2.5  # The noise's variance in FBP, over what the weights would allow.
 _MOST_GAPS = 0.02
-_CELLS_PER_VIEW = 2.3  # in half a turn
+CELLS_PER_VIEW = 2.3  # in half a turn
 _WIDEST_BIN, _MOST_STRETCH = 1.5, 1.3  # cells, and a cell's longest side over its shortest
 
 
@@ -39,7 +39,7 @@ def can_run(problem: LinearProblem) -> bool:
     weights = problem.weights[:: problem.weights.size >> 18 | 1]
     used = weights[weights > 0].astype(float)
     return bool(
-        kind.cells_per_view() <= _CELLS_PER_VIEW
+        kind.cells_per_view() <= CELLS_PER_VIEW
         and kind.beam.bins_in_cells(space.shape)[0] <= _WIDEST_BIN
         and len(used) >= (1 - _MOST_GAPS) * len(weights)
         and used.mean() * np.mean(1 / used) <= _UNEVEN
