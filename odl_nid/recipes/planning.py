@@ -83,6 +83,9 @@ def with_stored_noise(measurement: Measurement, plan: Plan, wish: NoiseModel | s
 
 def _reused(measurement: Measurement, plan: Plan, strength: float) -> None:
     """Warn if an earlier plan was made for very different data."""
+    given = measurement.given
+    if plan.knobs.get("passes") and (given.domain.parts or not kind_of(given).shows_leftover()):
+        raise ValueError("the choices run the learned series, which needs a scan or a grey picture")
     if not plan.tv_weight or needs_pilot(measurement):
         return
     problem = kind_of(first_problem(hardened(measurement, plan))).sample()
@@ -149,14 +152,14 @@ def _learned(
         return None
     if request.levels or request.materials or request.beam_hardening:
         return None
-    is_huge = max(whole_cells, problem.domain.size) > fitted.HUGE
-    if is_auto and not (is_huge and series_for(problem) == "volume"):
+    whole_cells = max(whole_cells, problem.domain.size)
+    if is_auto and not (whole_cells > fitted.HUGE and series_for(problem) == "volume"):
         return None  # A solver that has the time to converge does better.
     if isinstance(settled.measurement.noise, Around) or not can_run(problem):
         return None
     if not (noise := kind.noise()) > 0:
         return None
-    tried = try_series(problem, noise)
+    tried = try_series(problem, noise, whole_cells)
     if is_auto and (tried.detail < fitted.DETAILED or tried.errors > fitted.NOISE_LIMITED):
         return None
     plan = Plan(LEARNED, noise=noise, contrast=tried.contrast, knobs=tried.knobs)

@@ -201,7 +201,7 @@ def load_scan(
 def _stated(arguments: dict[str, Any]) -> dict[str, Any]:
     """Return the options that differ from their defaults, with None in place of arrays."""
     return {
-        name: None if isinstance(value, np.ndarray) else value
+        name: None if name in ("angles", "flats", "darks") and not _is_path(value) else value
         for name, default in (load_scan.__kwdefaults__ or {}).items()
         if (value := arguments[name]) is not default
         and not (type(value) is int and value == default)

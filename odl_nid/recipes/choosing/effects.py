@@ -143,7 +143,9 @@ def _refined(problem: LinearProblem, frame: Frame, fit: Effect, progress: Progre
     fit = fit._moved(np.array([wider, 0 * wider, 0 * wider]), data, frame)
     if not can_run(problem):
         return fit
-    knobs = try_series(undone(problem, [fit], frame), noise).knobs | {"passes": 1}
+    knobs = try_series(undone(problem, [fit], frame), noise, problem.domain.size).knobs | {
+        "passes": 1
+    }
     for strength in _SMOOTHER:
         corrected = undone(problem, [fit], frame)
         state = learned_image(corrected, Plan(LEARNED, knobs=knobs).stronger(strength), progress)

@@ -79,8 +79,11 @@ def _errors_over_noise(problem: LinearProblem, noise: float) -> float:
     return float(1 + _FOLDED * max(roughness - 1, 0)) ** 0.5
 
 
-def try_series(problem: LinearProblem, noise: float) -> Tried:
-    """Return the knobs with which the series has the least estimated error."""
+def try_series(problem: LinearProblem, noise: float, whole_cells: int) -> Tried:
+    """Return the knobs with which the series has the least estimated error.
+
+    ``whole_cells`` is the size of the volume that they are meant for.
+    """
     name = series_for(problem)
     kind, series, thin = kind_of(problem), shipped_series(name), few_slices(problem)
     seen, draw = seen_in(thin, thin.data), seen_in(thin, noise_draw(thin, noise))
@@ -108,7 +111,7 @@ def try_series(problem: LinearProblem, noise: float) -> Tried:
     if isinstance(kind, Tomography):
         is_cone = not kind.beam.is_parallel and len(problem.domain.shape) == 3
         streaks = contrast * (kind.cells_per_view() - 2 / np.pi)
-        passes += is_cone or streaks > _ALIASED * level or problem.domain.size < _CHEAP
+        passes += is_cone or streaks > _ALIASED * level or whole_cells < _CHEAP
         margin = _errors_over_noise(thin, noise)
         scale *= margin
     knobs = {"learned_weight": scale / noise_gain(problem), "learned_scale": scale}
