@@ -15,6 +15,7 @@ _LOBES = 3
 _LEAST_PIXELS, _LEAST_SAMPLES = 0.11, 0.03
 _BEYOND_CHANCE = 4.5  # times the noise's variance
 _LEAST_ROWS = 6
+_HALF_TURN = 0.9 * np.pi
 _STEADY = 0.1  # The scatter of the views' masses, if the whole object is in view.
 _FAR = 1.5  # samples. Beyond this, a fit that follows slopes needs a guess.
 
@@ -44,7 +45,7 @@ def _without_sway(shifts: Array, frame: Frame) -> Array:
     angles = frame.angles.ravel()
     waves = np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)]
     amounts = np.linalg.lstsq(waves, shifts.ravel())[0]
-    if np.ptp(angles) > 0.9 * np.pi:
+    if np.ptp(angles) > _HALF_TURN:
         amounts[0] = 0
     return shifts - (waves @ amounts).reshape(shifts.shape)
 
@@ -131,7 +132,9 @@ class Shifts(Effect):
                 centres / frame.spans[0]
                 - ndimage.uniform_filter1d(centres / frame.spans[0], 3, mode="nearest")
             ):
-                shifts[0, :, 0, 0] = _without_sway(centres, frame)
+                # A short arc cannot show the axis, but an object that is put on it fits any axis.
+                is_short = np.ptp(frame.angles) <= _HALF_TURN
+                shifts[0, :, 0, 0] = centres if is_short else _without_sway(centres, frame)
         return self._with(shifts) if shifts.any() else None
 
     def _shows(self, scores: Array, frame: Frame) -> bool:
@@ -142,8 +145,8 @@ class Shifts(Effect):
         return bool(np.any(np.std(self._fitted, axis=(1, 2, 3)) > least))
 
     def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
-        across, along = change if self.parameters is None else self.parameters + change
-        return self._with(np.array([_without_sway(across, frame), along - along.mean()]))
+        change = np.array([_without_sway(change[0], frame), change[1] - change[1].mean()])
+        return super()._moved(change, projections, frame)
 
     def _rows_reached(self) -> int:
         reach = float(np.abs(self._fitted[1]).max())

@@ -65,13 +65,14 @@ def shared_effects(
     # What is applied without a fit goes in before the binning, which would blur it.
     fixed = [each for each in guessed if not each._passes or each in wishes.forced]
     small, frame = _binned(undone(problem, fixed, frame), frame)
-    bench = Workbench(small, frame, [each for each in guessed if each not in fixed], progress)
+    starts = [each for each in guessed if each not in fixed]
+    bench = Workbench(small, frame, starts, progress)
     before = bench.misfit()
     bench.settle(wishes)
     if bench.misfit() > max(fitted.MISFIT_ALLOWED, _EXPLAINS * before):
         # The fault is none that is known, and the effects would only mimic it.
         wishes = Wishes(wishes.forced)
-        bench = Workbench(small, frame, [], progress)
+        bench = Workbench(small, frame, starts, progress)
         bench.settle(wishes)
     found = [*fixed, *bench.effects.values()]
     forced, tried = wishes.only(per_pixel=True)
