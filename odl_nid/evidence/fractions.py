@@ -13,7 +13,7 @@ from odl_nid.recipes.choosing.calibration import labels_of
 _NINETY = 1.645  # deviations
 # evidence.py: the doubt about a boundary's place in cells, and the unseen pores' volume over that
 # of the smallest seen ones, with its doubt.
-_BOUNDARY, _UNSEEN, _UNSEEN_DOUBT = 0.03, 0.5, 0.4
+_BOUNDARY, _UNSEEN, _UNSEEN_DOUBT = 0.016, 0.5, 0.22
 
 
 class Interval(NamedTuple):
@@ -77,7 +77,7 @@ def fractions_of(
     if are_known:  # Pores that are not seen still take their matter out of the data.
         hidden = _missing_matter(problem, labels, np.array(levels), body)
         hidden /= solid @ np.subtract(levels, levels[0])
-        doubt = 0.25 * abs(hidden)
+        doubt = 0.15 * abs(hidden)
     else:  # The levels have absorbed them, so only the sizes that are seen hint at them.
         hidden, doubt = _UNSEEN * barely_seen, _UNSEEN_DOUBT * barely_seen
     moved = np.append(1, -solid[1:])
