@@ -2,7 +2,7 @@
 
     python train_schedule.py volume --out volume.npz [--images A.npy B.tif ...]
 
-The defaults make the shipped series. Each takes under a quarter of an hour on one core.
+The defaults make the shipped series. Together they take about half an hour on one core.
 """
 
 import argparse
