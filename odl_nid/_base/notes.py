@@ -3,6 +3,8 @@
 import warnings
 from typing import Any
 
+_FLAGS = {"repair": "--no-repair"}
+
 
 class Note(str):
     """One line about a finding. As a string, it names its options as Python's keywords.
@@ -31,7 +33,8 @@ class Note(str):
 
     def with_flags(self) -> str:
         """Return the line as the command line prints it. A warning comes without a topic."""
-        text = _spelt(self.text, ["--" + name.replace("_", "-") for name in self.options])
+        flags = [_FLAGS.get(name, "--" + name.replace("_", "-")) for name in self.options]
+        text = _spelt(self.text, flags)
         return text if self.level == "warning" else f"{self.topic}: {text}"
 
 

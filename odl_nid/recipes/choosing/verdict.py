@@ -33,6 +33,18 @@ def _standing_out(energies: Array) -> Array:
     return high if is_local else high[:0]
 
 
+def _shifted(residual: Array, weights: Array, data: Array) -> float:
+    """Return the energy that shifting explains, either of whole views or smoothly by parts."""
+    slopes = np.gradient(residual + data, axis=1)
+    sums = [np.sum(weights * slopes * each, axis=2, dtype=float) for each in (residual, slopes)]
+    by_parts = [ndimage.uniform_filter(each, _NEARBY) for each in sums]
+    by_views = [each.sum(axis=1) for each in sums]
+    return max(
+        float(np.sum(pull**2 / np.where(size > 0, size, np.inf)))
+        for pull, size in (by_parts, by_views)
+    )
+
+
 def located(problem: LinearProblem, residual: Array) -> tuple[str, tuple[str, ...]]:
     """Say where the residual of some views has its structure, and which options bear on that."""
     shape = (*problem.samples.shape[:2], -1)
@@ -40,20 +52,13 @@ def located(problem: LinearProblem, residual: Array) -> tuple[str, tuple[str, ..
     energies = weights * left**2
     if (views := _standing_out(energies.sum(axis=(1, 2), dtype=float))).size:
         return f"most of it lies in the views {as_runs(views)}, counted by rising angle", ("skip",)
+    if _shifted(left, weights, problem.data.reshape(shape)) > _LIKE_A_SHIFT * energies.sum():
+        text = "edges lie beside their places, as from a wrong geometry or an object that moved"
+        return text, ("angles", "center", "source_distance")
     if (columns := _standing_out(energies.sum(axis=(0, 2), dtype=float))).size:
         share = columns / shape[1]
         where = f"between {share.min():.0%} and {share.max():.0%} of the detector's width"
         return f"most of it lies in a few columns, {where}", ("flats", "columns", "effects")
-    # Rays that run elsewhere than the model has them shift the views' edges, smoothly with angle.
-    slopes = np.gradient(left + problem.data.reshape(shape), axis=1)
-    pull, size = (
-        ndimage.uniform_filter(np.sum(weights * slopes * each, axis=2, dtype=float), _NEARBY)
-        for each in (left, slopes)
-    )
-    shifted = np.sum(pull**2 / np.where(size > 0, size, np.inf))
-    if shifted > _LIKE_A_SHIFT * energies.sum(dtype=float):
-        text = "edges lie beside their places, as from a wrong geometry or an object that moved"
-        return text, ("angles", "center", "source_distance")
     return "it is spread over views and columns, and does not look like a wrong geometry", (
         "values",
         "flats",
