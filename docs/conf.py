@@ -33,7 +33,7 @@ sphinx_gallery_conf = {
     "examples_dirs": str(EXAMPLES),
     "gallery_dirs": "gallery",
     "filename_pattern": ".",
-    "ignore_pattern": "|".join(f"/{name}$" for name in _OTHERS),
+    "ignore_pattern": "|".join(rf"\b{name}$" for name in _OTHERS),
     "reset_argv": _arguments,
     "download_all_examples": False,
     "write_computation_times": False,

@@ -33,7 +33,7 @@ class Progress:
     def advance(self) -> None:
         if (bar := self._bar) is not None:
             if bar.n + 1 > bar.total:
-                bar.total *= 1.2
+                bar.total = max(1.2 * bar.total, bar.n + 1)
             bar.update()
 
     def say(self, text: str) -> None:

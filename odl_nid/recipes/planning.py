@@ -36,6 +36,7 @@ from odl_nid.recipes.choosing.verdict import complaint
 from odl_nid.recipes.choosing.windows import busiest_window
 from odl_nid.recipes.families import FILTERED, LEARNED, VARIATION
 from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.kinds.tomography import Tomography
 from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
@@ -157,6 +158,8 @@ def _learned(
         return None  # A solver that has the time to converge does better.
     if isinstance(settled.measurement.noise, Around) or not can_run(problem):
         return None
+    if is_auto and isinstance(kind, Tomography) and not kind.beam.is_parallel:
+        return None  # FDK misses the ends of a long object, and only a solver fills them.
     if not (noise := kind.noise()) > 0:
         return None
     tried = try_series(problem, noise, whole_cells)

@@ -31,8 +31,8 @@ def seconds_for(scan: Scan, solved_slices: int) -> float:
     per_slice += _PER_CELL_AND_VIEW * cells * views * bool(setup.distances)
     work = _FINAL_ITERATIONS * solved_slices + _FIRST_ITERATIONS * min(setup.slices, SAMPLE_SLICES)
     seconds = work * per_slice
-    if _gets_series(scan):
-        seconds = (_SERIES_PER_CELL * cells + per_slice * 6 * setup.is_cone) * solved_slices
+    if not setup.is_cone and _gets_series(scan):
+        seconds = _SERIES_PER_CELL * cells * solved_slices
     small = min(cells * setup.slices, fitted.BENCH_CELLS[2 + setup.is_volume])
     samples = views * small / min(setup.size, fitted.BENCH_CELLS[2] ** 0.5)
     seconds += _BENCH_ITERATIONS * (_PER_CELL * small + _PER_SAMPLE * samples)

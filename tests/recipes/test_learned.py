@@ -83,3 +83,9 @@ def test_auto_takes_the_series_for_a_huge_noisy_volume_and_its_slabs_agree(tmp_p
     truth = nid.to_image(rasterize(BALLS, odl.uniform_discr([-1] * 3, [1] * 3, [48] * 3))) / 24
     whole, cut, fbp = (relative(np.load(each["output"]), truth) for each in records)
     assert cut == pytest.approx(whole, rel=0.1) and whole < 0.4 * fbp
+
+
+def test_the_command_shows_the_few_passes_of_the_series(tmp_path, run):
+    path = write_exchange(tmp_path / "s.h5", *projections(40, rows=6, columns=32, noise=0.05))
+    said = run("reconstruct", path, "-o", tmp_path / "v.npy", "--method=learned", "--effects=none")
+    assert "method=learned" in said and "passes=2" in said
