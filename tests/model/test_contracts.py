@@ -47,7 +47,9 @@ def test_a_linearisation_has_the_slope_of_the_loss(model, seed):
     working, trust = model.linearised(at, data, weights)
     slope = (model.loss(at + step, data, weights) - model.loss(at - step, data, weights)) / 2 / step
     assert trust.min() >= 0
-    assert trust * (at - working) == pytest.approx(slope, rel=1e-3, abs=1e-3 * np.abs(slope).max())
+    # A sample that is cast out gets no weight at all, while its loss keeps a faint slope.
+    least = 1e-3 if isinstance(model, nid.noise.Impulsive) else 1e-5
+    assert trust * (at - working) == pytest.approx(slope, rel=1e-3, abs=least * np.abs(slope).max())
 
 
 @pytest.mark.parametrize("model", NOISES, ids=str)

@@ -17,7 +17,7 @@ _MISPLACED = 0.15  # of the projections' second difference
 _MANY, _FEW = 0.7, 1.2
 _ABSORBED, _LEAST_PAIRED = 1.8, 20
 _STRIPE, _MOST_VIEWS = 6.0, 100
-_PARTS, _NARROW = 15, 21  # of the scan, and columns
+_PARTS, NARROW = 15, 21  # of the scan, and columns
 _WIDE = 16  # columns, from which smoothing is quicker by a transform
 _NEAR, _USUAL = 12, 2.0  # samples, and times the median size
 _MOST_GAIN = 0.3
@@ -59,7 +59,7 @@ def has_stripes(data: Array, weights: Array, frame: Frame) -> bool:
     return bool(np.any(np.abs(one_sided(usual, frame)) > _STRIPE * chance))
 
 
-def narrow_offsets(data: Array, weights: Array, width: int = _NARROW) -> Array:
+def narrow_offsets(data: Array, weights: Array, width: int) -> Array:
     """Return, with no solve, the narrow part of the offsets: what all parts of the scan share."""
     parts = []
     for start, stop in spans(len(data), _PARTS):
@@ -155,7 +155,7 @@ class Rings(Effect):
         offsets, drifts, gains = change if self.parameters is None else self.parameters + change
         # Broad drifts and gains would take up any error of the model that depends on the angle.
         drifts, gains = (
-            each - ndimage.median_filter(each, (1, _NARROW // 2 + 1, 1), mode="mirror")
+            each - ndimage.median_filter(each, (1, NARROW // 2 + 1, 1), mode="mirror")
             for each in (drifts, gains)
         )
         patterns = _without_tubes(offsets, frame), drifts, np.clip(gains, -_MOST_GAIN, _MOST_GAIN)

@@ -11,9 +11,10 @@ from odl_nid.model.effects.base import Effect, Frame
 from odl_nid.model.effects.elimination import Elimination
 from odl_nid.model.effects.hardening import BeamHardening, air_level, keeping_sum
 from odl_nid.model.effects.response import Response
-from odl_nid.model.effects.rings import Rings, has_stripes, narrow_offsets
+from odl_nid.model.effects.rings import NARROW, Rings, has_stripes, narrow_offsets
 from odl_nid.model.effects.undoing import stacked, undone
 from odl_nid.model.effects.wishes import Wishes, in_order
+from odl_nid.model.noise.level import spread
 from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import summed
 from odl_nid.recipes import fitted
@@ -79,16 +80,11 @@ def shared_effects(
     shown = tuple(each for each in tried if each.name in bench.effects)
     if problem.domain.size > fitted.MOST_CELLS_FOR_BENCH:  # Faint ones are not worth a fit there.
         least = _FAINT * bench.plan.noise * noise_gain(small)
-        shown = tuple(each for each in shown if _size_of(bench.effects[each.name]) > least)
+        shown = tuple(each for each in shown if spread(bench.effects[each.name]._fitted[0]) > least)
     left = Wishes(forced + shown, tuple(each for each in tried if each not in shown))
     if frame.spans != (1, 1):
         found = [each for each in found if each.per != "pixel" or each in fixed]
     return found, left
-
-
-def _size_of(effect: Effect) -> float:
-    """Return the usual size of the first pattern's parameters."""
-    return 1.4826 * float(np.median(np.abs(effect._fitted[0])))
 
 
 def _binned(problem: LinearProblem, frame: Frame) -> tuple[LinearProblem, Frame]:
@@ -127,8 +123,10 @@ def _broad(
     return found
 
 
-def _narrow(rings: Effect, data: Array, weights: Array, frame: Frame) -> Effect:
-    offsets = narrow_offsets(data, weights)
+def _narrow(
+    rings: Effect, data: Array, weights: Array, frame: Frame, width: int = NARROW
+) -> Effect:
+    offsets = narrow_offsets(data, weights, width)
     return rings._moved(np.array([offsets, 0 * offsets, 0 * offsets]), data, frame)
 
 
@@ -138,10 +136,8 @@ def _refined(problem: LinearProblem, frame: Frame, fit: Effect, progress: Progre
     noise, rings = kind_of(problem).noise(), fit._with(None)
     for broad in _broad(undone(problem, [fit], frame), frame, [], Wishes((rings,)), progress):
         fit = fit._moved(broad._fitted, data, frame)
-    wider = narrow_offsets(
-        fit.undo(data, weights, frame)[0], weights, 5 * kind_of(problem).spans()[0]
-    )
-    fit = fit._moved(np.array([wider, 0 * wider, 0 * wider]), data, frame)
+    left = fit.undo(data, weights, frame)[0]
+    fit = _narrow(fit, left, weights, frame, 5 * kind_of(problem).spans()[0])
     if not can_run(problem):
         return fit
     knobs = try_series(undone(problem, [fit], frame), noise, problem.domain.size).knobs | {
