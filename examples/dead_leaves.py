@@ -39,10 +39,19 @@ def dead_leaves(rng: np.random.Generator, size: int) -> np.ndarray:
             value += rng.uniform(0, 0.15) * np.sin(v * 2 * np.pi / rng.uniform(7, 30))
         image[box][inside] = value[inside]
         covered += inside.sum()
+    # Few real outlines are ellipses or rectangles.
+    bends = [_grain(rng, fine) for _ in range(2)]
+    reach = rng.uniform(4, 12)
+    bends = np.array([ndimage.gaussian_filter(each, reach, mode="wrap") for each in bends])
+    bends *= rng.uniform(0, 0.3) / np.diff(bends).std()
+    image = ndimage.map_coordinates(image, np.indices(image.shape) + bends, order=1, mode="mirror")
     sharp, soft = (ndimage.gaussian_filter(image, s) for s in (rng.uniform(0.4, 1.3), 3))
     depth = np.clip(_grain(rng, fine)[:: fine // 4, :: fine // 4] - 0.7, 0, 1)[:4, :4]
     image = sharp + ndimage.zoom(depth, fine / 4, order=1) * (soft - sharp)
-    return image.reshape(size, 2, size, 2).mean(axis=(1, 3)).astype("float32")
+    image = image.reshape(size, 2, size, 2).mean(axis=(1, 3))
+    # Cameras and resampling sharpen.
+    image += rng.random() ** 2 * (image - ndimage.gaussian_filter(image, 0.9))
+    return image.astype("float32")
 
 
 def dead_leaves_volume(rng: np.random.Generator, size: int) -> np.ndarray:
@@ -52,9 +61,12 @@ def dead_leaves_volume(rng: np.random.Generator, size: int) -> np.ndarray:
     field = fft.irfftn(fft.rfftn(rng.normal(size=[fine] * 3)) * waves ** -rng.uniform(1.6, 3))
     field = (field - field.mean()) / field.std()
     volume = np.full(field.shape, 0.5) + field * 0.2 * rng.random() ** 4
-    if rng.random() < 0.25:  # Two phases that wind through each other.
-        volume += rng.uniform(0.3, 1) * (ndimage.gaussian_filter(field, rng.uniform(1, 4)) > 0)
-    smallest, share = np.exp(rng.uniform(np.log(2), np.log(10))), np.exp(rng.uniform(-3.5, 0.3))
+    if rng.random() < 0.3:  # Two phases that wind through each other, or a wall between them.
+        smooth = ndimage.gaussian_filter(field, rng.uniform(1, 6) * np.exp(rng.normal(0, 0.4, 3)))
+        depth = (smooth - np.median(smooth)) / np.diff(smooth).std()
+        phase = depth > 0 if rng.random() < 0.6 else np.abs(depth) < rng.uniform(0.7, 6)
+        volume += rng.uniform(0.3, 1) * phase
+    smallest, share = np.exp(rng.uniform(np.log(2), np.log(10))), np.exp(rng.uniform(-4.5, 0.3))
     # Most objects have a few materials, of which one may be faint.
     materials = 0.5 + rng.choice([-1, 1], 3) * np.exp(rng.uniform(np.log([0.6, 0.12, 0.04]), 0))
     materials = materials if rng.random() < 0.7 else rng.random(50)

@@ -2,31 +2,50 @@
 
     python train_schedule.py volume --out volume.npz [--images A.npy B.tif ...]
 
-The defaults make the shipped series. Together they take about half an hour on one core.
+The defaults make the shipped series. Together they take about 40 minutes on one core.
 """
 
 import argparse
 import itertools
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from dead_leaves import dead_leaves, dead_leaves_volume
 from scipy import fft
+from series_gradient import BankGradient
 from torch.nn import functional
 
-from odl_nid.functionals.series import Series, write_series
+from odl_nid.functionals.series import Steps, write_series
 from odl_nid.io.pictures import read_picture
 
-# Dimensions, steps, filters, their width, the group, a patch's side, the batch, and iterations.
+
+class Design(NamedTuple):
+    ndim: int
+    steps: int
+    #: The filters of each scale. Coarse ones cost little, so there are more of them.
+    counts: tuple[int, ...]
+    width: int
+    group: int
+    #: A patch's side, the patches in a batch, and the batches.
+    side: int
+    batch: int
+    iterations: int
+    #: The range of an image's contrast, in units of the noise.
+    contrasts: tuple[float, float]
+
+
 DESIGNS = {
-    "picture": (2, 6, 48, 5, 4, 48, 3, 7000),
-    "slice": (2, 6, 24, 5, 2, 48, 4, 3000),
-    "volume": (3, 5, 16, 3, 4, 24, 2, 4500),
+    "picture": Design(2, 10, (32, 32, 16), 5, 2, 48, 4, 18_000, (3.5, 40)),
+    "slice": Design(2, 8, (20, 32, 32), 5, 2, 64, 3, 6000, (0.6, 40)),
+    "volume": Design(3, 8, (12, 48, 24), 3, 2, 24, 2, 12_000, (0.4, 25)),
 }
-SCALES = 3
-# The range of an image's contrast, in units of the noise.
-CONTRASTS = {"picture": (3.5, 40), "slice": (0.6, 40), "volume": (0.35, 20)}
+# The least error that counts, over the contrast.
+FLOORS = {"picture": 0.01, "slice": 0.004, "volume": 0.002}
+# Three ways in which a flux may change, as polynomials in 1/(1 + s²) that are far from alike.
+SHAPES = torch.tensor([[1.0, 0, 0], [2, -3, 0], [3, -12, 10]])
+RATES = (0.02, 0.03)  # for the filters, and for the other numbers
 
 
 def cosines(ndim: int, width: int, count: int, rng) -> np.ndarray:
@@ -45,118 +64,154 @@ def cosines(ndim: int, width: int, count: int, rng) -> np.ndarray:
 class Schedule(torch.nn.Module):
     def __init__(self, kind: str, rng) -> None:
         super().__init__()
-        self.ndim, steps, count, width, self.group, *_ = DESIGNS[kind]
-        waves = cosines(self.ndim, width, count, rng)
-        shape = steps, SCALES, count // self.group
-        # Each group has a direction, a gain that sets its threshold, and a strength.
-        self.waves = torch.nn.Parameter(
-            torch.tensor(np.tile(waves, (*shape[:2], *[1] * waves.ndim))).float()
-        )
-        sharpness = (
-            np.log(0.25 if kind == "picture" else 0.6) + np.linspace(0, 1.2, steps)[:, None, None]
-        )
-        sharpness = sharpness + np.log(2) * np.arange(SCALES)[:, None] + np.zeros(shape)
-        self.sharpness = torch.nn.Parameter(torch.tensor(sharpness).float())
-        strength = np.array([0.9, 0.15, 0.04])[:, None] / max(count, width**self.ndim)
-        self.strength = torch.nn.Parameter(torch.tensor(np.log(strength) + np.zeros(shape)).float())
-        self.momenta = torch.nn.Parameter(torch.zeros(steps))
-        self.holds = torch.nn.Parameter(torch.linspace(2.0, 3.0, steps) + 1.0 * (kind != "picture"))
+        design = self.design = DESIGNS[kind]
+        # Each group has directions, a sharpness that sets its threshold, a strength, and a shape.
+        self.waves, self.groups = torch.nn.ParameterList(), torch.nn.ParameterList()
+        for scale, count in enumerate(design.counts):
+            waves = [cosines(design.ndim, design.width, count, rng) for _ in range(design.steps)]
+            self.waves.append(torch.tensor(np.array(waves)).float().flatten(2))
+            groups = torch.zeros(design.steps, count // design.group, 5)
+            groups[..., 0] = torch.linspace(0, 1.2, design.steps)[:, None]
+            groups[..., 0] += np.log(2**scale * (0.25 if kind == "picture" else 0.6))
+            groups[..., 1] = np.log((0.6, 0.15, 0.04)[scale] / max(count, waves[0][0].size))
+            self.groups.append(groups)
+        self.momenta = torch.nn.Parameter(torch.zeros(design.steps))
+        holds = torch.linspace(2.0, 3.0, design.steps) + 1.0 * (kind != "picture")
+        self.holds = torch.nn.Parameter(holds)
         self.start = torch.nn.Parameter(torch.tensor([0.0 if kind == "picture" else 2.0, 0.7]))
 
-    def series(self) -> Series:
-        axes = tuple(range(-self.ndim, 0))
-        waves = self.waves - self.waves.mean(axes, keepdim=True)
-        gains = self.sharpness.exp().repeat_interleave(self.group, 2)[(..., *[None] * self.ndim)]
-        strengths = (self.strength - 2 * self.sharpness).exp()
-        return Series(waves * gains, strengths, self.momenta, self.holds.exp(), self.start.exp())
+    def series(self) -> Steps:
+        filters, gains = [], []
+        for waves, groups in zip(self.waves, self.groups):
+            sharpness, strength = groups[..., :1], groups[..., 1:2]
+            sizes = sharpness.exp().repeat_interleave(self.design.group, 1)
+            filters.append((waves - waves.mean(2, keepdim=True)) * sizes)
+            shape = torch.tensor([1.0, 0, 0]) + groups[..., 2:] @ SHAPES
+            gains.append((strength - 2 * sharpness).exp() * shape)
+        offsets = torch.arange(self.design.steps)
+        return Steps(filters, gains, self.momenta, self.holds.exp(), self.start.exp(), offsets)
 
-    def gradient(self, x, filters, gains):
-        pool = getattr(functional, f"avg_pool{self.ndim}d")
-        conv = getattr(functional, f"conv{self.ndim}d")
-        back = getattr(functional, f"conv_transpose{self.ndim}d")
-        reach, total = filters.shape[-1] // 2, 0
-        for scale in reversed(range(SCALES)):
-            taps, coarse = filters[scale][:, None], pool(x, 2**scale) if scale else x
-            responses = conv(functional.pad(coarse, [reach] * 2 * self.ndim, "replicate"), taps)
-            groups = responses.unflatten(1, (-1, self.group))
-            gain = gains[scale][(..., None, *[None] * self.ndim)]
-            flux = (groups * (gain / (1 + (groups * groups).sum(2, keepdim=True)))).flatten(1, 2)
-            total = total + back(flux, taps, padding=reach)
-            if scale:
-                total = functional.interpolate(total, scale_factor=2)
-        return total
+    def gradient(self, x, banks: list, offset: int):
+        """The coarser scales' blocks begin ``offset`` cells before the image."""
+        total = BankGradient.apply(x, *banks[0])
+        if len(banks) == 1:
+            return total
+        axes, shift = tuple(range(1, x.ndim)), offset % 2
+        pool = getattr(functional, f"avg_pool{len(axes)}d")
+        coarse = pool((x.roll([1] * len(axes), axes) if shift else x)[:, None], 2)[:, 0]
+        pull = self.gradient(coarse, banks[1:], offset // 2)
+        pull = functional.interpolate(pull[:, None], scale_factor=2)[:, 0]
+        return total + (pull.roll([-1] * len(axes), axes) if shift else pull)
 
     def forward(self, y, trust, frequencies):
         series = self.series()
-        known = trust * torch.fft.rfft2(y)
 
         def data_step(v, hold):
             if trust.shape[-1] == 1 and hold.ndim == 0:
                 return (y + hold * v) / (1 + hold)
-            return torch.fft.irfft2((known + hold * torch.fft.rfft2(v)) / (trust + hold))
+            return y + torch.fft.irfft2(torch.fft.rfft2(v - y) * (hold / (trust + hold)))
 
         x = before = data_step(0 * y, series.start[0] * (frequencies + 1e-6) ** series.start[1])
-        for filters, gains, momentum, hold in zip(*series[:4]):
-            v = x + momentum * (x - before) - self.gradient(x, filters, gains)
+        banks = zip(*map(zip, series.filters, series.gains))
+        for bank, momentum, hold, offset in zip(
+            banks, series.momenta, series.holds, series.offsets
+        ):
+            v = x + momentum * (x - before) - self.gradient(x, bank, int(offset))
             x, before = data_step(v, hold), x
         return x
 
 
+class Rotated(torch.optim.Optimizer):
+    """Adam, along the principal axes of each matrix's gradients (SOAP, arXiv:2409.11321).
+
+    A parameter is a stack of matrices, or else a vector, which gets plain Adam.
+    """
+
+    def __init__(self, groups: list[dict]) -> None:
+        super().__init__(groups, {"lr": 0.0})
+        self.count = 0
+
+    @torch.no_grad()
+    def step(self) -> None:
+        self.count += 1
+        for group in self.param_groups:
+            for each in group["params"]:
+                each -= group["lr"] * self._direction(each.grad, self.state[each])
+
+    def _direction(self, slope, state: dict):
+        def mean(name: str, value, rate: float):
+            rate = max(rate, 1 / self.count)
+            state[name] = torch.lerp(state.get(name, value), value, rate)
+            return state[name]
+
+        momentum = mean("momentum", slope, 0.05)
+        if slope.ndim == 1:
+            return momentum / (mean("power", slope**2, 0.01).sqrt() + 1e-12)
+        moments = mean("left", slope @ slope.mT, 0.01), mean("right", slope.mT @ slope, 0.01)
+        if self.count % 20 == 1:
+            state["axes"] = [torch.linalg.eigh(each.double())[1].float() for each in moments]
+        left, right = state["axes"]
+        power = mean("power", (left.mT @ slope @ right) ** 2, 0.01)
+        return left @ (left.mT @ momentum @ right / (power.sqrt() + 1e-9)) @ right.mT
+
+
 def batch_of(kind: str, images: list, rng):
-    """Return patches, their noisy versions, and how far each frequency of those can be trusted."""
-    ndim, *_, side, count, _ = DESIGNS[kind]
-    patches = []
-    for _ in range(count):
+    """Return patches with their contrasts, their noisy versions, and how far each frequency of
+    those can be trusted.
+    """
+    design, patches = DESIGNS[kind], []
+    ndim, side, count = design.ndim, design.side, design.batch
+    contrasts = np.exp(rng.uniform(*np.log(design.contrasts), count))
+    for contrast in contrasts:
         image = images[rng.integers(len(images))]
         patch = image[tuple(slice(a := rng.integers(n - side + 1), a + side) for n in image.shape)]
         patch = np.flip(patch, np.flatnonzero(rng.random(ndim) < 0.5)).transpose(
             rng.permutation(ndim)
         )
-        patches.append(patch * rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(CONTRASTS[kind]))))
-    truth = np.array(patches, "float32")[:, None]
+        patches.append((patch - patch.mean()) * rng.choice([-1, 1]) * contrast)
+    truth = np.array(patches, "float32")
     frequencies = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))
-    noise = rng.normal(size=truth.shape)
+    noise = rng.standard_normal(truth.shape, "float32")
     if kind == "picture":
-        return truth, truth + noise, np.ones((1, 1)), frequencies
+        return truth, contrasts, truth + noise, np.ones((1, 1)), frequencies
     # A back projection's noise rises with the frequency, until the detector's blur cuts it off.
-    blurs = (rng.uniform(0, 1, count) * (rng.random(count) < 0.25)).reshape(-1, *[1] * (ndim + 1))
+    blurs = (rng.uniform(0, 1, count) * (rng.random(count) < 0.25)).reshape(-1, *[1] * ndim)
     power = np.maximum(frequencies, 0.01) * (
         0.9 * np.exp(-((2 * np.pi * blurs * frequencies) ** 2)) + 0.1
     )
     seen = frequencies <= 0.5
     noisy = fft.irfft2(seen * (fft.rfft2(truth) + np.sqrt(power) * fft.rfft2(noise)))
-    return truth, noisy, seen / power, frequencies
+    return truth, contrasts, noisy, seen / power, frequencies
 
 
-def train(kind: str, iterations: int, images: list, seed: int = 0) -> Series:
-    rng, ndim = np.random.default_rng(seed), DESIGNS[kind][0]
-    count = min(iterations // 20 + 2, 160)
-    draw = (lambda: dead_leaves(rng, 160)) if ndim == 2 else (lambda: dead_leaves_volume(rng, 40))
-    images = images or [draw() for _ in range(count)]
+def train(kind: str, iterations: int, images: list, seed: int = 0) -> Steps:
+    rng, design = np.random.default_rng(seed), DESIGNS[kind]
+    draw, size = (dead_leaves, 160) if design.ndim == 2 else (dead_leaves_volume, 40)
+    images = images or [draw(rng, size) for _ in range(min(iterations // 20 + 2, 400))]
     model, losses = Schedule(kind, rng), []
-    numbers = [each for each in model.parameters() if each is not model.waves]
-    adam = torch.optim.Adam([{"params": [model.waves]}, {"params": numbers}], betas=(0.9, 0.99))
-    pace = torch.optim.lr_scheduler.OneCycleLR(
-        adam, [6e-3, 2e-2], iterations, pct_start=0.1, cycle_momentum=False
-    )
-    # A patch's rim lacks the neighbours that a cell of a whole image has.
-    inner = (..., *[slice(4 if ndim == 2 else 2, -4 if ndim == 2 else -2)] * ndim)
+    numbers = [*model.groups, model.momenta, model.holds, model.start]
+    optimiser = Rotated([{"params": list(model.waves)}, {"params": numbers}])
     for iteration in range(iterations):
-        truth, *given = (torch.tensor(each).float() for each in batch_of(kind, images, rng))
-        errors = ((model(*given) - truth)[inner] ** 2).flatten(1).mean(1)
+        pace = min((iteration + 1) / 100, 1) * (1 - iteration / iterations)
+        for group, rate in zip(optimiser.param_groups, RATES):
+            group["lr"] = pace * rate
+        batch = batch_of(kind, images, rng)
+        truth, contrasts, *given = (torch.tensor(each).float() for each in batch)
+        errors = ((model(*given) - truth) ** 2).flatten(1).mean(1)
         # The logarithm counts every patch in dB. The floor keeps empty ones from counting most.
-        loss = torch.log(errors + (0.02 if kind == "picture" else 1e-3)).mean()
-        adam.zero_grad()
+        loss = torch.log(errors + FLOORS[kind] * contrasts).mean()
+        optimiser.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        adam.step()
-        pace.step()
+        optimiser.step()
         losses.append(loss.item())
-        if iteration % 250 == 249:
-            print(
-                f"{iteration + 1}: {-10 / np.log(10) * np.mean(losses[-250:]):.2f} dB", flush=True
-            )
-    return Series(*(each.detach().numpy() for each in model.series()))
+        if iteration % 1000 == 999:
+            print(f"{iteration + 1}: {-4.343 * np.mean(losses[-1000:]):.2f} dB", flush=True)
+    with torch.no_grad():
+        filters, gains, *rest = model.series()
+    taps = [design.width] * design.ndim
+    filters = [each.unflatten(2, taps).numpy() for each in filters]
+    return Steps(filters, [e.numpy() for e in gains], *(e.detach().numpy() for e in rest))
 
 
 if __name__ == "__main__":
@@ -170,4 +225,4 @@ if __name__ == "__main__":
     torch.set_flush_denormal(True)
     own = [read_picture(path).values.mean(axis=0) for path in args.images]
     own = [(each - each.mean()) / np.ptp(each) for each in own]
-    write_series(args.out, train(args.kind, args.iterations or DESIGNS[args.kind][-1], own))
+    write_series(args.out, train(args.kind, args.iterations or DESIGNS[args.kind].iterations, own))

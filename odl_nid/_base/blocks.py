@@ -7,11 +7,12 @@ from odl_nid._base.validate import Array
 
 
 class Blocks:
-    """Blocks of ``side`` cells along the first ``axes`` axes. Mirroring fills the last ones."""
+    """Blocks of ``side`` cells along the first ``axes`` axes. Mirroring fills the outer ones."""
 
-    def __init__(self, shape: tuple[int, ...], side: int, axes: int) -> None:
+    def __init__(self, shape: tuple[int, ...], side: int, axes: int, offset: int = 0) -> None:
         sides = [side] * axes + [1] * (len(shape) - axes)
-        self._padding = Padding(shape, [(0, -n % k) for n, k in zip(shape, sides)], "symmetric")
+        pads = [(offset % k, -(n + offset) % k) for n, k in zip(shape, sides)]
+        self._padding = Padding(shape, pads, "symmetric")
         #: The blocks along each axis, and the cells in one.
         self.shape = tuple(n // k for n, k in zip(self._padding.outer, sides))
         self.cells = math.prod(sides)

@@ -53,6 +53,8 @@ class FilterBank(ArrayFunctional):
         Each run of so many filters shares one magnitude, as the two parts of a gradient do.
     scale : int, or one per group
         The filters act on the means of blocks of so many cells a side.
+    offset : int
+        The blocks' corners lie where those of a grid would that began so many cells earlier.
 
     Examples
     --------
@@ -71,6 +73,7 @@ class FilterBank(ArrayFunctional):
         *,
         group: int = 1,
         scale: int | Sequence[int] = 1,
+        offset: int = 0,
     ) -> None:
         layout, grid, taps = Layout(space), Layout(grid_of(space)), np.array(filters, float)
         if not 2 <= taps.ndim <= grid_of(space).ndim + 1 or not taps.size:
@@ -91,6 +94,7 @@ class FilterBank(ArrayFunctional):
         self._weights = np.array(per_term("weight", weight, count))
         per_term("scale", scale, count)
         self._scales = tuple(whole("scale", each, 1) for each in np.broadcast_to(scale, count))
+        self._offset = whole("offset", offset, 0)
         if max(self._scales) > 1 and not grid.uniform:
             raise ValueError("a scale above 1 needs cells of one size")
         self._shape, self._measure = grid_of(space).shape, grid.weights
@@ -125,6 +129,7 @@ class FilterBank(ArrayFunctional):
     # Banks that were pickled before there were groups and scales have neither.
     _group: int = 1
     _scales: tuple[int, ...] = ()
+    _offset: int = 0
 
     def _arguments(self) -> dict[str, Any] | None:
         return {
@@ -134,6 +139,7 @@ class FilterBank(ArrayFunctional):
             "weight": self._weights.tolist(),
             "group": self._group,
             "scale": self._scales or 1,
+            "offset": self._offset,
         }
 
     def _by_scale(self) -> Iterator[tuple[Blocks, Array, Array]]:
@@ -142,7 +148,8 @@ class FilterBank(ArrayFunctional):
         groups = self._filters.reshape(-1, self._group, *self._filters.shape[1:])
         for scale in np.unique(scales):
             picked = np.flatnonzero(scales == scale)
-            yield Blocks(self._shape, int(scale), self._filters.ndim - 1), picked, groups[picked]
+            blocks = Blocks(self._shape, int(scale), self._filters.ndim - 1, self._offset)
+            yield blocks, picked, groups[picked]
 
     @cached_property
     def _sweep(self) -> list[tuple[Blocks, BankSweep]]:

@@ -1,27 +1,54 @@
 """A-NID whose series of functionals was learned."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from odl_nid._base.files import PathLike
 from odl_nid._base.layout import Space, grid_of
-from odl_nid._base.validate import one_of, positive
+from odl_nid._base.validate import Array, one_of, positive
 from odl_nid.functionals.bank import FilterBank
 from odl_nid.functionals.scheduled import ScheduledFunctional
-from odl_nid.functionals.series import KINDS, Series, read_series, shipped_series
-from odl_nid.penalties.classic import PeronaMalik
+from odl_nid.functionals.series import KINDS, Series, Steps, read_series, shipped_series, upgraded
+from odl_nid.penalties.base import Penalty
 
 
-def _bank(space: Space, series: Series, scale: float, n: int) -> FilterBank:
-    step = min(n, len(series.filters) - 1)
-    filters, gains = np.concatenate(series.filters[step]), series.gains[step]
-    if filters.ndim == 4:  # A series has the slices first, and a space has them last.
+@dataclass(frozen=True)
+class _Powers(Penalty):
+    """φ = a·q + b·q² + c·q³, with q = 1/(1 + s²). The first term is Perona and Malik's."""
+
+    a: float
+    b: float
+    c: float
+
+    def value(self, s2: Array) -> Array:
+        q = 1 / (1 + s2)
+        return self.a * np.log1p(s2) + s2 * q * (self.b + self.c * (1 + q) / 2)
+
+    def diffusivity(self, s2: Array) -> Array:
+        q = 1 / (1 + s2)
+        return q * (self.a + q * (self.b + q * self.c))
+
+    @property
+    def flux_lipschitz(self) -> float:
+        return abs(self.a) + abs(self.b) + abs(self.c)
+
+
+def _bank(space: Space, series: Steps | Series, scale: float, n: int) -> FilterBank:
+    series = upgraded(series)
+    banks = series.banks(step := min(n, len(series.holds) - 1))
+    filters, gains = map(np.concatenate, zip(*banks))
+    if series.ndim == 3:  # A series has the slices first, and a space has them last.
         filters = np.moveaxis(filters, 1, -1)
-    scales = (2 ** np.arange(len(gains))).repeat(gains.shape[1]).tolist()
-    weights = (gains.ravel().astype(float) * scale**2 / 2).tolist()
     return FilterBank(
-        space, filters / scale, PeronaMalik(1.0), weights, group=series.group, scale=scales
+        space,
+        filters / scale,
+        [_Powers(*each) for each in gains.tolist()],
+        scale**2 / 2,
+        group=series.group,
+        scale=[2**k for k, (_, groups) in enumerate(banks) for _ in groups],
+        offset=int(series.offsets[step]),
     )
 
 
@@ -46,7 +73,7 @@ class LearnedSchedule(ScheduledFunctional):
     --------
     >>> schedule = nid.LearnedSchedule(odl.uniform_discr([0, 0], [1, 1], (32, 32)), scale=0.1)
     >>> schedule.steps, schedule.at(0).filters.shape[1:]
-    (6, (5, 5))
+    (10, (5, 5))
     """
 
     def __init__(
@@ -56,15 +83,15 @@ class LearnedSchedule(ScheduledFunctional):
         kind = kind or ("volume" if ndim == 3 else "picture")
         one_of("kind", kind, KINDS)
         series = read_series(path) if path else shipped_series(kind)
-        if ndim < series.filters.ndim - 3:
-            raise ValueError(f"this series needs a {series.filters.ndim - 3}-D grid, got {ndim}-D")
+        if ndim < series.ndim:
+            raise ValueError(f"this series needs a {series.ndim}-D grid, got {ndim}-D")
         self._series = series
         super().__init__(space, partial(_bank, space, series, positive("scale", scale)))
 
     @property
     def steps(self) -> int:
         """The number of different banks."""
-        return len(self._series.filters)
+        return len(self._series.holds)
 
     def _moving(self, n: int) -> bool | None:
         return n < self.steps - 1

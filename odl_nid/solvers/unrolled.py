@@ -9,7 +9,7 @@ from scipy import fft
 from odl_nid._base.threads import parallel, threads_for
 from odl_nid._base.validate import Array
 from odl_nid.functionals._kernels.series_step import add_gradient
-from odl_nid.functionals.series import Series
+from odl_nid.functionals.series import Steps
 
 
 class Spectrum(NamedTuple):
@@ -57,7 +57,7 @@ def as_seen(slices: Array, spectrum: Spectrum | None) -> Array:
     return slices
 
 
-def run_series(series: Series, seen: Array, scale: float, spectrum: Spectrum | None) -> Array:
+def run_series(series: Steps, seen: Array, scale: float, spectrum: Spectrum | None) -> Array:
     """Return the image behind ``seen`` (slices, rows, columns), which is used up.
 
     The noise has the size ``scale``. Without a ``spectrum`` it is white.
@@ -85,8 +85,9 @@ def run_series(series: Series, seen: Array, scale: float, spectrum: Spectrum | N
 
     parallel(begin, each)
     momenta = [*series.momenta[1:], 0]
-    for filters, gains, hold, momentum in zip(series.filters, series.gains, series.holds, momenta):
-        add_gradient(x, filters, -gains, ahead)
+    for step, (hold, momentum) in enumerate(zip(series.holds, momenta)):
+        banks = [(filters, -gains) for filters, gains in series.banks(step)]
+        add_gradient(x, banks, int(series.offsets[step]), ahead)
         kept = np.asarray(hold / (trust + hold), np.float32)
         parallel(partial(data_step, kept, momentum), each)
     x *= np.float32(scale)

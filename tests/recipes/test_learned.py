@@ -46,21 +46,21 @@ def test_groups_and_scales_have_their_derivatives_on_ragged_grids(rng):
 
 
 @pytest.mark.parametrize("kind", ["picture", "slice", "volume"])
-@given(blocks=st.tuples(st.integers(1, 9), st.integers(1, 40), st.integers(1, 3)))
-def test_the_fast_step_is_the_public_banks_gradient(kind, blocks):
-    shape, series = tuple(4 * n for n in blocks), shipped_series(kind)
+@given(st.tuples(st.integers(4, 36), st.integers(4, 160), st.integers(1, 12)), st.integers(0, 4))
+def test_the_fast_step_is_the_public_banks_gradient(kind, shape, step):
+    series = shipped_series(kind)
     x = random_element(grid(shape), np.random.default_rng(0))
-    expected = nid.LearnedSchedule(x.space, 1.0, kind).at(2).gradient(x).data
+    expected = nid.LearnedSchedule(x.space, 1.0, kind).at(step).gradient(x).data
     slices = np.ascontiguousarray(np.moveaxis(x.data, -1, 0), np.float32)
-    add_gradient(slices, series.filters[2], series.gains[2], found := np.zeros_like(slices))
+    add_gradient(slices, series.banks(step), series.offsets[step], found := np.zeros_like(slices))
     assert relative(np.moveaxis(found, 0, -1), expected) < 1e-4
 
 
 def test_a_series_is_stored_with_its_version(tmp_path):
     write_series(path := tmp_path / "own.npz", series := shipped_series("slice"))
-    assert all(np.array_equal(a, b) for a, b in zip(read_series(path), series))
-    np.savez(path, version=2)
-    with pytest.raises(ValueError, match="version 2"):
+    np.testing.assert_equal(tuple(read_series(path)), tuple(series))
+    np.savez(path, version=3)
+    with pytest.raises(ValueError, match="version 3"):
         nid.LearnedSchedule(grid((8, 8)), 1.0, path=path)
 
 

@@ -19,7 +19,7 @@ def _mirrored(index: int, count: int) -> int:
 
 
 @kernel
-def _to_flux(responses: Array, gains: Array, group: int, inside: int, factor: Array) -> None:
+def _to_flux(responses: Array, gains: Array, group: int, factor: Array) -> None:
     for first in range(len(gains)):
         for i in range(_RUN):
             factor[i] = _ONE
@@ -27,9 +27,10 @@ def _to_flux(responses: Array, gains: Array, group: int, inside: int, factor: Ar
             at = np.uint64(k)
             for i in range(_RUN):
                 factor[i] += responses[at + np.uint64(i)] ** 2
-        gain = gains[first]
+        a, b, c = gains[first, 0], gains[first, 1], gains[first, 2]
         for i in range(_RUN):
-            factor[i] = gain / factor[i] if i < inside else np.float32(0)
+            q = _ONE / factor[i]
+            factor[i] = q * (a + q * (b + q * c))
         for k in range(first * group * _RUN, (first + 1) * group * _RUN, _RUN):
             at = np.uint64(k)
             for i in range(_RUN):
@@ -66,7 +67,7 @@ def _some_rows(image: Array, start: int, stop: int, bank: tuple, work: tuple, ou
             for at in range(0, columns, _RUN):
                 inside = min(_RUN, columns - at)
                 correlate(lines[at:], offsets, forth, max(inside, _LEAST), responses, 0)
-                _to_flux(flat, gains, group, inside, factor)
+                _to_flux(flat, gains, group, factor)
                 correlate(flat, strides, back, max(inside, _LEAST), parts, 0)
                 for k in range(len(offsets)):
                     _add(flow, at + offsets[k], scattered, k * _RUN, inside)
@@ -90,50 +91,68 @@ def _band(image: Array, band: tuple[int, int], bank: tuple, out: Array) -> None:
     _some_rows(image, *band, bank, work, out)
 
 
-@kernel
-def _halve(image: Array, plane: int, out: Array) -> None:
-    planes, rows, columns = image.shape
-    for row in range(out.shape[1]):
-        target = out[plane, row]
-        for k in range(4):
-            line = image[min(2 * plane + k // 2, planes - 1), min(2 * row + k % 2, rows - 1)]
-            for i in range(columns // 2):
-                target[i] += (line[2 * i] + line[2 * i + 1]) * np.float32(0.125)
-            if columns % 2:
-                target[-1] += line[-1] * np.float32(0.25)
+def _members(count: int, side: int, offset: int) -> Array:
+    """Return the cells of each block along one axis. Mirroring fills the outer ones."""
+    pads = offset % side, -(count + offset) % side
+    return np.pad(np.arange(count), pads, "symmetric").reshape(-1, side)
 
 
 @kernel
-def _add_doubled(coarse: Array, plane: int, out: Array) -> None:
-    for row in range(out.shape[1]):
-        line, target = coarse[plane // 2, row // 2], out[plane, row]
-        for i in range(len(target) // 2):
-            target[2 * i] += line[i]
-            target[2 * i + 1] += line[i]
-        if len(target) % 2:
-            target[-1] += line[-1]
+def _means(image: Array, planes: Array, rows: Array, columns: Array, out: Array) -> None:
+    image, total = borrowed(image), np.empty(image.shape[2], np.float32)
+    share = np.float32(1 / (len(planes) * rows.shape[1] * columns.shape[1]))
+    for block in range(len(rows)):
+        total[:] = 0
+        for plane in planes:
+            for row in rows[block]:
+                _add(total, 0, image[plane, row], 0, len(total))
+        for k in range(columns.shape[1]):
+            for i in range(len(columns)):
+                out[block, i] += share * total[np.uint64(columns[i, k])]
 
 
-def add_gradient(image: Array, filters: Array, gains: Array, out: Array) -> None:
-    """Add the gradient at ``image`` (planes, rows, columns) to ``out``, both in float32.
+@kernel
+def _spread(coarse: Array, planes: Array, rows: Array, columns: Array, out: Array) -> None:
+    out, line = borrowed(out), np.empty(out.shape[2], np.float32)
+    for block in range(len(rows)):
+        line[:] = 0
+        for k in range(columns.shape[1]):
+            for i in range(len(columns)):
+                line[np.uint64(columns[i, k])] += coarse[block, i]
+        for plane in planes:
+            for row in rows[block]:
+                _add(out[plane, row], 0, line, 0, len(line))
 
-    ``filters`` is (scales, count, *taps). Filters with two axes leave the planes apart.
-    """
-    if len(filters) > 1:
-        if filters.ndim == 4 and len(image) > 1:
-            parallel(
-                lambda k: add_gradient(image[k : k + 1], filters, gains, out[k : k + 1]),
-                range(len(image)),
-            )
-            return
-        coarse, pull = np.zeros((2, *[(count + 1) // 2 for count in image.shape]), np.float32)
-        parallel(lambda plane: _halve(image, plane, coarse), range(len(coarse)))
-        add_gradient(coarse, filters[1:], gains[1:], pull)
-        parallel(lambda plane: _add_doubled(pull, plane, out), range(len(out)))
-    weights, taps = filters[0].reshape(filters.shape[1], -1), (1, *filters.shape[2:])[-3:]
-    bank = taps, len(weights) // gains.shape[1], in_tiles(weights.T), in_tiles(weights), gains[0]
+
+def _add_one_scale(image: Array, filters: Array, gains: Array, out: Array) -> None:
+    weights, taps = filters.reshape(len(filters), -1), (1, *filters.shape[1:])[-3:]
+    bank = taps, len(weights) // len(gains), in_tiles(weights.T), in_tiles(weights), gains
     # Threads take bands of rows, never two that touch at the same time.
     threads = threads_for(64 * image.size)
     bands = spans(image.shape[1], min(2 * threads, image.shape[1] // (2 * taps[1])))
     for parity in (0, 1):
         parallel(lambda band: _band(image, band, bank, out), bands[parity::2])
+
+
+def _add_coarse_scale(
+    image: Array, filters: Array, gains: Array, side: int, offset: int, out: Array
+) -> None:
+    sides = side if filters.ndim == 4 else 1, side, side
+    planes, *rest = (_members(n, each, offset) for n, each in zip(image.shape, sides))
+    coarse, pull = np.zeros((2, len(planes), *map(len, rest)), np.float32)
+    blocks = range(len(planes))
+    parallel(lambda k: _means(image, planes[k], *rest, coarse[k]), blocks)
+    _add_one_scale(coarse, filters, gains, pull)
+    # A mirrored block shares its planes with its neighbour.
+    for parity in (0, 1):
+        parallel(lambda k: _spread(pull[k], planes[k], *rest, out), blocks[parity::2])
+
+
+def add_gradient(image: Array, banks: list[tuple[Array, Array]], offset: int, out: Array) -> None:
+    """Add the gradient at ``image`` (planes, rows, columns) to ``out``, both in float32.
+
+    ``banks`` has each scale's filters and gains. Filters with two axes leave the planes apart.
+    """
+    _add_one_scale(image, *banks[0], out)
+    for scale, bank in enumerate(banks[1:], 1):
+        _add_coarse_scale(image, *bank, 2**scale, offset, out)
