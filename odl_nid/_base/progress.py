@@ -30,11 +30,11 @@ class Progress:
             yield
         self._bar = None
 
-    def advance(self) -> None:
+    def advance(self, count: int = 1) -> None:
         if (bar := self._bar) is not None:
-            if bar.n + 1 > bar.total:
-                bar.total = max(1.2 * bar.total, bar.n + 1)
-            bar.update()
+            if bar.n + count > bar.total:
+                bar.total = max(1.2 * bar.total, bar.n + count)
+            bar.update(count)
 
     def say(self, text: str) -> None:
         if self.shown:

@@ -41,5 +41,5 @@ class Subject:
             kept = kept.repeat(problem.data.size // len(kept))
             problem = replace(problem, weights=problem.weights * kept)
         # A weight follows the noise's pull, and the series' scale follows the noise in the image.
-        factor = step ** (0.5 if plan.knobs.get("passes") else -0.5)
+        factor = step ** (0.5 if plan.passes else -0.5)
         return replace(self, problem=problem, plan=plan.stronger(factor))

@@ -46,6 +46,7 @@ MISFIT_ALLOWED, NOISE_ALLOWED = 0.05, 1.5
 
 MOST_WEIGHT_IF_UNEXPLAINED = 1.5  # times the first guess
 BENCH_CELLS = {2: 160**2, 3: 250_000}  # on which effects are tried
+BROAD_CELLS = {2: 420**2, 3: 250_000}  # on which broad rings are fitted
 MOST_CELLS_FOR_BENCH = 1_000_000  # on which single pixels' effects are fitted by a solver
 # large.py: how long to iterate, and where to choose.
 LARGE = 150_000  # Cells up to which the last hundredths of a dB are cheap.

@@ -85,7 +85,7 @@ def with_stored_noise(measurement: Measurement, plan: Plan, wish: NoiseModel | s
 def _reused(measurement: Measurement, plan: Plan, strength: float) -> None:
     """Warn if an earlier plan was made for very different data."""
     given = measurement.given
-    if plan.knobs.get("passes") and (given.domain.parts or not kind_of(given).shows_leftover()):
+    if plan.passes and (given.domain.parts or not kind_of(given).shows_leftover()):
         raise ValueError("the choices run the learned series, which needs a scan or a grey picture")
     if not plan.tv_weight or needs_pilot(measurement):
         return
@@ -263,7 +263,7 @@ def previews(
     part, _ = kind.window(cells, start.x, start.residual)
 
     def solve(strength: float) -> Array:
-        if plan.knobs.get("passes"):
+        if plan.passes:
             return carry_out(problem, plan.stronger(strength), quiet).x.reshape(shape)[cells]
         state = State.at(part, image[cells].ravel())
         Runner(quiet, fitted.SETTLED_OF_WAY["large"]).carry_on(state, plan.stronger(strength))

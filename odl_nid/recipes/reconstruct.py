@@ -25,6 +25,7 @@ from odl_nid.operators.resample import Crop
 from odl_nid.penalties.base import Penalty
 from odl_nid.recipes.choosing.calibration import labels_of
 from odl_nid.recipes.choosing.leftover import lost_detail
+from odl_nid.recipes.choosing.verdict import dense_rings
 from odl_nid.recipes.families.own import Own, check_own
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.outcome import Reconstruction
@@ -189,6 +190,8 @@ def reconstruct(
     notes = *notes_of(found), *notes_on(measurement, plan, request)
     result = _outcome(measurement, state, plan, to_output)
     solved = as_solved(measurement, state)
+    if text := dense_rings(found, solved.data):
+        notes = *notes, warned("rings", text, "flats")
     if lost := lost_detail(solved, state.residual, plan):
         notes = *notes, warned(lost.topic, lost.text, *lost.options)
     source = solved, plan, levels is not None

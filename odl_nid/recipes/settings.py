@@ -37,6 +37,11 @@ class Settings:
     levels: tuple[float, ...] | None = None
     levels_weight: float = 0.0
 
+    @property
+    def passes(self) -> int:
+        """How often the learned series runs. With none, a functional is minimised."""
+        return round(self.knobs.get("passes", 0))
+
     def changed(self, **values: Any) -> Self:
         """Return a copy with other values for some of the fields or knobs."""
         knobs = {name: values.pop(name, value) for name, value in self.knobs.items()}

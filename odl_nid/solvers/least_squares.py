@@ -4,7 +4,6 @@ It is a parabola along each line, so a trial step touches no samples, and one re
 has to be kept of them.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,25 +38,16 @@ class Parabola(NamedTuple):
 class LeastSquares:
     """½ Σ weights·residual², where the residual is operator(x) − data at the solver's iterate.
 
-    ``residual`` is updated in place. ``unexplained`` takes from a residual what further unknowns
-    would explain, so that these are fitted along with x without being solved for. It must be
-    linear, and symmetric in the weighted inner product.
+    ``residual`` is updated in place.
     """
 
-    def __init__(
-        self,
-        operator: odl.Operator,
-        weights: Array,
-        residual: Array,
-        unexplained: Callable[[Array], Array] = np.asarray,
-    ) -> None:
+    def __init__(self, operator: odl.Operator, weights: Array, residual: Array) -> None:
         self.chain = Chain((operator,), Layout(operator.domain))
-        self.weights, self.unexplained = weights, unexplained
+        self.weights, self.residual = weights, residual
         samples = self.chain.target
         self._volume = samples.weights if samples.uniform else 1.0
         self._measure = weights if samples.uniform else weights * samples.weights
-        self.residual = unexplained(residual)
-        self.value = self._inner(self.residual, residual) / 2
+        self.value = self._inner(residual, residual) / 2
 
     def _inner(self, first: Array, second: Array) -> float:
         return self._volume * sum(in_parts(_product, first, second, self._measure))
@@ -66,11 +56,8 @@ class LeastSquares:
         return self.chain.back(self.weights * self.residual)
 
     def along(self, way: Array) -> Parabola:
-        projected = self.chain.forward(way)
-        change = self.unexplained(projected)
-        return Parabola(
-            self._inner(self.residual, projected), self._inner(change, projected), change
-        )
+        change = self.chain.forward(way)
+        return Parabola(self._inner(self.residual, change), self._inner(change, change), change)
 
     def advance(self, parabola: Parabola, step: float) -> None:
         add_multiple(self.residual, step, parabola.change)

@@ -205,10 +205,15 @@ class Job:
         own = [from_values(values, wishes) for each in stored for values in json.loads(str(each))]
         return [*self.recipe.instrument.effects, *own]
 
-    def lost_detail(self) -> list[Note]:
-        """Return the warning of the slab that has looked for lost detail, if it gave one."""
-        texts = [str(self.store.load(slab, "lost").get("lost", "")) for slab in self.slabs]
-        return [warned("detail", text, "strength") for text in texts if text]
+    def slab_warnings(self) -> list[Note]:
+        """Return the warnings of the slab that holds the middle slice."""
+        meanings = {"dense": ("rings", "flats"), "lost": ("detail", "strength")}
+        return [
+            warned(meanings[name][0], str(text), meanings[name][1])
+            for slab in self.slabs
+            for name, text in self.store.load(slab, *meanings).items()
+            if str(text)
+        ]
 
     def evidence(self, knows_levels: bool) -> Evidence:
         levels = self.plan.levels

@@ -155,7 +155,7 @@ def reconstruct_volume(
             raise ValueError(f"{scan.path} changed during the run; run the command again")
         store.write_job(job.stored | {"extras": [str(each.path) for each in wanted[1:]]})
         record |= job.summary()
-        record["warnings"] += _spelt(job.lost_detail(), "warning")
+        record["warnings"] += _spelt(job.slab_warnings(), "warning")
         record["notes"] = _spelt([*job.pixel_notes(), *job.notes], "info")
         record["effects"] = job.stored.get("instrument", {}).get("fitted", [])
         found = job.evidence(levels is not None) if evidence else None

@@ -23,7 +23,7 @@ def evidence_for(
     part, plan = scan.part(rows), recipe.plan
     measurement = recipe.instrument.corrected(scan, rows, part, Progress())[0]
     measurement = with_stored_noise(measurement, plan, recipe.noise)
-    if measurement.is_fixed or plan.knobs.get("passes"):
+    if measurement.is_fixed or plan.passes:
         problem = first_problem(hardened(measurement, plan))
     else:
         problem = as_solved(measurement, solve(measurement, plan, Progress()))

@@ -82,7 +82,7 @@ def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
 def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     earlier = request.earlier_plan
     method = earlier.family.name if earlier else getattr(request.method, "name", request.method)
-    method = "series" if earlier and earlier.knobs.get("passes") else method
+    method = "series" if earlier and earlier.passes else method
     count = scan.setup.slices
     overlap = 0 if method == "fbp" else OVERLAP
     thinnest = min(count, max(2 * overlap + 2, SAMPLE_SLICES))

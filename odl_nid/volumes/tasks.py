@@ -22,6 +22,7 @@ from odl_nid.operators.ray.transform import ray_transform_onto
 from odl_nid.operators.resample import layers
 from odl_nid.recipes.choosing.calibration import labels_of
 from odl_nid.recipes.choosing.leftover import lost_detail
+from odl_nid.recipes.choosing.verdict import dense_rings
 from odl_nid.recipes.families import FILTERED
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES, Tomography, row_activity
@@ -186,7 +187,9 @@ def solve_slab(
     measurement, own = ready.pop() if ready else instrument.corrected(scan, rows, part, progress)
     part.forget()
     solved["effects"] = np.array([[each.name, each.describe()] for each in own], str)
-    if plan.knobs.get("passes") and setup.is_cone and slab.last - slab.first < setup.slices:
+    if shown:
+        solved["dense"] = np.array(dense_rings([*instrument.effects, *own], measurement.given.data))
+    if plan.passes and setup.is_cone and slab.last - slab.first < setup.slices:
         # A slab alone cannot predict rays that cross other slabs, so it has no true residual.
         measurement = with_stored_noise(measurement, plan, noise)
         x = _filtered(part, measurement, plan.changed(passes=1), slab, rows.start)

@@ -4,12 +4,14 @@ import copy
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from odl_nid._base.validate import Array
 
 #: The axes of (views, columns, rows) along which one parameter holds, by ``Effect.per``.
 SHARED_AXES = {"view": (1, 2), "pixel": (0,), "scan": (0, 1, 2)}
+_FIRST_BAND = 4  # frequencies. Each later band is an octave.
+_LEAST_VARIETY = 0.008  # of the views' energy
 _FAINT = 0.08  # of the object
 _BEYOND_CHANCE = 2.5  # times the noise's variance
 
@@ -20,12 +22,27 @@ def bends_of(projections: Array) -> Array:
     return ndimage.maximum_filter1d(bends, 3, axis=1)
 
 
+def is_round(projections: Array) -> bool:
+    """Tell whether the object looks alike from all sides."""
+    energies = np.einsum("vcr,vcr->v", projections, projections).astype(float)
+    return bool(energies.std() <= _LEAST_VARIETY * energies.mean())
+
+
 def outer_air(profile: Array) -> Array:
     """Tell which pixels of a mean view (columns, rows) lie in the air at the detector's ends."""
     faint = profile < np.percentile(profile, 10) + _FAINT * np.ptp(profile)
     ends = np.logical_and.accumulate(faint), np.logical_and.accumulate(faint[::-1])[::-1]
     margin = np.ones((2 * min(len(profile) // 40 + 1, 8) + 1, 1), bool)
     return ndimage.binary_erosion(ends[0] | ends[1], margin, border_value=1)
+
+
+def power_of(values: Array, axis: int) -> Array:
+    """Return the mean power in each frequency's octave."""
+    squares = np.moveaxis(fft.dct(values, axis=axis, norm="ortho"), axis, 0) ** 2
+    count = len(squares)
+    bands = np.log2(np.maximum(2 * np.arange(count) // _FIRST_BAND, 1)).astype(int)
+    power = np.bincount(bands, squares.reshape(count, -1).mean(axis=1)) / np.bincount(bands)
+    return power[bands].reshape([count if k == axis else 1 for k in range(values.ndim)])
 
 
 class Frame(NamedTuple):
@@ -57,20 +74,18 @@ class Effect:
     per = "scan"
     #: One array for each pattern, which broadcasts to (views, columns, rows). None before the fit.
     parameters: Array | None = None
-    #: How often the patterns are taken anew from a better image.
-    _passes = 2
+    #: Whether it is fitted along with an image, and not only guessed.
+    _is_fitted = True
+    #: Whether its parameters are the amounts of its patterns, and not something that those move.
+    _is_linear = True
+    #: Whether other effects mislead what found its steady part, which is then fitted with them.
+    _comes_along = False
     #: The leading patterns that are only there for the others to be orthogonal to.
     _held = 0
-    #: The share of a pattern's usual energy below which its parameter is not fitted.
+    #: The share of a pattern's usual energy below which it has no score.
     _faintest = 1e-4
-    #: The patterns that are fitted where it is forced but does not show. None stands for all.
+    #: The patterns that are fitted before any has shown. None stands for all.
     _first_patterns: list[int] | None = None
-    #: Whether an image can take it up so well that only a fit along with the image shows it.
-    _hides = False
-    #: Whether such a fit is worth a try where the residual shows nothing.
-    _may_be_absorbed = False
-    #: The share of its usual weight that the regulariser gets in the fit.
-    _regulariser = 1.0
 
     @property
     def name(self) -> str:
@@ -108,14 +123,19 @@ class Effect:
         """Return the effect as the data alone clearly show it, if they do."""
         return None
 
-    def _plausible(self, scores: Array, frame: Frame) -> Array:
-        """Shrink one pattern's parameters, in units of their noise, toward what is expected.
+    def _may_hide(self, projections: Array, frame: Frame) -> bool:
+        """Tell whether an image can take it up so well that only a fit shows it."""
+        return False
 
-        The map must be linear and symmetric, with eigenvalues from 0 to 1.
-        """
-        return scores
+    def _power(self, rough: Array, axis: int, frame: Frame) -> Array:
+        """Return the spectrum to expect of one pattern's parameters, given rough ones."""
+        return power_of(rough, axis)
 
-    def _doubt(self, projections: Array) -> Array:
+    def _brings(self, projections: Array) -> dict[int, Array]:
+        """Return how much of the first pattern usually comes along with some of the others."""
+        return {}
+
+    def _doubt(self, projections: Array, frame: Frame) -> Array:
         """Return the errors of the image's own projections that could pass for the effect."""
         return np.zeros((1, 1, 1))
 
@@ -123,13 +143,13 @@ class Effect:
         """Tell whether one pattern's scores, in units of the noise, are more than chance."""
         return bool(np.var(scores) > _BEYOND_CHANCE)
 
-    def _was_absorbed(self, scores: Array, frame: Frame) -> bool:
-        """Like `_shows`, for the first pattern's parameters from a fit along with the image."""
-        return False
-
     def _matters(self, projections: Array, weights: Array, frame: Frame) -> bool:
         """Tell whether the fitted effect is larger than what the grid's own errors could feign."""
         return True
+
+    def _remnant(self, frame: Frame) -> Self | None:
+        """Return what to keep of a fit that does not matter as a whole."""
+        return None
 
     def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
         """Return the effect after a fit has found ``change`` in the data that it had corrected."""

@@ -1,5 +1,7 @@
 """A source whose brightness changes from view to view."""
 
+from typing import Self
+
 import numpy as np
 
 from odl_nid._base.validate import Array
@@ -12,7 +14,6 @@ class Flux(Effect):
     """Each view has its own flux, which adds one number to all its attenuation."""
 
     per = "view"
-    _passes = 1
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
         """Return a constant."""
@@ -22,9 +23,9 @@ class Flux(Effect):
         """Return the flux's scatter."""
         return f"the flux varies by {np.std(self._fitted):.2%} from view to view"
 
-    def _plausible(self, scores: Array, frame: Frame) -> Array:
+    def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
         """Without air in view, the mean flux could not be told from the object."""
-        return scores if frame.has_air else scores - scores.mean()
+        return super()._moved(change - change.mean() * (not frame.has_air), projections, frame)
 
     def _matters(self, projections: Array, weights: Array, frame: Frame) -> bool:
         return bool(np.std(self._fitted) > _LEAST * np.abs(projections).max())

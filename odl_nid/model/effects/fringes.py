@@ -18,7 +18,7 @@ _MOST_VIEWS, _MOST_ROWS = 120, 16
 _BRIGHTER = 3.0  # than air, in deviations of the noise
 _NEAR = 4  # samples between a bright fringe and its dark one
 _LEAST_SHARE = 0.4  # of the lines, which must show a bright fringe
-_LONGEST = 60.0  # samples
+_SHORTEST, _LONGEST = 0.4, 60.0  # samples
 _DARKEST = 30.0  # Beyond this, the values are no attenuation.
 
 
@@ -55,7 +55,7 @@ class Fringes(Effect):
     delta_beta: float | None = None
     energy: float | None = None
     distance: float | None = None
-    _passes = 0
+    _is_fitted = False
 
     def __post_init__(self) -> None:
         for name in ("delta_beta", "energy", "distance"):
@@ -115,7 +115,7 @@ class Fringes(Effect):
             return air - float(paganin(data, self._lengths(length, frame))[around].mean())
 
         longest = _LONGEST * frame.spans[0]
-        if brightness(0) <= 0 or brightness(longest) >= 0:
+        if brightness(_SHORTEST * frame.spans[0]) <= 0 or brightness(longest) >= 0:
             return None
         return self._with(np.array([brentq(brightness, 0, longest, xtol=0.01)]))
 

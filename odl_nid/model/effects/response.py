@@ -5,13 +5,11 @@ from typing import Self
 import numpy as np
 
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Effect, Frame, bends_of
+from odl_nid.model.effects.base import Effect, Frame, is_round
 
 _KNOTS = 65
 _LEAST_SLOPE = 0.2
-_MISPLACED = 0.5  # of the projections' second difference
-_LEAST_VARIETY = 0.008  # of the views' energy
-_LEAST_BEND = 8e-3  # of the projections' size
+_LEAST_BEND = 4e-3  # of the projections' size
 _WIDE = 40  # columns
 
 
@@ -22,12 +20,9 @@ class Response(Effect):
     their corrections, which keep the data's scale. Beyond it, the curve goes on straight.
     """
 
-    _passes = 3
+    _is_linear = False
     _held = 1
     _first_patterns = [1]
-    _hides = True
-    # A regulariser would bend the curve to lower the image's contrast.
-    _regulariser = 0.3
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
         """Return the projections, which set the scale, and their powers."""
@@ -58,8 +53,12 @@ class Response(Effect):
         start = (true[:-1] - slopes * measured[:-1]).astype(data.dtype)
         return start[knots] + slope * data, weights / slope**2
 
-    def _doubt(self, projections: Array) -> Array:
-        return _MISPLACED * bends_of(projections)
+    def _may_hide(self, projections: Array, frame: Frame) -> bool:
+        """A round object's own layers would explain any curve."""
+        return not is_round(projections)
+
+    def _shows(self, scores: Array, frame: Frame) -> bool:
+        return False
 
     def _matters(self, projections: Array, weights: Array, frame: Frame) -> bool:
         """Physics only flattens the curve, and a regulariser tends to do the opposite."""
@@ -67,15 +66,11 @@ class Response(Effect):
         size = np.sum(weights * projections**2, dtype=float)
         change -= np.sum(weights * change * projections, dtype=float) / size * projections
         true = self._fitted[1]
-        middle, upper, top = true[[len(true) // 2, 3 * len(true) // 4, -1]]
-        is_flatter = upper < (middle + top) / 2 and middle < (true[0] + top) / 2
-        # Round objects look alike from all sides, so their own layers would explain any curve.
-        energies = np.sum(projections**2, axis=(1, 2), dtype=float)
-        tells = energies.std() > _LEAST_VARIETY * energies.mean()
+        is_flatter = true.mean() < (true[0] + true[-1]) / 2
         # In a narrow shadow most rays graze an edge, and the cells' own errors look like a curve.
         widths = np.sum(projections > 0.1 * projections.max(), axis=1)
-        least = _LEAST_BEND * max(_WIDE / (np.median(widths.max(axis=1)) or 1), 1) ** 2
-        return bool(tells and is_flatter and np.sum(weights * change**2) > least**2 * size)
+        least = _LEAST_BEND * max(_WIDE / (np.median(widths.max(axis=1)) or 1), 1)
+        return bool(is_flatter and np.sum(weights * change**2) > least**2 * size)
 
     def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
         top = self._top(projections)

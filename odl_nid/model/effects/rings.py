@@ -1,37 +1,29 @@
 """Detector pixels that respond unlike their neighbours."""
 
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from odl_nid._base.threads import spans
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Effect, Frame, bends_of
+from odl_nid.model.effects.base import Effect, Frame, bends_of, is_round, power_of
+from odl_nid.model.noise.level import spread
 from odl_nid.operators.fbp import fill_gaps
 
-_BROADEST = 1 / 6  # of the detector's width. What is smoother is left to the object.
 _MISPLACED = 0.15  # of the projections' second difference
 # Scores that show rings: their mean square, or by how much one exceeds the largest by chance.
 _MANY, _FEW = 0.7, 1.2
-_ABSORBED, _LEAST_PAIRED = 1.8, 20
-_STRIPE, _MOST_VIEWS = 6.0, 100
-_PARTS, NARROW = 15, 21  # of the scan, and columns
-_WIDE = 16  # columns, from which smoothing is quicker by a transform
-_NEAR, _USUAL = 12, 2.0  # samples, and times the median size
-_MOST_GAIN = 0.3
-_TOLERATED = 4.0  # times the odd part's energy
+_PARTS, _CLEAR = 10, 3.0  # of the scan, and times their scatter
+_STRONG = 0.01  # of the projections' range
+_WHOLE_TURN = 1.8 * np.pi
+_EDGE_OVER_USUAL = 12.0  # times the lower quartile of the second differences
+_LEAST_EDGE = 0.04  # of the projections' range
+_MOST_SAMPLES = 1 << 20
 
 
-def _smooth(values: Array, width: float) -> Array:
-    if width < _WIDE:
-        return ndimage.gaussian_filter1d(values, width, axis=1, mode="reflect")
-    turns = np.pi * np.arange(values.shape[1])[:, None] / values.shape[1]
-    return fft.idct(fft.dct(values, axis=1) * np.exp(-((width * turns) ** 2) / 2), axis=1)
-
-
-def _mirrored(values: Array, frame: Frame) -> tuple[Array, Array]:
+def mirrored(values: Array, frame: Frame) -> tuple[Array, Array]:
     """Return the values on the other side of the axis, and the columns that have such a side."""
     columns = frame.columns.ravel()
     places = (-columns - columns[0]) / (columns[1] - columns[0])
@@ -43,78 +35,54 @@ def _mirrored(values: Array, frame: Frame) -> tuple[Array, Array]:
 
 def one_sided(values: Array, frame: Frame) -> Array:
     """Return by how much values exceed those near their mirror image about the axis."""
-    other, paired = _mirrored(values, frame)
+    other, paired = mirrored(values, frame)
     low = np.minimum(ndimage.minimum_filter1d(other, 3, axis=1), 0)
     high = np.maximum(ndimage.maximum_filter1d(other, 3, axis=1), 0)
     return np.where(paired, values - np.clip(values, low, high), values / 2)
 
 
-def has_stripes(data: Array, weights: Array, frame: Frame) -> bool:
-    """Tell, with no solve, whether some pixel stands out from its neighbours in most views."""
-    some = np.s_[:: len(data) // _MOST_VIEWS + 1]
-    bends = ndimage.correlate1d(fill_gaps(data[some], weights[some] > 0), [1, -2, 1], axis=1)
-    usual = np.median(bends, axis=0, keepdims=True)
-    scatter = np.median(np.abs(bends - usual), axis=0, keepdims=True)
-    chance = 1.86 * scatter / len(bends) ** 0.5 + 1e-4 * np.abs(data[some]).max()
-    return bool(np.any(np.abs(one_sided(usual, frame)) > _STRIPE * chance))
-
-
-def narrow_offsets(data: Array, weights: Array, width: int) -> Array:
-    """Return, with no solve, the narrow part of the offsets: what all parts of the scan share."""
+def means_by_parts(data: Array, weights: Array, count: int) -> Array:
+    """Return the mean view of each of ``count`` parts of the scan."""
     parts = []
-    for start, stop in spans(len(data), _PARTS):
+    for start, stop in spans(len(data), count):
         total = weights[start:stop].sum(axis=0)
         means = np.einsum("vcr,vcr->cr", data[start:stop], weights[start:stop])
         parts.append(fill_gaps((means / np.where(total > 0, total, 1))[None], total[None] > 0)[0])
-    # A fitted parabola follows the object's slopes and bends, where a median would not.
-    powers = np.vander(np.arange(-(width // 2), width // 2 + 1), 3, increasing=True)
-    bumps = parts - ndimage.correlate1d(parts, np.linalg.pinv(powers)[0], axis=1)
-    usual = np.median(bumps, axis=0, keepdims=True)
-    chance = (1.86 * np.median(np.abs(bumps - usual), axis=0, keepdims=True)) ** 2 / len(parts)
-    return usual * np.clip(1 - _smooth(chance, 3) / (_smooth(usual**2, 3) + 1e-30), 0, 1)
+    return np.array(parts)
 
 
-def _without_tubes(offsets: Array, frame: Frame) -> Array:
-    """Keep as much of the part that is even about the axis as the odd part makes likely.
+class Roundness(NamedTuple):
+    """What the mean view says about how far its columns' offsets can be the object's own."""
 
-    A centred tube adds the same to both sides of the axis, and no object adds to one side alone.
-    A detector's faults know nothing of the axis, so their two parts are equally large.
-    """
-    kept, rest, width = np.zeros_like(offsets), offsets, 1.0
-    while width < 4 * _BROADEST * offsets.shape[1]:
-        smooth = _smooth(rest, width)
-        other, paired = _mirrored(band := rest - smooth, frame)
-        # Where there is no other side, all may be the object's, and the usual size must tell.
-        even = np.where(paired, (band + other) / 2, band)
-        odd = np.where(
-            paired, (band - other) / 2, 1.5 * np.median(np.abs(band), axis=1, keepdims=True)
-        )
-        energies = [_smooth(each**2, 2 * width + 1) for each in (even, odd)]
-        allowed = np.maximum(energies[1], np.median(energies[1], axis=1, keepdims=True))
-        share = np.clip(_TOLERATED * allowed / np.maximum(energies[0], 1e-300), 0, 1)
-        share = np.where(paired | (width > 1), share, 1)
-        kept += band - (1 - share) * even
-        rest, width = smooth, 2 * width
-    return kept
+    #: The second difference where an edge stays put on both sides of the axis, and elsewhere zero.
+    #: Square cells misplace such an edge alike in all views, just as faulty pixels would.
+    edges: Array
+    #: The highest spectrum that the offsets of most pixels can have.
+    most_power: Array
+    is_round: bool
 
-
-def _usual_near_axis(values: Array, frame: Frame) -> Array:
-    """Near the axis any small object looks like a broad ring, so only usual sizes are believed."""
-    broad = ndimage.median_filter(values, (1, 5, 1), mode="mirror")
-    limit = _USUAL * np.median(np.abs(broad), axis=1, keepdims=True)
-    nearness = np.exp(-((frame.columns / (_NEAR * frame.spans[0])) ** 4))
-    return values - nearness * (broad - np.clip(broad, -limit, limit))
+    @staticmethod
+    def of(data: Array, weights: Array, frame: Frame, is_round: bool) -> "Roundness":
+        bends = bends_of(profile := means_by_parts(data, weights, 1))
+        other, paired = mirrored(bends, frame)
+        both = np.where(paired, np.minimum(bends, other), bends)
+        shaded = profile >= profile.min() + 0.1 * np.ptp(profile)
+        usual = np.percentile(np.abs(ndimage.correlate1d(profile, [1, -2, 1], axis=1))[shaded], 25)
+        least = max(_EDGE_OVER_USUAL * usual * (not is_round), _LEAST_EDGE * np.ptp(profile))
+        edges = both * (both > least)
+        if not is_round or not (telling := paired & (edges == 0)).any():
+            return Roundness(edges, np.full((1, 1, 1), 0 if is_round else np.inf), is_round)
+        odd = profile - mirrored(profile, frame)[0]
+        limit = 3 * spread(odd[telling])
+        power = power_of(telling * np.clip(odd, -limit, limit), 1) / telling.mean()
+        return Roundness(edges, np.flip(np.maximum.accumulate(np.flip(power), 1)), True)
 
 
 class Rings(Effect):
-    """Each pixel has its own offset, which may drift in time, and its own gain.
-
-    They may be narrow, or as broad as a sixth of the detector.
-    """
+    """Each pixel has its own offset, narrow or broad, which may drift in time, and its own gain."""
 
     per = "pixel"
     _first_patterns = [0]
-    _may_be_absorbed = True
     _faintest = 0.05
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
@@ -132,31 +100,58 @@ class Rings(Effect):
         text += f"; they drift by {2 * drifts.std():.2g}" if drifts.any() else ""
         return text + (f"; their gains differ by {gains.std():.1%}" if gains.any() else "")
 
-    def _plausible(self, scores: Array, frame: Frame) -> Array:
-        return scores - _smooth(scores, _BROADEST * scores.shape[1])
+    def _guessed(self, data: Array, weights: Array, frame: Frame) -> Self | None:
+        """Single pixels that stand out in most views would enter a first image as edges."""
+        if len(data) < 2 * _PARTS or data.size > _MOST_SAMPLES:
+            return None
+        means = means_by_parts(data, weights, _PARTS)
+        bumps = means - ndimage.median_filter(means, 5, mode="mirror", axes=1)
+        times, half = np.linspace(-1, 1, 2 * _PARTS + 1)[1::2, None, None], _PARTS // 2
+        drifts = np.median(bumps[half:] - bumps[:half], axis=0, keepdims=True)
+        offsets = np.median(bumps - drifts * times, axis=0, keepdims=True)
+        scatter = np.median(np.abs(bumps - offsets - drifts * times), axis=0, keepdims=True)
+        # The edge of a round object stands out as well, but on both sides of the axis.
+        edges, paired = mirrored(bends_of(means.mean(axis=0, keepdims=True)), frame)
+        least = _CLEAR * np.maximum(scatter, np.percentile(scatter, 75))
+        least = np.maximum(least, _STRONG * np.ptp(means))
+        is_free = paired & (Roundness.of(data, weights, frame, is_round(means)).edges == 0)
+        least = np.where(is_free, np.maximum(least, edges), np.inf)
+        drifts *= np.abs(drifts) > 2 * least
+        offsets *= (np.abs(offsets) > least) | (drifts != 0)
+        return self._with(np.array([offsets, drifts, 0 * drifts])) if offsets.any() else None
 
-    def _doubt(self, projections: Array) -> Array:
+    def _power(self, rough: Array, axis: int, frame: Frame) -> Array:
+        """A centred tube adds the same to both sides of the axis, and no object adds to one side
+        alone. A detector's faults know nothing of the axis, so the odd part tells their size.
+        """
+        other, paired = mirrored(rough, frame)
+        odd = power_of(paired * (rough - other), axis) / (2 * max(paired.mean(), 0.1))
+        power = np.minimum(odd, power_of(rough, axis))
+        power[:, 0] += frame.has_air * rough.shape[1] * np.mean(rough**2)  # The air tells the mean.
+        return power
+
+    def _brings(self, projections: Array) -> dict[int, Array]:
+        """A gain leaves the air alone, and a drift begins when the flats are taken."""
+        if self.parameters is None:
+            return {}
+        offsets, drifts, _ = self.parameters
+        start = np.clip(np.sum(offsets * drifts) / (np.sum(drifts**2) or 1), -1, 1)
+        return {1: np.array(start), 2: projections.mean(axis=0, keepdims=True)}
+
+    def _doubt(self, projections: Array, frame: Frame) -> Array:
         """Square cells misplace an edge, and do so alike in all views where it stays put."""
-        return _MISPLACED * len(projections) ** 0.5 * bends_of(projections)
+        steady = bends_of(projections.mean(axis=0, keepdims=True))
+        other, paired = mirrored(steady, frame)
+        steady = len(projections) ** 0.5 * np.where(paired, np.minimum(steady, other), steady)
+        # Binning smooths the edges, and so their errors.
+        return _MISPLACED / min(frame.spans[0], 2) * np.hypot(steady, 2 * bends_of(projections))
+
+    def _may_hide(self, projections: Array, frame: Frame) -> bool:
+        """In half a turn, an image can explain each pixel's offset by half a ring."""
+        return bool(np.ptp(frame.angles) < _WHOLE_TURN) and not is_round(projections)
 
     def _shows(self, scores: Array, frame: Frame) -> bool:
         """Only what the other side of the axis does not show as well counts."""
         alone = one_sided(scores, frame)
         chance = math.sqrt(2 * math.log(alone.size))
         return bool(np.mean(alone**2) > _MANY or np.abs(alone).max() > chance + _FEW)
-
-    def _was_absorbed(self, scores: Array, frame: Frame) -> bool:
-        """An image takes up broad rings at little cost, but differently on the axis's two sides."""
-        other, paired = _mirrored(scores, frame)
-        odd = ((scores - other) ** 2 / 2)[np.broadcast_to(paired, scores.shape)]
-        return bool(odd.size > _LEAST_PAIRED and np.median(odd) > _ABSORBED)
-
-    def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
-        offsets, drifts, gains = change if self.parameters is None else self.parameters + change
-        # Broad drifts and gains would take up any error of the model that depends on the angle.
-        drifts, gains = (
-            each - ndimage.median_filter(each, (1, NARROW // 2 + 1, 1), mode="mirror")
-            for each in (drifts, gains)
-        )
-        patterns = _without_tubes(offsets, frame), drifts, np.clip(gains, -_MOST_GAIN, _MOST_GAIN)
-        return self._with(np.array([_usual_near_axis(each, frame) for each in patterns]))

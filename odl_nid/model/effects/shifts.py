@@ -7,13 +7,14 @@ import numpy as np
 from scipy import ndimage
 
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Effect, Frame
+from odl_nid.model.effects.base import Effect, Frame, power_of
 from odl_nid.operators.fbp import fill_gaps
 
 _LOBES = 3
 # Square cells move a view's edges by up to these shares of a pixel and of a binned one.
-_LEAST_PIXELS, _LEAST_SAMPLES = 0.11, 0.03
+_LEAST_PIXELS, _LEAST_SAMPLES = 0.14, 0.03
 _BEYOND_CHANCE = 4.5  # times the noise's variance
+_LEAST_AXIS = 0.04  # pixels
 _LEAST_ROWS = 6
 _HALF_TURN = 0.9 * np.pi
 _STEADY = 0.1  # The scatter of the views' masses, if the whole object is in view.
@@ -87,7 +88,7 @@ class Shifts(Effect):
     """
 
     per = "view"
-    _passes = 3
+    _comes_along = True
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
         """Return the projections' slopes along the columns and the rows."""
@@ -99,9 +100,11 @@ class Shifts(Effect):
     def describe(self) -> str:
         """Return the shifts' root mean square."""
         across, along = np.std(self._fitted, axis=(1, 2, 3))
+        mean = float(self._fitted[0].mean())
+        if not np.ptp(self._fitted, axis=1).any():
+            return f"the axis lies {mean:+.2f} pixels further, once the other effects are taken out"
         text = f"views shift by {across:.2g} pixels"
         text += f" across the axis and {along:.2g} along it" if along else ""
-        mean = float(self._fitted[0].mean())
         return text + (f", and the axis lies {mean:+.2f} further" if abs(mean) > 0.1 else "")
 
     def undo(self, data: Array, weights: Array, frame: Frame) -> tuple[Array, Array]:
@@ -143,6 +146,18 @@ class Shifts(Effect):
     def _matters(self, projections: Array, weights: Array, frame: Frame) -> bool:
         least = np.maximum(_LEAST_PIXELS, _LEAST_SAMPLES * np.array(frame.spans))
         return bool(np.any(np.std(self._fitted, axis=(1, 2, 3)) > least))
+
+    def _power(self, rough: Array, axis: int, frame: Frame) -> Array:
+        """The mean is the error of the axis, which has another cause than the jitter."""
+        power = power_of(rough - rough.mean(), axis)
+        power[0] += len(rough) * frame.spans[0] ** 2
+        return power
+
+    def _remnant(self, frame: Frame) -> Self | None:
+        steady = np.zeros_like(self._fitted)
+        steady[0] = mean = self._fitted[0].mean()
+        # Binned data tell the axis less well than the geometry's own fit did.
+        return self._with(steady) if abs(mean) > _LEAST_AXIS and frame.spans[0] == 1 else None
 
     def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
         change = np.array([_without_sway(change[0], frame), change[1] - change[1].mean()])

@@ -8,10 +8,12 @@ from scipy.interpolate import make_interp_spline
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect, Frame
-from odl_nid.model.effects.elimination import Elimination
 from odl_nid.model.effects.hardening import BeamHardening, air_level, keeping_sum
 from odl_nid.model.effects.response import Response
-from odl_nid.model.effects.rings import NARROW, Rings, has_stripes, narrow_offsets
+from odl_nid.model.effects.rings import Rings
+from odl_nid.model.effects.scores import Scores
+from odl_nid.model.effects.shifts import Shifts
+from odl_nid.model.effects.stripes import NARROW, believable, has_stripes, narrow_offsets
 from odl_nid.model.effects.undoing import stacked, undone
 from odl_nid.model.effects.wishes import Wishes, in_order
 from odl_nid.model.noise.level import spread
@@ -64,13 +66,13 @@ def shared_effects(
     frame = frame_of(problem)
     guessed = _guessed(problem, frame, wishes)
     # What is applied without a fit goes in before the binning, which would blur it.
-    fixed = [each for each in guessed if not each._passes or each in wishes.forced]
+    fixed = [each for each in guessed if not each._is_fitted or each in wishes.forced]
     small, frame = _binned(undone(problem, fixed, frame), frame)
     starts = [each for each in guessed if each not in fixed]
+    starts = [each for each in starts if each.per != "pixel" or frame.spans == (1, 1)]
     bench = Workbench(small, frame, starts, progress)
-    before = bench.misfit()
     bench.settle(wishes)
-    if bench.misfit() > max(fitted.MISFIT_ALLOWED, _EXPLAINS * before):
+    if bench.misfit() > max(fitted.MISFIT_ALLOWED, _EXPLAINS * bench.first_misfit):
         # The fault is none that is known, and the effects would only mimic it.
         wishes = Wishes(wishes.forced)
         bench = Workbench(small, frame, starts, progress)
@@ -87,10 +89,10 @@ def shared_effects(
     return found, left
 
 
-def _binned(problem: LinearProblem, frame: Frame) -> tuple[LinearProblem, Frame]:
-    spans = kind_of(problem).spans()
+def _binned(problem: LinearProblem, frame: Frame, most: int = 0) -> tuple[LinearProblem, Frame]:
+    spans = kind_of(problem).spans(most)
     columns = summed(frame.columns, spans[:1]) / spans[0]
-    return kind_of(problem).binned(), frame._replace(spans=spans, columns=columns)
+    return kind_of(problem).binned(most), frame._replace(spans=spans, columns=columns)
 
 
 def _broad(
@@ -101,16 +103,16 @@ def _broad(
     progress: Progress,
 ) -> list[Effect]:
     """Return the pixels' effects as binned data show them. Broad ones converge only there."""
-    if kind_of(problem).spans() == (1, 1):
+    most = fitted.BROAD_CELLS[len(problem.domain.shape)]
+    if kind_of(problem).spans(most) == (1, 1):
         return []
-    small, binned = _binned(undone(problem, shared, frame), frame)
-    bench = Workbench(small, binned, [], progress)
+    bench = Workbench(*_binned(problem, frame, most), shared, progress)
     bench.settle(Wishes(wishes.forced))
     columns, rows = stacked(problem.data, problem).shape[1:]
     found = []
-    for effect in bench.effects.values():
+    for effect in (each for each in bench.effects.values() if each.per == "pixel"):
         values = effect._fitted
-        for axis, count, span in zip((2, 3), (columns, rows), binned.spans):
+        for axis, count, span in zip((2, 3), (columns, rows), bench.frame.spans):
             places = np.clip((np.arange(count) + 0.5) / span - 0.5, 0, values.shape[axis] - 1)
             if values.shape[axis] > 1:
                 degree = min(values.shape[axis] - 1, 3)
@@ -127,31 +129,35 @@ def _narrow(
     rings: Effect, data: Array, weights: Array, frame: Frame, width: int = NARROW
 ) -> Effect:
     offsets = narrow_offsets(data, weights, width)
-    return rings._moved(np.array([offsets, 0 * offsets, 0 * offsets]), data, frame)
+    return rings._moved(
+        believable(np.array([offsets, 0 * offsets, 0 * offsets]), frame), data, frame
+    )
 
 
-def _refined(problem: LinearProblem, frame: Frame, fit: Effect, progress: Progress) -> Effect:
+def _refined(
+    problem: LinearProblem, frame: Frame, shared: Sequence[Effect], fit: Effect, progress: Progress
+) -> Effect:
     """Fit rings in turns with the learned series, where a solver would take too long."""
     data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
     noise, rings = kind_of(problem).noise(), fit._with(None)
-    for broad in _broad(undone(problem, [fit], frame), frame, [], Wishes((rings,)), progress):
+    for broad in _broad(undone(problem, [fit], frame), frame, shared, Wishes((rings,)), progress):
         fit = fit._moved(broad._fitted, data, frame)
     left = fit.undo(data, weights, frame)[0]
     fit = _narrow(fit, left, weights, frame, 5 * kind_of(problem).spans()[0])
-    if not can_run(problem):
+    # In views that were shifted back, a pixel's fault no longer stays in one column.
+    if not can_run(problem) or any(isinstance(each, Shifts) for each in shared):
         return fit
-    knobs = try_series(undone(problem, [fit], frame), noise, problem.domain.size).knobs | {
+    knobs = try_series(undone(problem, [*shared, fit], frame), noise, problem.domain.size).knobs | {
         "passes": 1
     }
     for strength in _SMOOTHER:
-        corrected = undone(problem, [fit], frame)
+        corrected = undone(problem, [*shared, fit], frame)
         state = learned_image(corrected, Plan(LEARNED, knobs=knobs).stronger(strength), progress)
         projections, surplus = (stacked(e, problem) for e in (state.projections(), -state.residual))
-        trust = weights / (noise**2 + weights * rings._doubt(projections) ** 2)
-        elimination = Elimination(rings, projections, trust.astype(weights.dtype), frame)
-        scores = elimination.scores(surplus)
-        elimination.active = [0, *(k for k in (1, 2) if rings._shows(scores[k], frame))]
-        fit = fit._moved(elimination.parameters(surplus), projections, frame)
+        trust = weights / (noise**2 + weights * rings._doubt(projections, frame) ** 2)
+        scores = Scores(rings, projections, trust.astype(weights.dtype), frame)
+        shown = {k: s for k, s in enumerate(scores.of(surplus)) if not k or rings._shows(s, frame)}
+        fit = fit._moved(believable(scores.parameters(shown), frame), projections, frame)
     return fit
 
 
@@ -168,12 +174,10 @@ def pixel_effects(
     wanted = [*wishes.forced, *wishes.tried]
     is_large = problem.domain.size > fitted.MOST_CELLS_FOR_BENCH
     if is_large and list(map(type, wanted)) == [Rings] and wanted[0].parameters is None:
-        problem = undone(problem, shared, frame)
-        data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
         fit = _narrow(wanted[0], data, weights, frame)
         least = _FAINT * kind_of(problem).noise() * noise_gain(problem)
         if wishes.forced or fit._fitted[0].std() > least:
-            fit = _refined(problem, frame, fit, progress)
+            fit = _refined(problem, frame, shared, fit, progress)
         return [fit]
     broad = _broad(problem, frame, shared, wishes, progress) if wishes.forced else []
     bench = Workbench(problem, frame, [*shared, *broad], progress)
@@ -207,9 +211,9 @@ def hardening_of(problem: LinearProblem, progress: Progress) -> BeamHardening:
     # The curve depends on no sample's place.
     frame = Frame(np.zeros((1, 1, 1)), np.zeros((1, 1, 1)), np.zeros((1, 1, 1)), spans)
     bench = Workbench(small, frame, [], progress)
-    air = air_level(small, np.maximum(bench.state.projections() - 0.03 * small.data.max(), 0))
+    air = air_level(small, np.maximum(bench.projections.ravel() - 0.03 * small.data.max(), 0))
     bench = Workbench(BeamHardening(air).corrected(small), frame, [], progress)
-    bench.fit(Response(), [1])
+    bench.settle(Wishes((Response(),)))
     measured, true = bench.effects["response"]._fitted
     quadratic, linear, _ = np.polyfit(measured, true, 2)
     return keeping_sum(problem, air, max(quadratic / linear, 0.0))

@@ -1,16 +1,20 @@
 """Whether the model explains the data."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from odl_nid._base.notes import Note, as_runs
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.rings import Rings
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
 
 _STANDS_OUT = 4.0  # times the usual energy
+_DENSE = 0.008  # of the largest attenuation
 _NEARBY = 9  # views and columns that share one shift
 _LIKE_A_SHIFT = 0.3  # of the residual's energy
 
@@ -62,6 +66,18 @@ def located(problem: LinearProblem, residual: Array) -> tuple[str, tuple[str, ..
     return "it is spread over views and columns, and does not look like a wrong geometry", (
         "values",
         "flats",
+    )
+
+
+def dense_rings(effects: Sequence[Effect], data: Array) -> str:
+    """Return a warning's text if so many pixels are so far off that the fit must guess."""
+    offsets = [each._fitted[0] for each in effects if isinstance(each, Rings)]
+    top = float(np.percentile(np.abs(data[:: data.size >> 16 | 1]), 99)) if offsets else 0.0
+    if not top or (share := float(np.percentile(np.abs(offsets[0]), 75)) / top) < _DENSE:
+        return ""
+    return (
+        f"many pixels were off by {share:.1%} of the signal or more, which cannot be fully told "
+        "from what is round about the axis; values there may be wrong"
     )
 
 

@@ -1,34 +1,36 @@
-"""Trying effects on the residual of a solve, and fitting those that show."""
+"""Trying effects on the residual of a fit, and fitting those that show along with the image."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid._base.vectors import dot
-from odl_nid.model.effects.base import Effect, Frame
-from odl_nid.model.effects.elimination import Elimination
+from odl_nid.model.effects.base import Effect, Frame, bends_of, is_round
+from odl_nid.model.effects.rings import Rings, Roundness
+from odl_nid.model.effects.scores import Scores
 from odl_nid.model.effects.undoing import stacked, undone
+from odl_nid.model.effects.unknowns import Slack, Unknown
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.noise.level import spread
 from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import summed
 from odl_nid.recipes import fitted
+from odl_nid.recipes.choosing.joint import Flatness, joint_step
 from odl_nid.recipes.choosing.search import first_guess
 from odl_nid.recipes.choosing.verdict import unexplained
-from odl_nid.recipes.families import FAMILIES, GUIDED, VARIATION
+from odl_nid.recipes.families import VARIATION
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.running.ladder import first_tv
 from odl_nid.recipes.running.runner import Runner
-from odl_nid.recipes.running.state import State
-from odl_nid.solvers.least_squares import LeastSquares
 
-_ITERATIONS, _SWEEPS = 30, 3
+_ITERATIONS = 30  # in a round
+_ROUNDS, _SWEEPS = 2, 4
 _RUN = 6  # columns
-_WILD = 6.0  # deviations, at which a residual is cut before it is scored
+_MISPLACED = 0.3  # The error of square cells, over the projections' second difference.
+_WILD = 6.0  # deviations, beyond which a residual counts for less
 
 
 class Workbench:
@@ -37,153 +39,183 @@ class Workbench:
     def __init__(
         self, problem: LinearProblem, frame: Frame, effects: Sequence[Effect], progress: Progress
     ) -> None:
-        self.raw, self.frame = problem, frame
-        self.is_small = kind_of(problem).spans() == (1, 1)
+        self.raw, self.frame, self.progress = problem, frame, progress
         self.effects = {each.name: each for each in effects}
-        self.runner = Runner(progress, fitted.SETTLED_OF_WAY["trial"] / 2)
-        corrected = self._corrected()
+        #: The patterns of each effect that are being fitted.
+        self.active: dict[str, list[int]] = {}
+        self.problem = corrected = undone(problem, effects, frame)
+        if dot(corrected.weights, corrected.data) > 0:
+            corrected = corrected.within(0, np.inf)
         self.plan = first_guess(corrected, VARIATION, kind_of(corrected).start())
-        self.state = first_tv(self.runner, corrected, self.plan, 2 * _ITERATIONS)
-        self._solve(self.runner, self.state)
+        runner = Runner(progress, fitted.SETTLED_OF_WAY["trial"])
+        state = first_tv(runner, corrected, self.plan, _ITERATIONS)
+        self.x, self.projections = state.x, stacked(state.projections(), problem)
+        data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
+        self.roundness = Roundness.of(data, weights, frame, is_round(self.projections))
+        self.slack = np.zeros(self.roundness.edges.shape, problem.data.dtype)
+        self.first_misfit = self.misfit()
 
-    def _corrected(self) -> LinearProblem:
-        problem = undone(self.raw, list(self.effects.values()), self.frame)
-        is_positive = dot(problem.weights, problem.data) > 0
-        return problem.within(0, np.inf) if is_positive else problem
-
-    def _solve(self, runner: Runner, state: State, strength: float = 1.0) -> None:
-        """Guided TV leaves edges their contrast, which plain TV would leave in the residual."""
-        runner.round(state, self.plan.stronger(strength).begin(GUIDED), limit=_ITERATIONS)
+    @property
+    def residual(self) -> Array:
+        return self.projections + self.slack - stacked(self.problem.data, self.raw)
 
     def misfit(self) -> float:
         """Return the share of the data that the image leaves unexplained."""
-        problem = self.state.problem
-        cells = kind_of(problem).model_error(self.plan.contrast)
-        return unexplained(problem, self.state.residual, math.hypot(self.plan.noise, cells))
+        cells = kind_of(self.problem).model_error(self.plan.contrast)
+        return unexplained(self.problem, self.residual.ravel(), math.hypot(self.plan.noise, cells))
 
-    def _looks(self, effect: Effect) -> tuple[Array, Array, Array]:
-        """Return the projections, the residual's tame part, and weights in units of the noise."""
-        state = self.state
-        projections, residual, weights = (
-            stacked(each, self.raw)
-            for each in (state.projections(), state.residual, state.problem.weights)
-        )
+    def _trust(self, doubt: Array) -> Array:
+        """Return the weights in units of the residual's scatter, with ``doubt`` added to that."""
+        weights = stacked(self.problem.weights, self.raw)
         # In quiet data the air is fitted almost exactly, which says nothing about the object.
-        some = np.s_[:: residual.size >> 18 | 1]
-        used, depths = weights.ravel()[some] > 0, np.abs(projections.ravel()[some])
-        errors = np.sqrt(weights.ravel()[some]) * residual.ravel()[some]
+        some = np.s_[:: weights.size >> 18 | 1]
+        used, depths = weights.ravel()[some] > 0, np.abs(self.projections.ravel()[some])
+        errors = np.sqrt(weights.ravel()[some]) * self.residual.ravel()[some]
         shaded = used & (depths >= 0.05 * depths[used].max())
-        weights = weights / (max(spread(errors[used]), spread(errors[shaded])) or np.inf) ** 2
-        weights = (weights / (1 + weights * effect._doubt(projections) ** 2)).astype(weights.dtype)
-        limit = _WILD / np.sqrt(np.where(weights > 0, weights, 1))
-        return projections, np.clip(residual, -limit, limit), weights
+        noise = max(spread(errors[used]), spread(errors[shaded])) or np.inf
+        return (weights / (noise**2 + weights * doubt**2)).astype(weights.dtype)
 
     def shown(self, effect: Effect) -> list[int]:
-        """Return the patterns of an effect that the data clearly show."""
-        projections, residual, weights = self._looks(effect)
-        if not (effect._passes and weights.any()):
+        """Return the patterns of an effect that the data clearly show, fitted or not."""
+        weights, surplus = self._trust(effect._doubt(self.projections, self.frame)), -self.residual
+        if not (effect._is_fitted and effect._is_linear and weights.any()):
             return []
-        elimination = Elimination(effect, projections, weights, self.frame)
-        patterns, scores = elimination.active, elimination.scores(residual)
-        if effect._hides:
-            # The later patterns only refine an effect that the first has shown.
-            patterns = elimination.active = patterns[:1] if effect.parameters is None else patterns
-            change = self._along_with_image(effect, patterns, state := self.state.copy())
-        else:
-            shared = _sharing(residual * np.sqrt(weights)) if effect.per == "view" else 1.0
-            patterns = [k for k in patterns if effect._shows(scores[k] / shared, self.frame)]
-            if not patterns:
-                return [0] if self._has_absorbed(effect, projections, weights) else []
-            elimination.active = patterns
-            change = elimination.parameters(-residual)
-        found = effect._with(None)._moved(change, projections, self.frame)
-        if not found._matters(projections, weights, self.frame):
-            return []
-        return patterns if not effect._hides or self._is_simpler(effect, state, elimination) else []
+        limit = _WILD / np.sqrt(np.where(weights > 0, weights, 1))
+        surplus = np.clip(surplus, -limit, limit)
+        shared = _sharing(surplus * np.sqrt(weights)) if effect.per == "view" else 1.0
+        if effect.parameters is not None:
+            patterns = effect.patterns(self.projections, self.frame)
+            surplus = surplus + sum(map(np.multiply, effect.parameters, patterns))
+        scores = Scores(effect, self.projections, weights, self.frame).of(surplus)
+        return [k for k, each in enumerate(scores) if effect._shows(each / shared, self.frame)]
 
-    def _has_absorbed(self, effect: Effect, projections: Array, trust: Array) -> bool:
-        if not (effect._may_be_absorbed and effect.parameters is None and self.is_small):
+    def _patterns(self, effect: Effect, weights: Array) -> tuple[list[Array], list[Array]]:
+        """Return what to fit of an effect, and each of those as a sum of its own patterns."""
+        active = self.active[effect.name]
+        if not effect._is_linear:
+            scores = Scores(effect, self.projections, weights, self.frame)
+            return [scores.bases[k] for k in active], [scores.recipes[k] for k in active]
+        own, brought = (
+            effect.patterns(self.projections, self.frame),
+            effect._brings(self.projections),
+        )
+        units = np.eye(len(own)).reshape(len(own), len(own), 1, 1, 1)
+        patterns = [own[k] + brought[k] * own[0] if k in brought else own[k] for k in active]
+        recipes = [units[k] + brought.get(k, 0) * units[0] for k in active]
+        return [np.asarray(each, weights.dtype) for each in patterns], recipes
+
+    def _round(self, melts: bool = False) -> None:
+        """Linearise the active effects, and fit them along with the image.
+
+        The image may hold a new effect as edges. A round that ``melts`` lets go of them.
+        """
+        residual, weights = self.residual, self._trust(_MISPLACED * bends_of(self.projections))
+        weights /= np.maximum(np.abs(residual) * np.sqrt(weights) / _WILD, 1)
+        unknowns: list[Unknown | Slack] = []
+        owners = []
+        for name, active in self.active.items():
+            effect = self.effects[name]
+            patterns, recipes = self._patterns(effect, weights)
+            seen = residual, weights, self._trust(effect._doubt(self.projections, self.frame))
+            left = np.zeros((len(recipes[0]), 1, 1, 1))
+            if effect._is_linear and effect.parameters is not None:
+                left = effect.parameters
+            for k, pattern, recipe in reversed(list(zip(active, patterns, recipes))):
+                limits = self.roundness if isinstance(effect, Rings) and not k else None
+                unknowns.append(Unknown(effect, pattern, left[k], seen, self.frame, melts, limits))
+                owners.append((name, recipe))
+                left = left - left[k] * recipe
+        unknowns.append(Slack(self.roundness.edges, self.slack, weights))
+        image = self.x.reshape(self.raw.domain.shape)
+        melts = melts and not self.roundness.is_round  # Its own edges would go as well.
+        flatness = Flatness(image, self.plan.contrast, self.frame.has_air, melts)
+        step, changes = joint_step(self.problem, flatness, unknowns, residual, weights, _ITERATIONS)
+        for name in self.active:
+            change = sum(
+                each * recipe for each, (owner, recipe) in zip(changes, owners) if owner == name
+            )
+            self.effects[name] = self.effects[name]._moved(change, self.projections, self.frame)
+        self.x, self.slack = self.x + step, self.slack + changes[-1].astype(step.dtype)
+        self.projections = stacked(self.raw.project(self.x), self.raw)
+        self._correct()
+        self.progress.advance(_ITERATIONS)
+
+    def _fit(self, melts: bool) -> None:
+        for _ in range(_ROUNDS * melts):
+            self._round(melts=True)
+        for _ in range(_ROUNDS):
+            self._round()
+
+    def _correct(self) -> None:
+        known = [each for each in self.effects.values() if each.parameters is not None]
+        self.problem = undone(self.raw, known, self.frame)
+
+    def _begin(self, effect: Effect, patterns: list[int] | None) -> bool:
+        """Fit these patterns from now on, or else all. Tell whether any of them is new."""
+        if patterns is None:
+            patterns = [*range(effect._held, len(effect.patterns(self.projections, self.frame)))]
+        before = self.active.get(effect.name, [])
+        self.effects.setdefault(effect.name, effect)
+        self.active[effect.name] = sorted({*before, *patterns})
+        return self.active[effect.name] != before
+
+    def _stands(self, effect: Effect) -> bool:
+        """Tell whether a fitted effect is more than noise and the grid's errors could feign."""
+        weights = self._trust(_MISPLACED * bends_of(self.projections))
+        matters = effect._matters(self.projections, weights, self.frame)
+        return matters and (not effect._is_linear or bool(self.shown(effect)))
+
+    def _take_up(self, effect: Effect) -> bool:
+        """Begin to fit what shows of an effect. Tell whether anything new does."""
+        effect = self.effects.get(effect.name, effect)
+        return bool(patterns := self.shown(effect)) and self._begin(effect, patterns)
+
+    def _try(self, effect: Effect) -> bool:
+        """Fit an effect that no residual shows, and go back if it does not matter."""
+        if effect.name in self.active or not effect._may_hide(self.projections, self.frame):
             return False
-        state, weights = self.state.copy(), stacked(self.state.problem.weights, self.raw)
-        elimination = Elimination(effect, projections, weights, self.frame)
-        elimination.active = [0]
-        replace(self.runner, unexplained=elimination.unexplained).tv(state, self.plan, _ITERATIONS)
-        found = elimination.parameters(stacked(-state.residual, self.raw))[0]
-        scores = found * np.sqrt(trust.sum(axis=elimination.axes, keepdims=True))
-        return effect._was_absorbed(scores, self.frame)
+        before = vars(self) | {"effects": dict(self.effects), "active": dict(self.active)}
+        self._begin(effect, effect._first_patterns)
+        self._round(melts=effect._is_linear)
+        if self._stands(effect := self.effects[effect.name]):
+            self._begin(effect, self.shown(effect) if effect._is_linear else None)
+            return True
+        vars(self).update(before)
+        return False
 
-    def _is_simpler(self, effect: Effect, state: State, elimination: Elimination) -> bool:
-        """Tell whether a fit with the effect beats one without, under NID's penalty."""
-        plain = self.state.copy()
-        self._along_with_image(effect, [], plain)
-        plan = self.plan.stronger(effect._regulariser).begin(FAMILIES["nid"])
-        edges = plan.family.functional(plan, plain.problem, plain.x)
-        values = []
-        for each, left in ((state, elimination.unexplained), (plain, np.asarray)):
-            squares = LeastSquares(each.problem.operator, each.problem.weights, each.residual, left)
-            values.append(squares.value + edges(each.problem.domain.element(each.x)))
-        return bool(values[0] < values[1])
-
-    def _along_with_image(self, effect: Effect, patterns: list[int] | None, state: State) -> Array:
-        """Fit the image and the effect together, and return the change of its parameters."""
-        problem, (projections, _, trust) = state.problem, self._looks(effect)
-        weights = stacked(problem.weights, problem)
-        if effect._hides and trust.any():
-            weights = trust * float(np.max(weights) / np.max(trust))
-        state.reweigh(replace(problem, weights=weights.ravel()))
-        elimination = Elimination(effect, projections, weights, self.frame)
-        elimination.active = elimination.active if patterns is None else patterns
-        runner = replace(self.runner, unexplained=elimination.unexplained)
-        if effect.parameters is None and not effect._hides:  # The guide shows the effect as edges.
-            runner.tv(state, self.plan.stronger(effect._regulariser), 2 * _ITERATIONS)
-        for _ in range(2 if effect._hides else 1):
-            self._solve(runner, state, effect._regulariser)
-        return elimination.parameters(stacked(-state.residual, problem))
-
-    def fit(self, effect: Effect, patterns: list[int] | None, may_fail: bool = False) -> None:
-        """Fit an effect, and go on with the corrected data if it ends up mattering."""
-        before = dict(self.effects), self.state.copy(), self.plan
-        for _ in range(effect._passes):
-            projections = stacked(self.state.projections(), self.raw)
-            change = self._along_with_image(effect, patterns, self.state)
-            effect = self.effects[effect.name] = effect._moved(change, projections, self.frame)
-            self.state.reweigh(corrected := self._corrected())
-            self.plan = first_guess(corrected, VARIATION, self.state.x)
-        projections, _, weights = self._looks(effect)
-        if may_fail and not effect._matters(projections, weights, self.frame):
-            self.effects, self.state, self.plan = before
-        else:
-            self._solve(self.runner, self.state)
+    def _drop_idle(self, tried: Sequence[Effect]) -> None:
+        """What one effect made another show may be gone, now that both are fitted."""
+        fits = [self.effects[each.name] for each in tried if each.name in self.effects]
+        idle = {each.name for each in fits if not self._stands(each)}
+        for name in idle:
+            effect = self.effects.pop(name)
+            self.active.pop(name, None)
+            if self.active.keys() - idle and (remnant := effect._remnant(self.frame)):
+                self.effects[name] = remnant
+        self._correct()
+        if idle and self.active:
+            self._round()
 
     def settle(self, wishes: Wishes) -> None:
-        """Fit what is forced and what shows. A large effect can hide a small one, so look twice."""
-        forced = [each for each in wishes.forced if each.parameters is None]
-        wanted = sorted([*forced, *wishes.tried], key=_rank)
+        """Fit what is forced and what shows. A large effect can hide a small one, so look again."""
+        forced = [each for each in wishes.forced if each.parameters is None and each._is_fitted]
+        tried = [each for each in wishes.tried if each._is_fitted]
+        for each in forced:
+            self._begin(each, each._first_patterns)
+        self._fit(melts=bool(forced))
         for sweep in range(_SWEEPS):
-            before, is_waiting = dict(self.effects), False
-            for each in wanted:
-                effect = self.effects.get(each.name, each)
-                patterns = self.shown(effect)
-                if not sweep and effect._first_patterns:  # The others may be another effect's.
-                    is_waiting |= any(k not in effect._first_patterns for k in patterns)
-                    patterns = [k for k in patterns if k in effect._first_patterns]
-                if patterns:
-                    self.fit(effect, patterns, may_fail=each not in forced)
-                elif each in forced and not sweep:
-                    self.fit(effect, effect._first_patterns)
-            if not is_waiting and all(
-                before.get(name) is each for name, each in self.effects.items()
-            ):
+            shown = [self._take_up(each) for each in (*forced, *tried)]
+            found = [each for each in tried if (sweep or not any(shown)) and self._try(each)]
+            if not (any(shown) or found):
                 break
+            for each in tried:
+                if each._comes_along and not self.roundness.is_round:
+                    self._begin(each, [0])
+            self._fit(melts=any(shown) or any(each._is_linear for each in found))
+        self._drop_idle(tried)
 
 
 def _sharing(errors: Array) -> float:
     """Return the factor by which noise that neighbouring columns share enlarges a view's sums."""
     runs = summed(errors - errors.mean(axis=(1, 2), keepdims=True), (_RUN,))
     return max(spread(runs) / (_RUN**0.5 * spread(errors) or np.inf), 1.0) if runs.size else 1.0
-
-
-def _rank(effect: Effect) -> int:
-    """Each of these shows as the later ones too, but not the other way round."""
-    order = ["exterior", "shifts", "rings", "response", "flux"]
-    return order.index(effect.name) if effect.name in order else len(order)

@@ -127,12 +127,14 @@ class General:
         """Return the same problem with a faster operator, if there is one that pays."""
         return self.problem
 
-    def spans(self) -> tuple[int, int]:
+    def spans(self, most: int = 0) -> tuple[int, int]:
         """Return how many columns and rows of a detector `binned` makes into one."""
         return 1, 1
 
-    def binned(self) -> LinearProblem:
-        """Return a problem that is small enough to try effects on, with all the views."""
+    def binned(self, most: int = 0) -> LinearProblem:
+        """Return a problem with all the views and at ``most`` so many cells, or else one that is
+        small enough to try effects on.
+        """
         return self.problem
 
     def thinned(self, cells: int) -> LinearProblem:

@@ -141,17 +141,17 @@ class Tomography(Views):
         thin = RayReducer(self.problem, self.beam, "lengths").coarsened(shape, runs, (bins,))
         return thin if thin.weights.any() else self.problem
 
-    def spans(self) -> tuple[int, int]:
+    def spans(self, most: int = 0) -> tuple[int, int]:
         _, columns, *rows = self.beam.shape
         across = along = 1
-        most = fitted.BENCH_CELLS[self.space.ndim]
+        most = most or fitted.BENCH_CELLS[self.space.ndim]
         while self.space.size / (across**2 * along) > most and columns // across > _LEAST_BINNED:
             across += 1
             along = max(min(across, math.prod(rows) // _LEAST_ROWS), 1)
         return across, along
 
-    def binned(self) -> LinearProblem:
-        across, along = self.spans()
+    def binned(self, most: int = 0) -> LinearProblem:
+        across, along = self.spans(most)
         if across == 1:
             return self.problem
         factors = (across, across, along)[: self.space.ndim]

@@ -92,7 +92,7 @@ def learned_image(problem: LinearProblem, plan: Plan, progress: Progress) -> Sta
     series = shipped_series(series_for(problem))
     spectrum = spectrum_of(problem, plan.knobs["noise_blur"])
     scale = plan.knobs["learned_weight"] * noise_gain(problem)
-    seen, passes = seen_in(problem, problem.data), round(plan.knobs["passes"])
+    seen, passes = seen_in(problem, problem.data), plan.passes
     for left in reversed(range(passes)):
         slices = run_series(series, seen, scale, spectrum) if scale else seen
         del seen

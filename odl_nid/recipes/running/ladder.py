@@ -74,7 +74,7 @@ def carry_out(
     if plan.family == FILTERED:
         return State.at(problem, kind_of(problem).filtered())
     problem = plan.bounded(problem)
-    if plan.knobs.get("passes"):
+    if plan.passes:
         return learned_image(problem, plan, progress)
     if start is not None:
         runner = Runner(progress, fitted.SETTLED_OF_WAY["large"], fitted.EFFORT["large"], warm=True)

@@ -147,7 +147,7 @@ def solve(
     else:
         problem = first_problem(measurement)
     state = carry_out(problem, plan, progress, start)
-    if plan.family == FILTERED or plan.knobs.get("passes"):
+    if plan.family == FILTERED or plan.passes:
         return state
     runner = runner_for(problem, plan, progress)
     if plan.refit and type(state.problem.operator) is Blur:

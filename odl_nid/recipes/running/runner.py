@@ -1,10 +1,8 @@
 """Carrying out a plan: TV, then the family's regulariser, then the material levels."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 from odl.functionals import Functional
 
 from odl_nid._base.progress import Progress
@@ -38,8 +36,6 @@ class Runner:
     in_step: bool = False
     #: Whether states come from a coarser grid, on which the plan has been carried out.
     warm: bool = False
-    #: Takes from a residual what an effect explains, which is so fitted along with the image.
-    unexplained: Callable[[Array], Array] = np.asarray
 
     def solve(
         self, state: State, regulariser: Functional, plan: Plan, limit: float, least: int = 0
@@ -52,7 +48,7 @@ class Runner:
         pace = state.pace * fitted.FINE_PATIENCE**plan.fine
         if self.in_step and pace:
             least = least or round(limit * min(pace / fitted.SLOW_PACE, 1))
-        squares = LeastSquares(problem.operator, problem.weights, state.residual, self.unexplained)
+        squares = LeastSquares(problem.operator, problem.weights, state.residual)
         descent = Descent(Objective(regulariser, squares), problem.box(), _SEARCH, _MEMORY)
         descent.begin(state.x)
         descent.shorten_first_step()
@@ -139,7 +135,7 @@ class Runner:
 
 def usual_iterations(plan: Plan) -> int:
     """Return about how many iterations a plan takes."""
-    if passes := round(plan.knobs.get("passes", 0)):
-        return passes
+    if plan.passes:
+        return plan.passes
     remodelled = plan.fine or plan.rays_per_bin > 1
     return 25 + 15 * remodelled + plan.family.iterations + 60 * bool(plan.levels)
