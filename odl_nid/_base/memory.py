@@ -9,6 +9,8 @@ from odl_nid._base.cgroups import memory_limits
 
 _PREFIXES = " KMGT"
 
+_TRIFLE = 64 << 20  # Asking the system takes longer than filling so many bytes.
+
 
 def parse_bytes(given: float | str) -> int:
     """Read a number of bytes, or text such as ``500M`` or ``1.5 GB``."""
@@ -45,7 +47,7 @@ def available_memory() -> int:
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse ``what`` before anything is allocated for it."""
-    if needed > (available := available_memory()):
+    if needed > _TRIFLE and needed > (available := available_memory()):
         raise MemoryError(
             f"{what} needs about {format_bytes(needed)} of memory, but "
             f"{format_bytes(available)} is available; {remedy}"

@@ -52,6 +52,16 @@ def _bank(space: Space, series: Steps | Series, scale: float, n: int) -> FilterB
     )
 
 
+def steady_bank(space: Space, series: Steps, scale: float) -> FilterBank:
+    """Return the last step's filters with Perona and Malik's penalty, as a term to minimise.
+
+    A step's own penalties may fall, which suits one step but no solver.
+    """
+    at_threshold = np.array([1, 0.5, 0.25], np.float32)
+    gains = [np.maximum(each @ at_threshold, 0)[..., None] * [1, 0, 0] for each in series.gains]
+    return _bank(space, series._replace(gains=gains), scale, len(series.holds))
+
+
 class LearnedSchedule(ScheduledFunctional):
     """The series of ``method="learned"``: ``at(n)`` is the `FilterBank` of step n.
 

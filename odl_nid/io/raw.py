@@ -90,6 +90,8 @@ class _Block:
     def __getitem__(self, key: tuple[slice, ...]) -> Array:
         views, rows, columns = key
         held = [self.rows.index(row) for row in range(rows.start, rows.stop, rows.step)]
+        if held == [*range(held[0], held[-1] + 1)]:
+            return self.values[views, held[0] : held[-1] + 1, columns]
         return self.values[views, held, columns]
 
 

@@ -1,5 +1,6 @@
 """Filtered back projection for any list of angles."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import fft
 from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Element, Layout, cell_sides, grid_of
 from odl_nid._base.threads import parallel, spans, threads_for
+from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array, nonnegative
 from odl_nid.operators.ray.beam import Beam, read_beam
 from odl_nid.operators.ray.cone import ConeProjector
@@ -35,24 +37,39 @@ def fill_gaps(data: Array, known: Array) -> Array:
     return out
 
 
+@kernel
+def _add_tails(filtered: Array, tail: Array, lines: Array) -> None:
+    """Replace ``lines`` by their ``filtered`` values, plus what their two ends add."""
+    mirrored = tail[::-1].copy()
+    for view in range(len(lines)):
+        for row in range(lines.shape[1]):
+            line, source = lines[view, row], filtered[view, row]
+            first, last = line[0], line[-1]
+            for i in range(len(line)):
+                line[i] = source[i] + first * mirrored[i] + last * tail[i]
+
+
 def _ramp_filtered(data: Array, weights: Array, width: float, blur: float) -> Array:
     """Apply the Shepp-Logan filter along axis 1. Ends are continued, fading, to avoid a rim."""
-    bins, later = data.shape[1], [1] * (data.ndim - 2)
-    size = fft.next_fast_len(3 * bins, real=True)
-    fade = (
-        np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1), dtype=data.dtype).reshape(-1, *later) ** 2
-    )
-    offsets = fft.fftfreq(size, 1 / size)
+    bins = data.shape[1]
+    size, wide = (fft.next_fast_len(times * bins, real=True) for times in (2, 3))
+    offsets = fft.fftfreq(wide, 1 / wide)
     response = fft.rfft(2 / (np.pi**2 * width * (1 - 4 * offsets**2))).real
-    response *= np.exp(-2 * (np.pi * blur * fft.rfftfreq(size)) ** 2)
-    response, out = response.astype(data.dtype).reshape(-1, *later), np.empty_like(data)
+    response *= np.exp(-2 * (np.pi * blur * fft.rfftfreq(wide)) ** 2)
+    # What a fading end adds is the same curve in every line, so the lines need no room for it.
+    fade = np.pad(np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1)) ** 2, (bins, 0))
+    tail = fft.irfft(fft.rfft(fade, wide) * response, wide)[:bins].astype(data.dtype)
+    taps = fft.irfft(response, wide)[fft.fftfreq(size, 1 / size).round().astype(int)]
+    response, out = fft.rfft(taps).real.astype(data.dtype), np.empty_like(data)
 
     def some_views(span: tuple[int, int]) -> None:
-        part = data[slice(*span)] * weights[slice(*span)].reshape(-1, bins, *later)
-        lines = np.zeros((len(part), size, *data.shape[2:]), data.dtype)
-        lines[:, :bins], lines[:, bins : bins + len(fade)] = part, part[:, -1:] * fade
-        lines[:, size - len(fade) :] += part[:, :1] * fade[::-1]
-        out[slice(*span)] = fft.irfft(fft.rfft(lines, axis=1) * response, size, axis=1)[:, :bins]
+        part = data[slice(*span)]
+        lines = transposed(part) if data.ndim == 3 else part[:, None].copy()
+        lines *= weights[slice(*span)].reshape(-1, 1, bins)
+        waves = fft.rfft(lines, size)
+        waves *= response
+        _add_tails(fft.irfft(waves, size, overwrite_x=True), tail, lines)
+        out[slice(*span)] = transposed(lines) if data.ndim == 3 else lines[:, 0]
 
     parallel(some_views, spans(len(data), data.size // _BLOCK))
     return out
@@ -132,6 +149,22 @@ def _gain_of(operator: Any) -> float:
     return gain if gain and abs(gain - 1) > _SAME_GAIN else 1.0
 
 
+def _rows_beyond(beam: Beam, space: Any, source: float) -> tuple[int, int]:
+    """Return how many rows a cone lacks at each end, for cells that it sees from only some sides.
+
+    With the last rows repeated there, the ends of a long object do not darken.
+    """
+    corners = np.array(list(product(*((0, count) for count in space.shape))), float)
+    landed = beam._replace(frames=beam.frames[:: len(beam.frames) // 16 + 1]).landing(corners)
+    heights, spread = (
+        beam.coordinates[1].mean(axis=1),
+        min((space.max_pt - space.min_pt)[:2].max() / source, 1),
+    )
+    lacks = heights[0] - landed[..., 1].min(), landed[..., 1].max() - heights[-1]
+    before, after = np.clip(lacks, 0, spread * np.abs(heights[[0, -1]])) / beam.widths[1].mean()
+    return round(before), round(after)
+
+
 def _filtered(operator: Any, values: Array, blur: float) -> Array:
     geometry, space = operator.geometry, grid_of(operator.domain)
     beam, sides = read_beam(geometry, space, (1, 1)), cell_sides(space)
@@ -139,6 +172,10 @@ def _filtered(operator: Any, values: Array, blur: float) -> Array:
         along_axis = np.abs(np.asarray(geometry.detector.axes) @ geometry.axis)
         if along_axis[0] > along_axis[1]:
             beam, values = beam.transposed(), np.ascontiguousarray(values.swapaxes(1, 2))
+    if space.ndim == 3 and not beam.is_parallel and not getattr(geometry, "pitch", 0):
+        more = _rows_beyond(beam, space, float(geometry.src_radius))
+        values = np.pad(values, [(0, 0), (0, 0), more], "edge") if any(more) else values
+        beam = beam.transposed().widened(*more).transposed()
     widths = [each.mean() for each in beam.widths]
     weights, added = ray_weights(geometry, beam, space)
     if any(added):  # The filter's tails reach beyond the near edge, and are needed there.

@@ -27,6 +27,7 @@ from odl_nid.model.reducer import Window
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.calibration import calibrate
+from odl_nid.recipes.choosing.contest import could_earn_a_place, earns_its_place
 from odl_nid.recipes.choosing.effects import all_effects, frame_of, hardening_of
 from odl_nid.recipes.choosing.learned import try_series
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
@@ -36,11 +37,10 @@ from odl_nid.recipes.choosing.verdict import complaint
 from odl_nid.recipes.choosing.windows import busiest_window
 from odl_nid.recipes.families import FILTERED, LEARNED, VARIATION
 from odl_nid.recipes.kinds import kind_of
-from odl_nid.recipes.kinds.tomography import Tomography
 from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
-from odl_nid.recipes.running.direct import can_run, series_for
+from odl_nid.recipes.running.direct import can_run
 from odl_nid.recipes.running.ladder import carry_out
 from odl_nid.recipes.running.outer import first_problem, hardened, needs_pilot
 from odl_nid.recipes.running.runner import Runner
@@ -144,7 +144,12 @@ def _settled(
 
 
 def _learned(
-    settled: Settled, request: Request, progress: Progress, sign_is_open: bool, whole_cells: int
+    settled: Settled,
+    request: Request,
+    progress: Progress,
+    sign_is_open: bool,
+    may_refine: bool,
+    whole_cells: int,
 ) -> Plan | None:
     """Return a plan for the learned series, if it can run, and is asked for or suits the image."""
     problem, kind = settled.problem, kind_of(settled.problem)
@@ -153,19 +158,14 @@ def _learned(
         return None
     if request.levels or request.materials or request.beam_hardening:
         return None
-    whole_cells = max(whole_cells, problem.domain.size)
-    if is_auto and not (whole_cells > fitted.HUGE and series_for(problem) == "volume"):
-        return None  # A solver that has the time to converge does better.
     if isinstance(settled.measurement.noise, Around) or not can_run(problem):
         return None
-    if is_auto and isinstance(kind, Tomography) and not kind.beam.is_parallel:
-        return None  # FDK misses the ends of a long object, and only a solver fills them.
-    if not (noise := kind.noise()) > 0:
+    if is_auto and not could_earn_a_place(problem) or not (noise := kind.noise()) > 0:
         return None
-    tried = try_series(problem, noise, whole_cells)
-    if is_auto and (tried.detail < fitted.DETAILED or tried.errors > fitted.NOISE_LIMITED):
-        return None
+    tried = try_series(problem, noise, max(whole_cells, problem.domain.size))
     plan = Plan(LEARNED, noise=noise, contrast=tried.contrast, knobs=tried.knobs)
+    if is_auto and not earns_its_place(problem, plan, tried, may_refine, progress):
+        return None
     if not kind.has_views:
         low = np.percentile(problem.data[:: problem.data.size >> 16 | 1], 1)
         return replace(plan, nonnegative=sign_is_open and bool(low > -_BELOW_ZERO * noise))
@@ -215,7 +215,7 @@ def make_plan(
     }
     if filtered and not (request.materials or automatic):
         return measurement, Plan(FILTERED, **given)
-    if learned := _learned(settled, request, progress, sign_is_open, whole_cells):
+    if learned := _learned(settled, request, progress, sign_is_open, may_refine, whole_cells):
         return measurement, replace(learned, **given).stronger(request.strength)
     problem, tv = _chosen_on(settled.problem, request), settled.tv
     del settled

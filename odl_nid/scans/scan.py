@@ -15,6 +15,7 @@ from odl.applications import tomo
 from odl_nid._base.layout import Element, Space, to_numpy
 from odl_nid._base.notes import Note
 from odl_nid._base.orientation import to_image
+from odl_nid._base.threads import parallel
 from odl_nid._base.transpose import transposed
 from odl_nid._base.units import metres_in
 from odl_nid._base.validate import Array
@@ -151,23 +152,30 @@ class Scan:
         data, weights = np.empty(shape, np.float32), np.empty(shape, np.float32)
         per_slice = len(self.angles) * setup.columns * setup.row_bin
         # Few passes over the files, and a few rows at a time, so that binning never holds it all.
-        step, held = max(_CHUNK // per_slice, 1), max(_PASS, 2 * data.size) // per_slice
+        chunk = _CHUNK // (1 if setup.tilt else 4)  # A tilt reads more rows than it keeps.
+        step, held = max(chunk // per_slice, 1), max(_PASS, 2 * data.size) // per_slice
         held = max(held // step, 1) * step
-        for first in range(0, setup.slices, step):
-            if first % held == 0:
-                rows = setup.rows[first * setup.row_bin :][: held * setup.row_bin]
-                once = len(rows) <= step * setup.row_bin or setup.tilt
-                read = partial(self._read, self._detector if once else self._detector.held(rows))
+
+        def correct(detector: Any, first: int) -> None:
             rows = setup.rows[first * setup.row_bin :][: step * setup.row_bin]
-            pivot = setup.center_row, setup.center
+            read, pivot = partial(self._read, detector), (setup.center_row, setup.center)
             values, trust = upright(read, rows, (setup.all_rows, setup.columns), pivot, setup.tilt)
             part = np.s_[:, first : first + step]
             data[part], weights[part] = binned(values, trust, setup.row_bin, setup.bin)
+
+        for start in range(0, setup.slices, held):
+            rows = setup.rows[start * setup.row_bin :][: held * setup.row_bin]
+            once = len(rows) <= step * setup.row_bin or setup.tilt
+            detector = self._detector if once else self._detector.held(rows)
+            parallel(
+                partial(correct, detector), range(start, min(start + held, setup.slices), step)
+            )
         return data, weights
 
     def _read(self, detector: Any, rows: range) -> tuple[Array, Array]:
         values, trust = detector.read(rows)
-        values -= (trust > 0) * self._air[:, None, None].astype(np.float32)
+        if self._air.any():
+            values -= (trust > 0) * self._air[:, None, None].astype(np.float32)
         if self._repair:
             is_released = isinstance(detector, ReleasedDetector)
             rule = partial(column_offsets, axis=self.center) if is_released else None

@@ -43,7 +43,7 @@ def _gets_series(scan: Scan) -> bool:
     """Tell whether the learned series is likely, which only the data can settle."""
     half_turns = max(float(np.ptp(scan.angles)) / np.pi, 1)
     is_dense = scan.space.shape[0] * half_turns <= CELLS_PER_VIEW * len(scan.angles)
-    return scan.setup.slices >= SAMPLE_SLICES and scan.space.size > fitted.HUGE and is_dense
+    return scan.setup.slices >= SAMPLE_SLICES and is_dense
 
 
 def _duration(seconds: float) -> str:

@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import dct
 from scipy.special import chdtri
 
+from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Element, Layout, to_numpy
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem, read_data, read_weights
@@ -87,9 +88,21 @@ def _texture(patches: Array, window: list[int]) -> Array:
     return np.sum(centred**2, axis=1) - np.sum(smooth**2, axis=1)
 
 
+@kernel
+def _gram(rows: Array) -> Array:
+    """Return rowsᵀ·rows. BLAS would leave its threads spinning, in the way of ours."""
+    out = np.zeros((rows.shape[1], rows.shape[1]))
+    for row in rows:
+        for p in range(len(row)):
+            line, factor = out[p], row[p]
+            for q in range(len(row)):
+                line[q] += factor * row[q]
+    return out
+
+
 def _smallest_level(patches: Array) -> float:
     centred = patches - patches.mean(axis=0)
-    spectrum = np.linalg.eigvalsh(np.einsum("np,nq->pq", centred, centred) / len(patches))
+    spectrum = np.linalg.eigvalsh(_gram(centred) / len(patches))
     # Noise eigenvalues scatter evenly about their mean; signal ones pull the mean upward.
     while len(spectrum) > 2 and spectrum.mean() > np.median(spectrum):
         spectrum = spectrum[:-1]

@@ -1,6 +1,6 @@
 """Which effects a scan has: those that its rows share, and those of single pixels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -29,6 +29,7 @@ from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.direct import can_run, learned_image, noise_gain
 
 _FAINT = 0.25  # of a sample's noise, as from the noise of some twenty flat fields
+_VIEWS_PER_COLUMN = 1  # in a first look at binned data
 _SMOOTHER = (2.0, 1.4)  # The strengths of the images that rings are fitted against.
 _EXPLAINS = 0.4  # Effects that leave more than this share of a large misfit are not its cause.
 
@@ -52,6 +53,22 @@ def _guessed(problem: LinearProblem, frame: Frame, wishes: Wishes) -> list[Effec
     return found
 
 
+def _is_per_view(effects: Iterable[Effect]) -> bool:
+    return any(each.per == "view" for each in effects)
+
+
+def _settled(
+    problem: LinearProblem, frame: Frame, starts: list[Effect], wishes: Wishes, progress: Progress
+) -> Workbench:
+    bench = Workbench(problem, frame, starts, progress)
+    bench.settle(wishes)
+    if wishes.tried and bench.misfit() > max(fitted.MISFIT_ALLOWED, _EXPLAINS * bench.first_misfit):
+        # The fault is none that is known, and the effects would only mimic it.
+        starts = [each for each in starts if each.per != "pixel"]
+        return _settled(problem, frame, starts, Wishes(wishes.forced), progress)
+    return bench
+
+
 def shared_effects(
     problem: LinearProblem, wishes: Wishes, progress: Progress
 ) -> tuple[list[Effect], Wishes]:
@@ -67,32 +84,34 @@ def shared_effects(
     guessed = _guessed(problem, frame, wishes)
     # What is applied without a fit goes in before the binning, which would blur it.
     fixed = [each for each in guessed if not each._is_fitted or each in wishes.forced]
-    small, frame = _binned(undone(problem, fixed, frame), frame)
+    raw, spans = undone(problem, fixed, frame), kind_of(problem).spans()
     starts = [each for each in guessed if each not in fixed]
-    starts = [each for each in starts if each.per != "pixel" or frame.spans == (1, 1)]
-    bench = Workbench(small, frame, starts, progress)
-    bench.settle(wishes)
-    if bench.misfit() > max(fitted.MISFIT_ALLOWED, _EXPLAINS * bench.first_misfit):
-        # The fault is none that is known, and the effects would only mimic it.
-        wishes = Wishes(wishes.forced)
-        bench = Workbench(small, frame, starts, progress)
-        bench.settle(wishes)
+    starts = [each for each in starts if each.per != "pixel" or spans == (1, 1)]
+    # A share of the views shows what there is. Only what each view has for itself needs them all.
+    step = max(len(frame.angles) * spans[0] // (_VIEWS_PER_COLUMN * frame.columns.size), 1)
+    step = 1 if spans == (1, 1) or _is_per_view([*starts, *wishes.forced]) else step
+    bench = _settled(*_binned(raw, frame, step=step), starts, wishes, progress)
+    if step > 1 and _is_per_view(bench.effects.values()):
+        bench = _settled(*_binned(raw, frame), starts, wishes, progress)
     found = [*fixed, *bench.effects.values()]
     forced, tried = wishes.only(per_pixel=True)
     shown = tuple(each for each in tried if each.name in bench.effects)
-    if problem.domain.size > fitted.MOST_CELLS_FOR_BENCH:  # Faint ones are not worth a fit there.
-        least = _FAINT * bench.plan.noise * noise_gain(small)
+    if problem.domain.size > fitted.MOST_CELLS_FOR_BENCH:
+        least = _FAINT * bench.plan.noise * noise_gain(bench.raw) / step**0.5
         shown = tuple(each for each in shown if spread(bench.effects[each.name]._fitted[0]) > least)
     left = Wishes(forced + shown, tuple(each for each in tried if each not in shown))
-    if frame.spans != (1, 1):
+    if spans != (1, 1):
         found = [each for each in found if each.per != "pixel" or each in fixed]
     return found, left
 
 
-def _binned(problem: LinearProblem, frame: Frame, most: int = 0) -> tuple[LinearProblem, Frame]:
+def _binned(
+    problem: LinearProblem, frame: Frame, most: int = 0, step: int = 1
+) -> tuple[LinearProblem, Frame]:
     spans = kind_of(problem).spans(most)
     columns = summed(frame.columns, spans[:1]) / spans[0]
-    return kind_of(problem).binned(most), frame._replace(spans=spans, columns=columns)
+    frame = frame._replace(angles=frame.angles[::step], times=frame.times[::step])
+    return kind_of(problem).binned(most, step), frame._replace(spans=spans, columns=columns)
 
 
 def _broad(

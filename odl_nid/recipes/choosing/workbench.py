@@ -202,6 +202,8 @@ class Workbench:
         tried = [each for each in wishes.tried if each._is_fitted]
         for each in forced:
             self._begin(each, each._first_patterns)
+        if not (forced or tried):
+            return
         self._fit(melts=bool(forced))
         for sweep in range(_SWEEPS):
             shown = [self._take_up(each) for each in (*forced, *tried)]

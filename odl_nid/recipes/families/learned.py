@@ -4,7 +4,8 @@ from odl.functionals import Functional
 
 from odl_nid._base.layout import grid_of
 from odl_nid._base.validate import Array
-from odl_nid.functionals.learned import LearnedSchedule
+from odl_nid.functionals.learned import steady_bank
+from odl_nid.functionals.series import shipped_series
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
 from odl_nid.recipes.families.base import ROUND, Family, Knob, Stage
@@ -37,7 +38,7 @@ class Learned(Family):
 
     def functional(self, plan: Settings, problem: LinearProblem, image: Array) -> Functional:
         scale = plan.knobs["learned_scale"]
-        kind = "picture" if grid_of(problem.operator.domain).ndim == 2 else "volume"
-        schedule = LearnedSchedule(problem.operator.domain, scale, kind)
+        space = problem.operator.domain
+        series = shipped_series("picture" if grid_of(space).ndim == 2 else "volume")
         weight = plan.knobs["learned_weight"] / (problem.side * scale)
-        return weight * schedule.at(schedule.steps - 1)
+        return weight * steady_bank(space, series, scale)

@@ -131,9 +131,9 @@ class General:
         """Return how many columns and rows of a detector `binned` makes into one."""
         return 1, 1
 
-    def binned(self, most: int = 0) -> LinearProblem:
-        """Return a problem with all the views and at ``most`` so many cells, or else one that is
-        small enough to try effects on.
+    def binned(self, most: int = 0, step: int = 1) -> LinearProblem:
+        """Return the problem of every ``step``-th view on at ``most`` so many cells. By default
+        those are few enough to try effects on.
         """
         return self.problem
 

@@ -150,13 +150,15 @@ class Tomography(Views):
             along = max(min(across, math.prod(rows) // _LEAST_ROWS), 1)
         return across, along
 
-    def binned(self, most: int = 0) -> LinearProblem:
+    def binned(self, most: int = 0, step: int = 1) -> LinearProblem:
         across, along = self.spans(most)
         if across == 1:
             return self.problem
         factors = (across, across, along)[: self.space.ndim]
         coarse = tuple(-(-count // factor) for count, factor in zip(self.space.shape, factors))
-        binned = self.reducer.coarsened(coarse, np.arange(self.beam.shape[0]), factors[1:])
+        views = np.arange(self.beam.shape[0])
+        runs = np.where(views % step, -1, views // step)
+        binned = RayReducer(self.problem, self.beam, "lengths").coarsened(coarse, runs, factors[1:])
         return Tomography(binned).faster()
 
     def coarser(self) -> LinearProblem | None:

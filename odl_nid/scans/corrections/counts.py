@@ -13,17 +13,21 @@ _LEAST = 0.05  # photons
 
 
 @kernel
+def _middle(a: float, b: float, c: float, d: float) -> float:
+    return (max(min(a, b), min(c, d)) + min(max(a, b), max(c, d))) * np.float32(0.5)
+
+
+@kernel
 def _middle_of_four(counts: Array, out: Array) -> None:
     views, rows, columns = counts.shape
     for v in range(views):
         before, after = abs(v - 1) % views, v + 1 if v + 1 < views else max(v - 1, 0)
         for r in range(rows):
             line, early, late, result = counts[v, r], counts[before, r], counts[after, r], out[v, r]
-            for c in range(columns):
-                a, b = line[abs(c - 1)], line[c + 1 if c + 1 < columns else c - 1]
-                low = max(min(a, b), min(early[c], late[c]))
-                high = min(max(a, b), max(early[c], late[c]))
-                result[c] = (low + high) / 2
+            for c in range(columns - 2):
+                result[c + 1] = _middle(line[c], line[c + 2], early[c + 1], late[c + 1])
+            for c, inner in ((0, min(1, columns - 1)), (columns - 1, max(columns - 2, 0))):
+                result[c] = _middle(line[inner], line[inner], early[c], late[c])
 
 
 def expected_counts(counts: Array) -> Array:

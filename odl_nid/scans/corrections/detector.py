@@ -72,7 +72,8 @@ class Detector:
             if self.photon:
                 attenuation, weights, known = from_few_photons(counts, flat, known, self.photon)
             else:
-                attenuation, known = -np.log(counts / flat), known & (counts > 0)
+                attenuation, known = counts / flat, known & (counts > 0)
+                np.negative(np.log(attenuation, out=attenuation), out=attenuation)
             known &= np.isfinite(attenuation)
         if not known.all():
             # A pixel that often reads nothing while both neighbours work is broken in every view.
@@ -84,8 +85,8 @@ class Detector:
         if not self.photon:
             # The variance of a count's logarithm is one over the count that was to be expected.
             weights = expected_counts(counts)
-            weights = np.where(weights > 0, weights, counts)
-        return attenuation, weights * known
+            np.copyto(weights, counts, where=~(weights > 0))
+        return attenuation, weights if known.all() else weights * known
 
 
 def without_stripes(data: Array, weights: Array, angles: Array) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odl_nid._base.medians import column_medians
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import Frames
 
@@ -17,13 +18,17 @@ def robust_mean(values: Array) -> Array:
     """Average frames, leaving out what is not finite or lies far from the others."""
     known = np.isfinite(values)
     if len(values) >= _LEAST_SET:
-        middle = np.median(values, axis=0) if known.all() else _known_median(values, known)
+        middle = _median(values) if known.all() else _known_median(values, known)
         distances = np.where(known, np.abs(values - middle), 0)
         # The noise is pooled along each row, and never taken for less than that of whole counts.
         usual = np.median(distances.mean(axis=0), axis=-1, keepdims=True)
-        own = np.median(distances, axis=0)
+        own = _median(distances)
         known &= distances <= _STRAY * 1.48 * np.maximum(usual, own)
     return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0, dtype=np.float32)
+
+
+def _median(frames: Array) -> Array:
+    return column_medians(frames.reshape(len(frames), -1)).reshape(frames.shape[1:])
 
 
 def _known_median(values: Array, known: Array) -> Array:

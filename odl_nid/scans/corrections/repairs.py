@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from odl_nid._base.jit import kernel
+from odl_nid._base.medians import column_medians, sorted_columns
 from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
 from odl_nid.operators.fbp import fill_gaps
@@ -18,9 +19,9 @@ _FOURTH = np.array([1, -4, 6, -4, 1], np.float32)
 _LEAST_VIEWS, _MOST_VIEWS, _LEAST_COLUMNS = 12, 200, 16
 
 
-def _spread(values: Array, axis: int | None = None) -> Array:
-    """Return a standard deviation about zero that outliers do not move."""
-    return 1.4826 * np.median(np.abs(values), axis=axis)
+def _spread(values: Array) -> Array:
+    """Return each column's standard deviation about zero, which outliers do not move."""
+    return 1.4826 * column_medians(np.abs(values))
 
 
 @kernel
@@ -69,13 +70,14 @@ def _outliers(data: Array, noise: Array, turn: float) -> Array:
 
 def _unsteady(data: Array, may_wander: bool) -> Array:
     """Tell which columns are stuck, or wander while their neighbours do not."""
-    moves = np.subtract(*np.percentile(data, [90, 10], axis=0))
+    rows, tenth = sorted_columns(data), (len(data) - 1) // 10
+    moves = rows[:, -1 - tenth] - rows[:, tenth]
     sides = [ndimage.maximum_filter1d(moves, 3, origin=shift) for shift in (-1, 1)]
     stuck = (moves == 0) & (np.minimum(*sides) > 0)
     parts = np.array_split(ndimage.correlate1d(data, _FOURTH, axis=1, mode="mirror"), 3)
-    middles = [np.median(part, axis=0) for part in parts]
-    spreads = [_spread(part - middle, 0) for part, middle in zip(parts, middles)]
-    steep = np.pad(np.abs(np.median(data[:, 2:] - data[:, :-2], axis=0)), 1)
+    middles = [column_medians(part) for part in parts]
+    spreads = [_spread(part - middle) for part, middle in zip(parts, middles)]
+    steep = np.pad(np.abs(column_medians(data[:, 2:] - data[:, :-2])), 1)
     for early, late in combinations(range(3 * may_wander), 2):
         change = sliding_window_view(np.pad(middles[late] - middles[early], 2), 5)
         size = np.abs(change[:, 2])
@@ -107,10 +109,10 @@ def repair(
 
     def mend(row: int) -> tuple[int, int]:
         known = weights[order, row] > 0
-        values = fill_gaps(data[order, row], known)
+        values = data[order, row] if known.all() else fill_gaps(data[order, row], known)
         if not np.ptp(values):
             return 0, 0
-        noise = _spread(np.diff(values[::step], 2, axis=1), 0) / 6**0.5 + 1e-3 * values.std()
+        noise = _spread(np.diff(values[::step], 2, axis=1)) / 6**0.5 + 1e-3 * values.std()
         noise = ndimage.maximum_filter1d(ndimage.median_filter(np.pad(noise, 1, "edge"), 7), 3)
         if (broken := _unsteady(values[::step], turns_enough) & known.any(axis=0)).any():
             values = fill_gaps(values, known := known & ~broken)
@@ -118,8 +120,9 @@ def repair(
             values = fill_gaps(values, known := known & ~spikes)
         if offsets_of and turns_enough:
             values = values - offsets_of(values, step)
-        data[order, row] = np.where(weights[order, row] > 0, values, 0)
-        weights[order, row] *= known
+        if offsets_of or not known.all():
+            data[order, row] = np.where(weights[order, row] > 0, values, 0)
+            weights[order, row] *= known
         return int(spikes.sum()), int(broken.sum())
 
     outliers, broken = map(sum, zip(*parallel(mend, range(data.shape[1]))))

@@ -1,0 +1,64 @@
+"""Whether the learned series is to take the place of a search among the solvers' families."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from odl_nid._base.progress import Progress
+from odl_nid.model.problem import LinearProblem
+from odl_nid.recipes import fitted
+from odl_nid.recipes.choosing.learned import Tried
+from odl_nid.recipes.choosing.search import first_guess
+from odl_nid.recipes.families import FAMILIES, GUIDED, VARIATION
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.running.direct import learned_image, series_for
+from odl_nid.recipes.running.runner import Runner
+from odl_nid.recipes.running.state import State
+
+_ITERATIONS = 25
+_MARGIN = 1.0  # standard errors
+
+
+def _lead(problem: LinearProblem, plan: Plan, progress: Progress) -> float:
+    """Return by how many standard errors the series predicts held-out data better than its rival.
+
+    That is the best for flat shapes: A-NID in a picture, and guided TV on the fine grid in a scan.
+    """
+    kind = kind_of(problem)
+    fold = kind.folds(plan.noise)[0]
+    training = fold.training.within(0, math.inf) if kind.has_views else fold.training
+    runner, state = Runner(progress, fitted.SETTLED_OF_WAY["trial"]), State.at(training)
+    guess = first_guess(replace(problem, noise_level=plan.noise), VARIATION, state.x)
+    runner.tv(state, guess, _ITERATIONS)
+    runner.remodel(state, guess := replace(guess, fine=kind.has_views))
+    for _ in range(2):
+        runner.round(state, guess.begin(GUIDED if guess.fine else FAMILIES["nid"]), 0, _ITERATIONS)
+    errors = []
+    for each in (state, learned_image(training, plan.stronger(1 / fold.gain), progress)):
+        misses = np.zeros(problem.samples.size)
+        misses[fold.places] = each.residual[fold.places] - fold.offsets
+        misses = misses.reshape(problem.samples.shape)
+        if kind.has_views:  # With the ramp, a view's error counts as it does in the image.
+            ramp = np.arange(misses.shape[1]).reshape(-1, *[1] * (misses.ndim - 2))
+            misses = fft.idct(fft.dct(misses, axis=1) * np.sqrt(ramp), axis=1)
+        errors.append(np.sum(misses**2, axis=1).ravel())
+    gains = (errors[0] - errors[1])[errors[0] > 0]
+    return float(gains.mean() / (gains.std() or math.inf) * math.sqrt(len(gains)))
+
+
+def could_earn_a_place(problem: LinearProblem) -> bool:
+    """In a single slice, solvers do better."""
+    return series_for(problem) != "slice"
+
+
+def earns_its_place(
+    problem: LinearProblem, plan: Plan, tried: Tried, may_refine: bool, progress: Progress
+) -> bool:
+    """The series wins on fine detail. On a few flat shapes, only a contest can tell."""
+    is_scan = kind_of(problem).has_views
+    if may_refine if is_scan else problem.domain.size <= fitted.MOST_CELLS_FOR_CONTEST:
+        return _lead(problem, plan, progress) > _MARGIN
+    return tried.detail >= fitted.DETAILED and tried.errors <= fitted.NOISE_LIMITED
