@@ -32,12 +32,12 @@ def _for_all_channels(values: Array, shape: tuple[int, ...], channels: bool) -> 
     return np.broadcast_to(values, shape) if values.ndim in ranks and fits else values
 
 
-def read_weights(weights: Any, samples: Layout) -> Array:
+def read_weights(weights: Any, samples: Layout, copy: bool = True) -> Array:
     """Return a user's weights as a flat array, or ones."""
     if weights is None:
         return np.ones(samples.size, samples.dtype)
     values = _for_all_channels(to_numpy(weights), samples.shape, bool(samples.parts))
-    values = samples.read("weights", values)
+    values = samples.read("weights", values, copy)
     if not np.isfinite(values).all():
         raise ValueError("the weights hold values that are NaN or infinite")
     if values.min() < 0:
@@ -92,8 +92,9 @@ class LinearProblem:
 
     @staticmethod
     def read(
-        operator: Any, data: Any, weights: Any, bounds: Any, support: Any = None
+        operator: Any, data: Any, weights: Any, bounds: Any, support: Any = None, copy: bool = True
     ) -> "LinearProblem":
+        """Check a user's arguments. Without ``copy``, nobody may change the weights."""
         require_operator(operator)
         domain, samples = Layout(operator.domain), Layout(operator.range)
         low, high = read_bounds(bounds, domain)
@@ -101,7 +102,7 @@ class LinearProblem:
             support = _for_all_channels(to_numpy(support), domain.shape, True)
         if support is not None and not (support := _read_support(support, domain)).any():
             raise ValueError("the support is empty")
-        weights = read_weights(weights, samples)
+        weights = read_weights(weights, samples, copy)
         return LinearProblem(
             operator, read_data(data, weights, samples), weights, low, high, support
         )

@@ -29,6 +29,8 @@ def fill_gaps(data: Array, known: Array) -> Array:
     """
     out, known = np.where(known, data, 0), known.copy()
     for axis in (1, 0)[data.ndim == 1 :]:
+        if known.all():
+            break
         lines, flags = np.moveaxis(out, axis, -1), np.moveaxis(known, axis, -1)
         places = np.arange(lines.shape[-1])
         for index in map(tuple, np.argwhere(flags.any(axis=-1) & ~flags.all(axis=-1))):

@@ -170,7 +170,7 @@ def _learned(
         low = np.percentile(problem.data[:: problem.data.size >> 16 | 1], 1)
         return replace(plan, nonnegative=sign_is_open and bool(low > -_BELOW_ZERO * noise))
     # A coarse fit is enough to tell the sign, and whether the model explains the data.
-    small = kind_of(kind.sample()).thinned(_CELLS_FOR_VERDICT)
+    small = kind_of(kind_of(kind.sample()).thinned(_CELLS_FOR_VERDICT)).faster()
     guess = replace(_guess(small), nonnegative=sign_is_open)
     first = Search(small, _trial_runner(progress), hurried=False).first(guess, sign_is_open).plan
     if first.place and is_auto:

@@ -4,12 +4,15 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from odl_nid._base.threads import parallel, threads_for
 from odl_nid._base.validate import Array
 from odl_nid.functionals._kernels.series_step import add_gradient
 from odl_nid.functionals.series import Steps
+
+_REACH = 8  # cells
+_NO_PULL = 0.02  # A data step that moves the image by less than this share is left out.
 
 
 class Spectrum(NamedTuple):
@@ -57,23 +60,35 @@ def as_seen(slices: Array, spectrum: Spectrum | None) -> Array:
     return slices
 
 
-def run_series(series: Steps, seen: Array, scale: float, spectrum: Spectrum | None) -> Array:
+def _margins(wanted: Array) -> Array:
+    """Return for each row how many cells at both its ends lie far from all that are wanted."""
+    either = wanted | wanted[:, ::-1]
+    outside = np.where(either.any(axis=1), np.argmax(either, axis=1), wanted.shape[1] // 2)
+    return np.maximum(ndimage.minimum_filter1d(outside, 2 * _REACH + 1) - _REACH, 0)
+
+
+def run_series(
+    series: Steps, seen: Array, scale: float, spectrum: Spectrum | None, wanted: Array | None = None
+) -> Array:
     """Return the image behind ``seen`` (slices, rows, columns), which is used up.
 
-    The noise has the size ``scale``. Without a ``spectrum`` it is white.
+    The noise has the size ``scale``. Without a ``spectrum`` it is white. Cells that are far
+    from those ``wanted`` (rows, columns) keep their noise.
     """
+    margins = None if wanted is None else _margins(wanted)
     filtered, each = _Filters(seen), range(len(seen))
     frequencies, response, trust = filtered.frequencies, np.array(1.0), np.array(1.0)
     if spectrum:
         response, trust = (np.interp(frequencies, spectrum[0], curve) for curve in spectrum[1:])
     hold = series.start[0] * (frequencies + 1e-6) ** series.start[1]
-    sharpened, first = (np.asarray(g / response, np.float32) for g in (1, trust / (trust + hold)))
+    sharpened, first = (
+        np.asarray(g / response / scale, np.float32) for g in (1, trust / (trust + hold))
+    )
     x, ahead = np.empty_like(seen), np.empty_like(seen)
 
     def begin(k: int) -> None:
-        plane = seen[k] / np.float32(scale)
-        ahead[k] = x[k] = filtered(plane, first)
-        seen[k] = filtered(plane, sharpened)
+        ahead[k] = x[k] = filtered(seen[k], first)
+        seen[k] = filtered(seen[k], sharpened)
 
     def data_step(kept: Array, momentum: float, k: int) -> None:
         new = filtered(ahead[k] - seen[k], kept)
@@ -87,8 +102,10 @@ def run_series(series: Steps, seen: Array, scale: float, spectrum: Spectrum | No
     momenta = [*series.momenta[1:], 0]
     for step, (hold, momentum) in enumerate(zip(series.holds, momenta)):
         banks = [(filters, -gains) for filters, gains in series.banks(step)]
-        add_gradient(x, banks, int(series.offsets[step]), ahead)
+        add_gradient(x, banks, int(series.offsets[step]), ahead, margins)
         kept = np.asarray(hold / (trust + hold), np.float32)
+        if momentum == 0 and np.percentile(kept, 1) > 1 - _NO_PULL:
+            kept = np.ones((), np.float32)
         parallel(partial(data_step, kept, momentum), each)
     x *= np.float32(scale)
     return x

@@ -17,7 +17,7 @@ from odl_nid.scans.scan import Scan
 
 def problem_of(scan: Scan) -> LinearProblem:
     operator, data, weights, support = scan._posed(None, None)
-    return kind_of(LinearProblem.read(operator, data, weights, None, support)).faster()
+    return kind_of(LinearProblem.read(operator, data, weights, None, support, copy=False)).faster()
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import odl_nid as nid
 from odl_nid.functionals._kernels.series_step import add_gradient
 from odl_nid.functionals.series import read_series, shipped_series, write_series
 from odl_nid.phantoms import rasterize
-from odl_nid.recipes import fitted
+from odl_nid.recipes.kinds import general
 
 
 def grid(shape, dtype="float64"):
@@ -72,7 +72,7 @@ def test_the_series_denoises_a_photograph_better_than_tv(rng):
 
 
 def test_auto_takes_the_series_for_a_huge_noisy_volume_and_its_slabs_agree(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitted, "HUGE", 50_000)
+    monkeypatch.setitem(general._MOST_FINE_CELLS, 3, 50_000)
     path = write_exchange(tmp_path / "s.h5", *projections(50, rows=48, columns=48, noise=0.08))
     records = [
         nid.reconstruct_volume(nid.load_scan(path), tmp_path / f"{k}.npy", **options)

@@ -45,7 +45,7 @@ def _add(target: Array, to: int, source: Array, at: int, count: int) -> None:
 
 @kernel
 def _some_rows(image: Array, start: int, stop: int, bank: tuple, work: tuple, out: Array) -> None:
-    image, out = borrowed(image), borrowed(out)
+    image, out, margins = borrowed(image), borrowed(out), borrowed(bank[5])
     (depth, height, width), group, (planes, rows, columns) = bank[0], bank[1], image.shape
     forth, back, gains = borrowed(bank[2]), borrowed(bank[3]), borrowed(bank[4])
     offsets, strides, factor = borrowed(work[0]), borrowed(work[1]), borrowed(work[2])
@@ -55,17 +55,18 @@ def _some_rows(image: Array, start: int, stop: int, bank: tuple, work: tuple, ou
     reach, pitch = width // 2, len(lines) // (depth * height)
     for plane in range(planes):
         for row in range(start, stop):
-            lines.fill(0)
             flow.fill(0)
             for k in range(depth * height):
                 a = _mirrored(plane + k // height - depth // 2, planes)
                 line = image[a, _mirrored(row + k % height - height // 2, rows)]
-                _add(lines, k * pitch + reach, line, 0, columns)
+                for i in range(columns):
+                    lines[np.uint64(k * pitch + reach + i)] = line[i]
                 for i in range(reach):
                     for rim in (-1 - i, columns + i):
                         lines[k * pitch + reach + rim] = line[_mirrored(rim, columns)]
-            for at in range(0, columns, _RUN):
-                inside = min(_RUN, columns - at)
+            end = columns - margins[row]
+            for at in range(margins[row], end, _RUN):
+                inside = min(_RUN, end - at)
                 correlate(lines[at:], offsets, forth, max(inside, _LEAST), responses, 0)
                 _to_flux(flat, gains, group, factor)
                 correlate(flat, strides, back, max(inside, _LEAST), parts, 0)
@@ -81,7 +82,7 @@ def _some_rows(image: Array, start: int, stop: int, bank: tuple, work: tuple, ou
 
 
 def _band(image: Array, band: tuple[int, int], bank: tuple, out: Array) -> None:
-    (depth, height, width), group, forth, back, gains = bank
+    (depth, height, width), group, forth, back, gains, _ = bank
     pitch = image.shape[2] + width + _LEAST
     offsets = np.add.outer(np.arange(depth * height) * pitch, np.arange(width)).ravel()
     rows = [(len(each) * each.shape[2], _RUN) for each in (forth, back)]
@@ -124,9 +125,9 @@ def _spread(coarse: Array, planes: Array, rows: Array, columns: Array, out: Arra
                 _add(out[plane, row], 0, line, 0, len(line))
 
 
-def _add_one_scale(image: Array, filters: Array, gains: Array, out: Array) -> None:
+def _add_one_scale(image: Array, filters: Array, gains: Array, margins: Array, out: Array) -> None:
     weights, taps = filters.reshape(len(filters), -1), (1, *filters.shape[1:])[-3:]
-    bank = taps, len(weights) // len(gains), in_tiles(weights.T), in_tiles(weights), gains
+    bank = taps, len(weights) // len(gains), in_tiles(weights.T), in_tiles(weights), gains, margins
     # Threads take bands of rows, never two that touch at the same time.
     threads = threads_for(64 * image.size)
     bands = spans(image.shape[1], min(2 * threads, image.shape[1] // (2 * taps[1])))
@@ -135,24 +136,32 @@ def _add_one_scale(image: Array, filters: Array, gains: Array, out: Array) -> No
 
 
 def _add_coarse_scale(
-    image: Array, filters: Array, gains: Array, side: int, offset: int, out: Array
+    image: Array, filters: Array, gains: Array, side: int, offset: int, margins: Array, out: Array
 ) -> None:
     sides = side if filters.ndim == 4 else 1, side, side
     planes, *rest = (_members(n, each, offset) for n, each in zip(image.shape, sides))
     coarse, pull = np.zeros((2, len(planes), *map(len, rest)), np.float32)
     blocks = range(len(planes))
     parallel(lambda k: _means(image, planes[k], *rest, coarse[k]), blocks)
-    _add_one_scale(coarse, filters, gains, pull)
+    _add_one_scale(coarse, filters, gains, margins[rest[0]].min(axis=1) // side, pull)
     # A mirrored block shares its planes with its neighbour.
     for parity in (0, 1):
         parallel(lambda k: _spread(pull[k], planes[k], *rest, out), blocks[parity::2])
 
 
-def add_gradient(image: Array, banks: list[tuple[Array, Array]], offset: int, out: Array) -> None:
+def add_gradient(
+    image: Array,
+    banks: list[tuple[Array, Array]],
+    offset: int,
+    out: Array,
+    margins: Array | None = None,
+) -> None:
     """Add the gradient at ``image`` (planes, rows, columns) to ``out``, both in float32.
 
     ``banks`` has each scale's filters and gains. Filters with two axes leave the planes apart.
+    ``margins`` says for each row how many cells at either end need no penalty.
     """
-    _add_one_scale(image, *banks[0], out)
+    margins = np.zeros(image.shape[1], int) if margins is None else margins
+    _add_one_scale(image, *banks[0], margins, out)
     for scale, bank in enumerate(banks[1:], 1):
-        _add_coarse_scale(image, *bank, 2**scale, offset, out)
+        _add_coarse_scale(image, *bank, 2**scale, offset, margins, out)

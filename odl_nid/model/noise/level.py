@@ -102,7 +102,7 @@ def _gram(rows: Array) -> Array:
 
 def _smallest_level(patches: Array) -> float:
     centred = patches - patches.mean(axis=0)
-    spectrum = np.linalg.eigvalsh(_gram(centred) / len(patches))
+    spectrum = np.linalg.eigvalsh(_gram(centred.astype(float)) / len(patches))
     # Noise eigenvalues scatter evenly about their mean; signal ones pull the mean upward.
     while len(spectrum) > 2 and spectrum.mean() > np.median(spectrum):
         spectrum = spectrum[:-1]

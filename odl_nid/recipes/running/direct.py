@@ -93,8 +93,11 @@ def learned_image(problem: LinearProblem, plan: Plan, progress: Progress) -> Sta
     spectrum = spectrum_of(problem, plan.knobs["noise_blur"])
     scale = plan.knobs["learned_weight"] * noise_gain(problem)
     seen, passes = seen_in(problem, problem.data), plan.passes
+    wanted = problem.support
+    if wanted is not None:
+        wanted = wanted.reshape(*problem.domain.shape[:2], -1).any(axis=2)
     for left in reversed(range(passes)):
-        slices = run_series(series, seen, scale, spectrum) if scale else seen
+        slices = run_series(series, seen, scale, spectrum, wanted) if scale else seen
         del seen
         x = first_axis_last(slices) if len(problem.domain.shape) == 3 else slices[0]
         x = problem.clipped(x.astype(problem.domain.dtype, copy=False).ravel())
