@@ -1,6 +1,7 @@
 """Random small scans with unknown geometry and faults, beside the same scans without either."""
 
 import argparse
+import time
 import warnings
 from dataclasses import dataclass, replace
 
@@ -278,6 +279,17 @@ def centred(seeds: range, method: str) -> None:
     print(f"{np.mean(scores):.2f} dB on average:", np.round(scores, 1))
 
 
+def timing(seeds: range, method: str) -> None:
+    """The time to load and reconstruct. It also runs on an earlier release."""
+    solved(load(draw(0, clean=True)), method)
+    for name in ("clean", "faulty"):
+        cases = [draw(seed, clean=name == "clean") for seed in seeds]
+        began = time.perf_counter()
+        for case in [each for each in cases if name == "clean" or each.faults][:12]:
+            solved(load(case), method)
+        print(f"twelve {name} scans take {time.perf_counter() - began:.0f} s", flush=True)
+
+
 def unmodelled(seeds: range, method: str) -> None:
     """Faults that no effect stands for. Each should get a warning, and do no worse than FBP."""
 
@@ -313,7 +325,7 @@ def unmodelled(seeds: range, method: str) -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (imperfect, clean, centred, unmodelled)}
+    parts = {each.__name__: each for each in (imperfect, clean, centred, timing, unmodelled)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument(

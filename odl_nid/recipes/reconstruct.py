@@ -190,7 +190,7 @@ def reconstruct(
     notes = *notes_of(found), *notes_on(measurement, plan, request)
     result = _outcome(measurement, state, plan, to_output)
     solved = as_solved(measurement, state)
-    if text := dense_rings(found, solved.data):
+    if text := dense_rings(found, solved, plan.noise):
         notes = *notes, warned("rings", text, "flats")
     if lost := lost_detail(solved, state.residual, plan):
         notes = *notes, warned(lost.topic, lost.text, *lost.options)

@@ -188,7 +188,9 @@ def solve_slab(
     part.forget()
     solved["effects"] = np.array([[each.name, each.describe()] for each in own], str)
     if shown:
-        solved["dense"] = np.array(dense_rings([*instrument.effects, *own], measurement.given.data))
+        solved["dense"] = np.array(
+            dense_rings([*instrument.effects, *own], measurement.given, plan.noise)
+        )
     if plan.passes and setup.is_cone and slab.last - slab.first < setup.slices:
         # A slab alone cannot predict rays that cross other slabs, so it has no true residual.
         measurement = with_stored_noise(measurement, plan, noise)

@@ -1,10 +1,10 @@
 """A stage or a sample that shakes or drifts."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect, Frame, power_of
@@ -114,6 +114,17 @@ class Shifts(Effect):
             if shifts.any() and data.shape[axis] > 1:
                 data, weights = _read_at(data, weights, shifts / span, axis)
         return data, weights
+
+    def _carrier(self, columns: int, frame: Frame) -> Any:
+        """Return the matrix by which `undo` moves flat (views, columns) across the axis."""
+        shifts = self._fitted[0] / frame.spans[0]
+        taps = np.floor(shifts) + np.arange(1 - _LOBES, _LOBES + 1)
+        shares = np.sinc(taps - shifts) * np.sinc((taps - shifts) / _LOBES)
+        shares = (shares / shares.sum(axis=2, keepdims=True)).repeat(columns, axis=1)
+        places = np.clip(np.arange(columns)[:, None] + taps, 0, columns - 1).astype(int)
+        places += columns * np.arange(len(shifts))[:, None, None]
+        starts, size = np.arange(0, places.size + 1, 2 * _LOBES), len(shifts) * columns
+        return sparse.csr_array((shares.astype("f").ravel(), places.ravel(), starts), (size, size))
 
     def _guessed(self, data: Array, weights: Array, frame: Frame) -> Self | None:
         """In a parallel beam each row keeps its mass, whose centre swings like a point."""

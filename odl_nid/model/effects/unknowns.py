@@ -1,5 +1,7 @@
 """One pattern's parameters as unknowns of a least-squares problem, with the sizes to expect."""
 
+from typing import Any
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -28,7 +30,8 @@ class Unknown:
 
     The spectrum of the one and the places of the other are read off the ``present`` parameters and
     the residual. A vector of unknowns holds the series and the spikes. ``seen`` has the residual,
-    its weights, and what those are once the effect's doubt is added to the noise.
+    its weights, and what those are once the effect's doubt is added to the noise. A ``carrier``
+    takes a pixel's samples to where they lie once the views are shifted back.
     """
 
     def __init__(
@@ -40,9 +43,11 @@ class Unknown:
         frame: Frame,
         is_new: bool,
         roundness: Roundness | None = None,
+        carrier: Any = None,
     ) -> None:
         residual, weights, trust = seen
         self.per, self.pattern, self.axis = effect.per, pattern, int(effect.per == "pixel")
+        self.carrier, self.shape = carrier, weights.shape
         energy = summed_for(self.per, weights * pattern, pattern)
         usual = float(energy.mean()) or 1.0
         present = np.broadcast_to(present, energy.shape)
@@ -50,7 +55,7 @@ class Unknown:
         if self.per == "scan":
             spikes, self.power = np.zeros_like(energy), np.full(energy.shape, _FREE / usual)
         else:
-            rough = present - summed_for(self.per, weights * residual, pattern) / self.energy
+            rough = present - self.back(weights * residual)[0] / self.energy
             bumps = rough - ndimage.median_filter(rough, 5, mode="mirror", axes=self.axis)
             sure = summed_for(self.per, trust * pattern, pattern) + 1e-3 * usual
             is_spike = bumps**2 > _SPIKE**2 * np.maximum(spread(bumps) ** 2, 1 / sure)
@@ -73,9 +78,15 @@ class Unknown:
         return fft.idct(gains * waves, axis=self.axis, norm="ortho")
 
     def forward(self, vector: Array) -> Array:
-        return vector.sum(axis=0).astype(self.pattern.dtype) * self.pattern
+        samples = vector.sum(axis=0).astype(self.pattern.dtype) * self.pattern
+        return samples if self.carrier is None else self._carried(self.carrier, samples)
+
+    def _carried(self, matrix: Any, samples: Array) -> Array:
+        flat = np.broadcast_to(samples, self.shape).reshape(-1, self.shape[2])
+        return (matrix @ flat).reshape(self.shape)
 
     def back(self, samples: Array) -> Array:
+        samples = samples if self.carrier is None else self._carried(self.carrier.T, samples)
         return np.array([summed_for(self.per, samples, self.pattern)] * 2)
 
     def prior(self, vector: Array) -> Array:

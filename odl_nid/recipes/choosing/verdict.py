@@ -15,6 +15,7 @@ from odl_nid.recipes import fitted
 
 _STANDS_OUT = 4.0  # times the usual energy
 _DENSE = 0.008  # of the largest attenuation
+_OVER_CHANCE = 8.0  # times the noise of a pixel's mean
 _NEARBY = 9  # views and columns that share one shift
 _LIKE_A_SHIFT = 0.3  # of the residual's energy
 
@@ -69,12 +70,16 @@ def located(problem: LinearProblem, residual: Array) -> tuple[str, tuple[str, ..
     )
 
 
-def dense_rings(effects: Sequence[Effect], data: Array) -> str:
-    """Return a warning's text if so many pixels are so far off that the fit must guess."""
-    offsets = [each._fitted[0] for each in effects if isinstance(each, Rings)]
-    top = float(np.percentile(np.abs(data[:: data.size >> 16 | 1]), 99)) if offsets else 0.0
-    if not top or (share := float(np.percentile(np.abs(offsets[0]), 75)) / top) < _DENSE:
+def dense_rings(effects: Sequence[Effect], problem: LinearProblem, noise: float) -> str:
+    """Return a warning's text if so many pixels are so far off that the fit's errors will show."""
+    if not (offsets := [each._fitted[0] for each in effects if isinstance(each, Rings)]):
         return ""
+    data, weights = (e[:: e.size >> 16 | 1] for e in (problem.data, problem.weights))
+    size, top = float(np.percentile(np.abs(offsets[0]), 75)), np.percentile(np.abs(data), 99)
+    chance = noise / math.sqrt(problem.samples.shape[0] * weights.mean() or math.inf)
+    if size <= max(_DENSE * top, _OVER_CHANCE * chance):
+        return ""
+    share = size / top
     return (
         f"many pixels were off by {share:.1%} of the signal or more, which cannot be fully told "
         "from what is round about the axis; values there may be wrong"

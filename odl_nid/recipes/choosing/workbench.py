@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from odl_nid._base.vectors import dot
 from odl_nid.model.effects.base import Effect, Frame, bends_of, is_round
 from odl_nid.model.effects.rings import Rings, Roundness
 from odl_nid.model.effects.scores import Scores
+from odl_nid.model.effects.shifts import Shifts
 from odl_nid.model.effects.undoing import stacked, undone
 from odl_nid.model.effects.unknowns import Slack, Unknown
 from odl_nid.model.effects.wishes import Wishes
@@ -104,6 +106,12 @@ class Workbench:
         recipes = [units[k] + brought.get(k, 0) * units[0] for k in active]
         return [np.asarray(each, weights.dtype) for each in patterns], recipes
 
+    def _carrier(self) -> Any:
+        shifts = self.effects.get("shifts")
+        if not isinstance(shifts, Shifts) or shifts.parameters is None:
+            return None
+        return shifts._carrier(self.projections.shape[1], self.frame)
+
     def _round(self, melts: bool = False) -> None:
         """Linearise the active effects, and fit them along with the image.
 
@@ -117,12 +125,15 @@ class Workbench:
             effect = self.effects[name]
             patterns, recipes = self._patterns(effect, weights)
             seen = residual, weights, self._trust(effect._doubt(self.projections, self.frame))
+            carrier = self._carrier() if effect.per == "pixel" else None
             left = np.zeros((len(recipes[0]), 1, 1, 1))
             if effect._is_linear and effect.parameters is not None:
                 left = effect.parameters
             for k, pattern, recipe in reversed(list(zip(active, patterns, recipes))):
                 limits = self.roundness if isinstance(effect, Rings) and not k else None
-                unknowns.append(Unknown(effect, pattern, left[k], seen, self.frame, melts, limits))
+                unknowns.append(
+                    Unknown(effect, pattern, left[k], seen, self.frame, melts, limits, carrier)
+                )
                 owners.append((name, recipe))
                 left = left - left[k] * recipe
         unknowns.append(Slack(self.roundness.edges, self.slack, weights))
