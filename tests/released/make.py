@@ -141,7 +141,20 @@ def operators():
         found["robust"] = nid.RobustFit(A.range, g, nid.Huber(0.1)) * A
         found["proximal"] = nid.TotalVariation(space, 1.0, 1e-10).proximal(0.01)
         found["hessian"] = tv.gradient.derivative(truth)
+    if hasattr(nid, "LearnedSchedule"):
+        found["learned"] = nid.LearnedSchedule(cube, 0.1).at(1)
     return found
+
+
+def series():
+    """A series file and a pickled schedule, with the value that one of its steps gives."""
+    from odl_nid.functionals.series import shipped_series, write_series
+
+    own = shipped_series("volume")
+    write_series("series.npz", type(own)(*(each[:2] for each in own)))
+    cube = odl.uniform_discr([0] * 3, [8] * 3, [8] * 3)
+    schedule = nid.LearnedSchedule(cube, 0.1, path="series.npz")
+    Path("schedule.pickle").write_bytes(pickle.dumps((schedule, use(schedule.at(1)))))
 
 
 def use(operator):

@@ -25,7 +25,7 @@ def copies(tmp_path):
     return shutil.copytree(HERE, tmp_path / "stored")
 
 
-@pytest.fixture(params=["68ae173", "a07ab9c"])
+@pytest.fixture(params=["68ae173", "a07ab9c", "2e60d0e"])
 def stored(request, copies):
     return copies / request.param
 
@@ -114,8 +114,9 @@ def test_a_pickled_scan_finds_its_readers():
         assert pickle.loads(f"codl_nid.scans.{module}\n{name}\n.".encode()).__name__ == name
 
 
-def test_a_run_from_mended_samples_finishes_as_it_began(copies, run):
-    output = copies / "a07ab9c/repaired.npy"
+@pytest.mark.parametrize("release", ["a07ab9c", "2e60d0e"])
+def test_a_run_from_mended_samples_finishes_as_it_began(release, copies, run):
+    output = copies / release / "repaired.npy"
     kept = finished_slabs(output)
     run("reconstruct", output.with_name("faulty.h5"), "-o", output, "--method", "tv")
     volume = np.load(output)
@@ -139,6 +140,13 @@ def test_a_released_filter_bank_loads(rng):
     )
     bank = nid.FilterBank.trained(space, 1.0, path=HERE / "a07ab9c/bank.json")
     assert bank(image) == pytest.approx(expected)
+
+
+def test_a_released_series_loads_from_its_file_and_from_a_pickle():
+    schedule, expected = pickle.loads((HERE / "2e60d0e/schedule.pickle").read_bytes())
+    loaded = nid.LearnedSchedule(schedule.domain, 0.1, path=HERE / "2e60d0e/series.npz")
+    for each in (schedule, loaded):
+        assert each.steps == 2 and relative(MAKE["use"](each.at(1)), expected) < 1e-6
 
 
 def test_pickled_operators_give_what_they_gave(pickled):

@@ -17,8 +17,9 @@ _LOW, _MIDDLE, _HIGH = (
     (_RADII > 2.5) & (_RADII < 4.5),
     _RADII > 5.5,
 )
+_CORNER = _RADII > 7.5
 # From examples/benchmarks/pictures.py: the evidence that texture on white noise does not give.
-_FALL, _PLATEAU, _GROWTH = 1.8, 1.45, 1.8
+_FALL, _PLATEAU, _GROWTH, _GOES_ON = 1.8, 1.45, 1.8, 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +113,8 @@ def _of_channel(image: Array) -> tuple[float, Array, bool] | None:
     # A texture's spectrum keeps rising toward low frequencies, and that of noise levels off.
     fall = middle / high
     blur = _blur_for(fall) if fall > _FALL and low / middle < _PLATEAU * fall**0.2 else 0.0
+    # White noise beneath a fine texture is a floor, where a blur's spectrum goes on falling.
+    blur *= bool(spectrum[_HIGH & ~_CORNER].mean() > fall**_GOES_ON * spectrum[_CORNER].mean())
     grows &= bool(blur) or fall < 1.35
     spectrum[_RADII <= 1.1] = low
     smooth = ndimage.gaussian_filter(

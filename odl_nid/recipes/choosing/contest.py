@@ -8,6 +8,7 @@ from scipy import fft
 
 from odl_nid._base.progress import Progress
 from odl_nid.model.problem import LinearProblem
+from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.learned import Tried
 from odl_nid.recipes.choosing.search import first_guess
@@ -19,7 +20,7 @@ from odl_nid.recipes.running.runner import Runner
 from odl_nid.recipes.running.state import State
 
 _ITERATIONS = 25
-_MARGIN = 1.0  # standard errors
+_MARGIN = 2.0  # standard errors
 
 
 def _lead(problem: LinearProblem, plan: Plan, progress: Progress) -> float:
@@ -36,6 +37,9 @@ def _lead(problem: LinearProblem, plan: Plan, progress: Progress) -> float:
     runner.remodel(state, guess := replace(guess, fine=kind.has_views))
     for _ in range(2):
         runner.round(state, guess.begin(GUIDED if guess.fine else FAMILIES["nid"]), 0, _ITERATIONS)
+    if guess.fine:  # Both are judged as they would be given out, with the same errors of the grid.
+        coarse = Average(problem.operator.domain)(state.problem.domain.element(state.x))
+        state = State.at(training, problem.domain.flat(coarse))
     errors = []
     for each in (state, learned_image(training, plan.stronger(1 / fold.gain), progress)):
         misses = np.zeros(problem.samples.size)

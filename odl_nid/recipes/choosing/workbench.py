@@ -29,7 +29,7 @@ from odl_nid.recipes.running.ladder import first_tv
 from odl_nid.recipes.running.runner import Runner
 
 _ITERATIONS = 30  # in a round
-_ROUNDS, _SWEEPS = 2, 4
+_ROUNDS, _SWEEPS = 2, 5
 _RUN = 6  # columns
 _MISPLACED = 0.3  # The error of square cells, over the projections' second difference.
 _WILD = 6.0  # deviations, beyond which a residual counts for less
@@ -181,6 +181,15 @@ class Workbench:
         effect = self.effects.get(effect.name, effect)
         return bool(patterns := self.shown(effect)) and self._begin(effect, patterns)
 
+    def _is_gross(self, effect: Effect) -> bool:
+        """Tell whether a new effect of the views matters even as the residual alone shows it."""
+        if effect.per != "view" or effect.name in self.active or not self.shown(effect):
+            return False
+        weights = self._trust(effect._doubt(self.projections, self.frame))
+        scores = Scores(effect, self.projections, weights, self.frame)
+        rough = effect._with(scores.parameters(dict(enumerate(scores.of(-self.residual)))))
+        return rough._matters(self.projections, weights, self.frame)
+
     def _try(self, effect: Effect) -> bool:
         """Fit an effect that no residual shows, and go back if it does not matter."""
         if effect.name in self.active or not effect._may_hide(self.projections, self.frame):
@@ -217,7 +226,9 @@ class Workbench:
             return
         self._fit(melts=bool(forced))
         for sweep in range(_SWEEPS):
-            shown = [self._take_up(each) for each in (*forced, *tried)]
+            # Views that shift much blur the image, which then shows any other effect as well.
+            first = [each for each in tried if self._is_gross(each)]
+            shown = [self._take_up(each) for each in first or (*forced, *tried)]
             found = [each for each in tried if (sweep or not any(shown)) and self._try(each)]
             if not (any(shown) or found):
                 break
