@@ -2,7 +2,7 @@
 
     python train_schedule.py volume --out volume.npz [--images A.npy B.tif ...]
 
-The defaults make the shipped series. Together they take about 40 minutes on one core.
+The defaults make the shipped series. Together they take about 50 minutes on one core.
 """
 
 import argparse

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import projections, relative, write_exchange
+from hypothesis import given, strategies as st
 
 import odl_nid as nid
 from odl_nid.recipes import fitted
@@ -76,3 +77,53 @@ def test_rings_in_a_large_volume_are_fitted_without_a_solver(size, tmp_path, mon
         )
         images.append(scan.image(nid.reconstruct(scan, method="fbp", effects=effects).x))
     assert relative(images[2], images[0]) < max(0.4 * relative(images[1], images[0]), 0.1)
+
+
+def corrected_and_true(case, **options):
+    """Return the fit, and the mean views of the data as they are, as corrected, and as true."""
+    scans = [FAULTS["load"](each, center=case.axis) for each in (case, replace(case, faults=()))]
+    result = nid.reconstruct(scans[0], method="fbp", **options)
+    corrected = result._source[0].data.reshape(case.views, -1)
+    raw, true = (scan.samples[0][:, 0] for scan in scans)
+    return result, *(each.mean(axis=0) for each in (raw, corrected, true))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", [5, 6])
+@pytest.mark.parametrize("fault", ["broad", "gains", "sliding"])
+def test_most_of_a_dense_fault_of_the_pixels_is_taken_out(fault, seed):
+    _, raw, corrected, true = corrected_and_true(replace(PLAIN, seed=seed, faults=(fault,)))
+    assert np.std(np.diff(corrected - true)) < 0.5 * np.std(np.diff(raw - true))
+
+
+def test_large_dense_rings_come_with_a_warning():
+    with pytest.warns(UserWarning, match="round about the axis"):
+        result = errors_of(replace(PLAIN, faults=("broad",)))[1]
+    assert ("rings", "warning") in [(note.topic, note.level) for note in result.notes]
+
+
+@pytest.mark.parametrize("shape", ["tube", "cylinder", "cable"])
+def test_a_centred_object_with_rings_keeps_its_layers(shape):
+    case = replace(PLAIN, centred=shape, faults=("rings",))
+    _, raw, corrected, true = corrected_and_true(case)
+    assert np.std(corrected - true) < 1.2 * np.std(raw - true)
+
+
+def test_the_response_curve_is_that_of_the_spectrum():
+    case = replace(PLAIN, faults=("hardening",))
+    measured, lines = corrected_and_true(case)[0].effects[0].parameters
+    bent, straight = (
+        np.sort(-np.log(FAULTS["transmission_of"](replace(case, faults=each)).ravel()))
+        for each in (("hardening",), ())
+    )
+    expected = np.interp(measured, bent, straight)
+    assert relative(lines * expected.sum() / lines.sum(), expected) < 0.015
+
+
+@given(st.integers(0, 1000))
+def test_the_carrier_moves_samples_as_undoing_the_shifts_does(seed):
+    rng = np.random.default_rng(seed)
+    shifts = nid.effects.Shifts()._with(rng.normal(0, 2, (2, 5, 1, 1)) * [[[[1]]], [[[0]]]])
+    frame, data = nid.effects.Frame(*np.zeros((3, 1, 1, 1))), rng.random((5, 12, 2))
+    moved = (shifts._carrier(12, frame) @ data.reshape(-1, 2)).reshape(data.shape)
+    assert relative(moved, shifts.undo(data, np.ones_like(data), frame)[0]) < 1e-6

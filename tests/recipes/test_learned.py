@@ -7,13 +7,15 @@ import odl
 import pytest
 from helpers import BALLS, projections, random_element, relative, write_exchange
 from hypothesis import given, strategies as st
+from odl.applications import tomo
 from scipy import ndimage
 from skimage import data as photos
 
 import odl_nid as nid
 from odl_nid.functionals._kernels.series_step import add_gradient
 from odl_nid.functionals.series import read_series, shipped_series, write_series
-from odl_nid.phantoms import rasterize
+from odl_nid.model.noise.grain import find_grain
+from odl_nid.phantoms import Ellipse, line_integrals, rasterize
 from odl_nid.recipes.kinds import general
 
 
@@ -89,3 +91,44 @@ def test_the_command_shows_the_few_passes_of_the_series(tmp_path, run):
     path = write_exchange(tmp_path / "s.h5", *projections(40, rows=6, columns=32, noise=0.05))
     said = run("reconstruct", path, "-o", tmp_path / "v.npy", "--method=learned", "--effects=none")
     assert "method=learned" in said and "passes=2" in said
+
+
+def test_an_offset_moves_the_blocks(rng):
+    filters, values = rng.normal(size=(2, 3, 3)), rng.random((9, 9))
+    banks = [
+        nid.FilterBank(grid(shape), filters, nid.Huber(1.0), scale=2, offset=offset)
+        for shape, offset in (((9, 9), 1), ((10, 10), 0))
+    ]
+    assert banks[0](values) == pytest.approx(banks[1](np.pad(values, (1, 0), "edge")))
+    nid.check_gradient(banks[0])
+
+
+def test_each_step_of_the_series_has_its_gradient():
+    nid.check_gradient(nid.LearnedSchedule(grid((12, 10)), 0.5).at(3))
+
+
+def test_auto_takes_the_series_for_a_photograph_but_not_for_pixel_graphics(rng):
+    blocks = np.kron(rng.integers(0, 3, (6, 6)) / 2, np.ones((24, 24)))
+    methods = []
+    for truth in (photos.camera()[100:244, 200:344] / 255, blocks):
+        noisy = truth + rng.normal(0, 0.1, truth.shape)
+        result = nid.reconstruct(odl.IdentityOperator(grid(truth.shape, "float32")), noisy)
+        methods.append(result.choices["method"])
+    assert methods[0] == "learned" != methods[1]
+
+
+def test_fine_texture_under_white_noise_is_not_taken_for_grain(rng):
+    truth = photos.grass()[:300, :300] / 255
+    assert find_grain((truth + rng.normal(0, 0.1, truth.shape))[None]) is None
+
+
+def test_the_ends_of_a_long_object_do_not_darken_in_a_cone():
+    space = odl.uniform_discr([-1] * 3, [1] * 3, [32] * 3, dtype="float32")
+    turn, panel = (
+        odl.uniform_partition(0, 2 * np.pi, 60),
+        odl.uniform_partition([-1] * 2, [1] * 2, [32] * 2),
+    )
+    geometry = tomo.ConeBeamGeometry(turn, panel, 4, 0)
+    data = line_integrals([Ellipse(1.0, (0, 0, 0), (0.8, 0.8, 100))], geometry)
+    image = nid.fbp(nid.ray_transform(space, geometry), data).data
+    assert np.abs(image[8:24, 10:22, [0, -1]] - 1).max() < 0.05

@@ -3,9 +3,11 @@ import numpy as np
 import odl
 import pytest
 from helpers import projections, relative, write_exchange
+from hypothesis import given, strategies as st
 from odl.applications import tomo
 
 import odl_nid as nid
+from odl_nid._base.medians import column_medians
 from odl_nid.phantoms import Ellipse, line_integrals
 
 
@@ -117,3 +119,9 @@ def test_a_magnification_of_seven_gives_the_true_size(rows, load):
     assert np.sum(tv_image(scan) > 0.5) * 0.05**ndim == pytest.approx(
         np.pi * 0.4**2 if ndim == 2 else 4 / 3 * np.pi * 0.4**3, rel=0.06
     )
+
+
+@given(st.integers(1, 40), st.integers(1, 20))
+def test_column_medians_are_numpys(rows, columns):
+    values = np.random.default_rng(rows).normal(size=(rows, columns)).astype("float32")
+    assert np.array_equal(column_medians(values), np.median(values, axis=0))

@@ -11,7 +11,7 @@ from odl_nid._base.validate import Array
 #: The axes of (views, columns, rows) along which one parameter holds, by ``Effect.per``.
 SHARED_AXES = {"view": (1, 2), "pixel": (0,), "scan": (0, 1, 2)}
 _FIRST_BAND = 4  # frequencies. Each later band is an octave.
-_LEAST_VARIETY = 0.008  # of the views' energy
+_LEAST_TURNING = 0.01  # of the slopes' energy
 _FAINT = 0.08  # of the object
 _BEYOND_CHANCE = 2.5  # times the noise's variance
 
@@ -23,9 +23,14 @@ def bends_of(projections: Array) -> Array:
 
 
 def is_round(projections: Array) -> bool:
-    """Tell whether the object looks alike from all sides."""
-    energies = np.einsum("vcr,vcr->v", projections, projections).astype(float)
-    return bool(energies.std() <= _LEAST_VARIETY * energies.mean())
+    """Tell whether nearly all of the object's edges look alike from all sides.
+
+    What turns with the object is shared by neighbouring views, unlike noise and jitter.
+    """
+    slopes = ndimage.gaussian_filter1d(projections, 1.5, axis=1, order=1, mode="nearest")
+    steady = slopes.mean(axis=0)
+    turning = np.mean((slopes[1:] - steady) * (slopes[:-1] - steady), dtype=float)
+    return bool(turning <= _LEAST_TURNING * np.mean(steady**2))
 
 
 def outer_air(profile: Array) -> Array:

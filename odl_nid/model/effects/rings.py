@@ -57,8 +57,8 @@ class Roundness(NamedTuple):
     #: The second difference where an edge stays put on both sides of the axis, and elsewhere zero.
     #: Square cells misplace such an edge alike in all views, just as faulty pixels would.
     edges: Array
-    #: The highest spectrum that the offsets of most pixels can have.
-    most_power: Array
+    #: The largest variance that the offsets of most pixels can have.
+    most_power: float
     is_round: bool
 
     @staticmethod
@@ -70,12 +70,12 @@ class Roundness(NamedTuple):
         usual = np.percentile(np.abs(ndimage.correlate1d(profile, [1, -2, 1], axis=1))[shaded], 25)
         least = max(_EDGE_OVER_USUAL * usual * (not is_round), _LEAST_EDGE * np.ptp(profile))
         edges = both * (both > least)
-        if not is_round or not (telling := paired & (edges == 0)).any():
-            return Roundness(edges, np.full((1, 1, 1), 0 if is_round else np.inf), is_round)
-        odd = profile - mirrored(profile, frame)[0]
-        limit = 3 * spread(odd[telling])
-        power = power_of(telling * np.clip(odd, -limit, limit), 1) / telling.mean()
-        return Roundness(edges, np.flip(np.maximum.accumulate(np.flip(power), 1)), True)
+        if not is_round:
+            return Roundness(edges, np.inf, False)
+        # A faulty pixel knows nothing of the axis, and a misplaced axis leaves no roughness.
+        steps = np.diff(profile - mirrored(profile, frame)[0], axis=1)
+        telling = (paired & (edges == 0))[:, 1:]
+        return Roundness(edges, spread(steps[telling]) ** 2 / 2 if telling.any() else 0.0, True)
 
 
 class Rings(Effect):
@@ -114,7 +114,7 @@ class Rings(Effect):
         edges, paired = mirrored(bends_of(means.mean(axis=0, keepdims=True)), frame)
         least = _CLEAR * np.maximum(scatter, np.percentile(scatter, 75))
         least = np.maximum(least, _STRONG * np.ptp(means))
-        is_free = paired & (Roundness.of(data, weights, frame, is_round(means)).edges == 0)
+        is_free = paired & (Roundness.of(data, weights, frame, is_round(data)).edges == 0)
         least = np.where(is_free, np.maximum(least, edges), np.inf)
         drifts *= np.abs(drifts) > 2 * least
         offsets *= (np.abs(offsets) > least) | (drifts != 0)
@@ -149,6 +149,10 @@ class Rings(Effect):
     def _may_hide(self, projections: Array, frame: Frame) -> bool:
         """In half a turn, an image can explain each pixel's offset by half a ring."""
         return bool(np.ptp(frame.angles) < _WHOLE_TURN) and not is_round(projections)
+
+    def _matters(self, projections: Array, weights: Array, frame: Frame) -> bool:
+        sizes = np.abs(self._fitted).max(axis=0) * np.sqrt(weights.sum(axis=0))
+        return bool(sizes.max() > _CLEAR)
 
     def _shows(self, scores: Array, frame: Frame) -> bool:
         """Only what the other side of the axis does not show as well counts."""

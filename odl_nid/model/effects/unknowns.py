@@ -65,7 +65,7 @@ class Unknown:
             if is_new:
                 power += _OPEN * np.mean(rough**2)
             if roundness:
-                power[:, 1:] = np.minimum(power, roundness.most_power + _LEAST_POWER / usual)[:, 1:]
+                power = np.minimum(power, roundness.most_power + _LEAST_POWER / usual)
             # An image takes up more of the low frequencies, so they are no weaker than they seem.
             self.power = np.flip(np.maximum.accumulate(np.flip(power), self.axis))
         self.variance = _GENEROUS * spikes**2 + 1e-6 / usual

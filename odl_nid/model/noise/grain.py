@@ -114,7 +114,8 @@ def _of_channel(image: Array) -> tuple[float, Array, bool] | None:
     fall = middle / high
     blur = _blur_for(fall) if fall > _FALL and low / middle < _PLATEAU * fall**0.2 else 0.0
     # White noise beneath a fine texture is a floor, where a blur's spectrum goes on falling.
-    blur *= bool(spectrum[_HIGH & ~_CORNER].mean() > fall**_GOES_ON * spectrum[_CORNER].mean())
+    last_fall = spectrum[_HIGH & ~_CORNER].mean() / spectrum[_CORNER].mean()
+    blur *= bool(last_fall > min(fall, 2) ** _GOES_ON)
     grows &= bool(blur) or fall < 1.35
     spectrum[_RADII <= 1.1] = low
     smooth = ndimage.gaussian_filter(
