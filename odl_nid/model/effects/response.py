@@ -65,8 +65,7 @@ class Response(Effect):
         change = self.undo(projections, weights, frame)[0] - projections
         size = np.sum(weights * projections**2, dtype=float)
         change -= np.sum(weights * change * projections, dtype=float) / size * projections
-        true = self._fitted[1]
-        is_flatter = true.mean() < (true[0] + true[-1]) / 2
+        is_flatter = np.sum(weights * change * projections**2, dtype=float) > 0
         # In a narrow shadow most rays graze an edge, and the cells' own errors look like a curve.
         widths = np.sum(projections > 0.1 * projections.max(), axis=1)
         least = _LEAST_BEND * max(_WIDE / (np.median(widths.max(axis=1)) or 1), 1)

@@ -30,6 +30,7 @@ from odl_nid.recipes.running.runner import Runner
 
 _ITERATIONS = 30  # in a round
 _ROUNDS, _SWEEPS = 2, 5
+_UNPROMPTED = 2.0  # times the usual scores, for a fit that no residual has called for
 _RUN = 6  # columns
 _MISPLACED = 0.3  # The error of square cells, over the projections' second difference.
 _WILD = 6.0  # deviations, beyond which a residual counts for less
@@ -45,17 +46,22 @@ class Workbench:
         self.effects = {each.name: each for each in effects}
         #: The patterns of each effect that are being fitted.
         self.active: dict[str, list[int]] = {}
-        self.problem = corrected = undone(problem, effects, frame)
-        if dot(corrected.weights, corrected.data) > 0:
-            corrected = corrected.within(0, np.inf)
-        self.plan = first_guess(corrected, VARIATION, kind_of(corrected).start())
-        runner = Runner(progress, fitted.SETTLED_OF_WAY["trial"])
-        state = first_tv(runner, corrected, self.plan, _ITERATIONS)
-        self.x, self.projections = state.x, stacked(state.projections(), problem)
+        self.problem = undone(problem, effects, frame)
+        self._start()
         data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
         self.roundness = Roundness.of(data, weights, frame, is_round(self.projections))
         self.slack = np.zeros(self.roundness.edges.shape, problem.data.dtype)
         self.first_misfit = self.misfit()
+
+    def _start(self) -> None:
+        """Begin with a short TV solve."""
+        corrected = self.problem
+        if dot(corrected.weights, corrected.data) > 0:
+            corrected = corrected.within(0, np.inf)
+        self.plan = first_guess(corrected, VARIATION, kind_of(corrected).start())
+        runner = Runner(self.progress, fitted.SETTLED_OF_WAY["trial"])
+        state = first_tv(runner, corrected, self.plan, _ITERATIONS)
+        self.x, self.projections = state.x, stacked(state.projections(), self.raw)
 
     @property
     def residual(self) -> Array:
@@ -77,7 +83,7 @@ class Workbench:
         noise = max(spread(errors[used]), spread(errors[shaded])) or np.inf
         return (weights / (noise**2 + weights * doubt**2)).astype(weights.dtype)
 
-    def shown(self, effect: Effect) -> list[int]:
+    def shown(self, effect: Effect, margin: float = 1.0) -> list[int]:
         """Return the patterns of an effect that the data clearly show, fitted or not."""
         weights, surplus = self._trust(effect._doubt(self.projections, self.frame)), -self.residual
         if not (effect._is_fitted and effect._is_linear and weights.any()):
@@ -89,7 +95,11 @@ class Workbench:
             patterns = effect.patterns(self.projections, self.frame)
             surplus = surplus + sum(map(np.multiply, effect.parameters, patterns))
         scores = Scores(effect, self.projections, weights, self.frame).of(surplus)
-        return [k for k, each in enumerate(scores) if effect._shows(each / shared, self.frame)]
+        return [
+            k
+            for k, each in enumerate(scores)
+            if effect._shows(each / (shared * margin), self.frame)
+        ]
 
     def _patterns(self, effect: Effect, weights: Array) -> tuple[list[Array], list[Array]]:
         """Return what to fit of an effect, and each of those as a sum of its own patterns."""
@@ -170,11 +180,11 @@ class Workbench:
         self.active[effect.name] = sorted({*before, *patterns})
         return self.active[effect.name] != before
 
-    def _stands(self, effect: Effect) -> bool:
+    def _stands(self, effect: Effect, margin: float = 1.0) -> bool:
         """Tell whether a fitted effect is more than noise and the grid's errors could feign."""
         weights = self._trust(_MISPLACED * bends_of(self.projections))
         matters = effect._matters(self.projections, weights, self.frame)
-        return matters and (not effect._is_linear or bool(self.shown(effect)))
+        return matters and (not effect._is_linear or bool(self.shown(effect, margin)))
 
     def _take_up(self, effect: Effect) -> bool:
         """Begin to fit what shows of an effect. Tell whether anything new does."""
@@ -197,7 +207,7 @@ class Workbench:
         before = vars(self) | {"effects": dict(self.effects), "active": dict(self.active)}
         self._begin(effect, effect._first_patterns)
         self._round(melts=effect._is_linear)
-        if self._stands(effect := self.effects[effect.name]):
+        if self._stands(effect := self.effects[effect.name], _UNPROMPTED):
             self._begin(effect, self.shown(effect) if effect._is_linear else None)
             return True
         vars(self).update(before)
@@ -236,6 +246,9 @@ class Workbench:
                 if each._comes_along and not self.roundness.is_round:
                     self._begin(each, [0])
             self._fit(melts=any(shown) or any(each._is_linear for each in found))
+            if first:  # The image still holds what the views' errors did to it.
+                self._start()
+                self._fit(melts=False)
         self._drop_idle(tried)
 
 

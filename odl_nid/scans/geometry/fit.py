@@ -26,6 +26,7 @@ _SUSPECT = 2.5e-3  # Above this, other layouts are tried.
 _CLEARLY = 0.4  # of another misfit
 _LEAST_VIEWS, _LEAST_COLUMNS = 5, 12
 _ASSUMED = "assumed, since these views cannot show it"
+_CLOSE = 0.8  # of another misfit
 _TIE, _RIVAL_CELLS = 0.9, 96
 _LOWER_ARCS = (90.0, 120.0, 150.0)  # degrees
 _SMOOTH, _VIEWS_FOR_SMOOTH = 0.2, 24  # the correlation of neighbouring views
@@ -290,6 +291,8 @@ class Geometry:
                 if enough <= ratio <= 1 / enough
                 else "found by the fit"
             )
+            if _CLOSE < ratio < 1 / _CLOSE and fits[0].misfit > _SUSPECT:
+                self._warn("neither direction of turning fits clearly better", "direction")
         else:
             how = "as given"
             if ratio ** (-1 if stated else 1) < 0.7 * enough:
