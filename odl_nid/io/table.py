@@ -18,6 +18,8 @@ ENDINGS = (".csv", ".tsv", ".txt")
 _MOST_BYTES = 1 << 29
 _LEAST_COLUMNS = 4
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+# A spreadsheet's error, such as #DIV/0! in a line's first cell, begins like a comment.
+_COMMENT = re.compile(r"\s*(%|sep=|#(?!N/A|[A-Z/0]+[!?]))")
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 
 
@@ -64,7 +66,7 @@ def _read(path: Path) -> tuple[Array, str]:
     numbered = [
         (number, line)
         for number, line in enumerate(plain_text(path).splitlines(), 1)
-        if line.strip(',;\t| "') and not line.lstrip().startswith(("#", "%", "sep="))
+        if line.strip(',;\t| "') and not _COMMENT.match(line)
     ]
     rows = _fields([line for _, line in numbered]) if numbered else []
     counts = [sum(as_number(field) is not None for field in row) for row in rows]

@@ -180,3 +180,9 @@ def test_a_legacy_code_page_and_a_closed_pipe_are_no_errors(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert not process.stderr.read() and process.wait() == 0
+
+
+def test_a_spreadsheets_error_in_the_first_cell_is_no_comment(tmp_path):
+    (tmp_path / "s.csv").write_text("#DIV/0!,1.5,2.5,0.5,3.5\n" + "0.5,1.5,2.5,0.5,3.5\n" * 5)
+    with pytest.raises(nid.ScanError, match="line 1 .* '#DIV/0!'"):
+        nid.load_scan(tmp_path / "s.csv", angles="0:180")

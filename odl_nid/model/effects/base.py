@@ -85,6 +85,8 @@ class Effect:
     _is_linear = True
     #: Whether other effects mislead what found its steady part, which is then fitted with them.
     _comes_along = False
+    #: The patterns whose parameters know nothing of their neighbours.
+    _white: tuple[int, ...] = ()
     #: The leading patterns that are only there for the others to be orthogonal to.
     _held = 0
     #: The share of a pattern's usual energy below which it has no score.

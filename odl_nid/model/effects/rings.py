@@ -84,6 +84,7 @@ class Rings(Effect):
     per = "pixel"
     _first_patterns = [0]
     _faintest = 0.05
+    _white = (2,)  # Broad gains would only rescale the image.
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
         """Return a constant, the time, and the projections less each pixel's mean."""
@@ -126,9 +127,7 @@ class Rings(Effect):
         """
         other, paired = mirrored(rough, frame)
         odd = power_of(paired * (rough - other), axis) / (2 * max(paired.mean(), 0.1))
-        power = np.minimum(odd, power_of(rough, axis))
-        power[:, 0] += frame.has_air * rough.shape[1] * np.mean(rough**2)  # The air tells the mean.
-        return power
+        return np.minimum(odd, power_of(rough, axis))
 
     def _brings(self, projections: Array) -> dict[int, Array]:
         """A gain leaves the air alone, and a drift begins when the flats are taken."""

@@ -44,6 +44,7 @@ class Unknown:
         is_new: bool,
         roundness: Roundness | None = None,
         carrier: Any = None,
+        is_white: bool = False,
     ) -> None:
         residual, weights, trust = seen
         self.per, self.pattern, self.axis = effect.per, pattern, int(effect.per == "pixel")
@@ -62,9 +63,12 @@ class Unknown:
             spikes = bumps * is_spike * (roundness.edges == 0 if roundness else 1)
             power = effect._power(rough - spikes, self.axis, frame) - 1 / usual
             power = np.maximum(_GENEROUS * power, _LEAST_POWER / usual)
-            if is_new:
+            if is_white:
+                power[:] = power.flat[-1] * (1 + is_new * _OPEN / _GENEROUS)
+            elif is_new:
                 power += _OPEN * np.mean(rough**2)
-            if roundness:
+            if roundness:  # Offsets may have any mean, since the air tells it.
+                power[:, 0] += frame.has_air * _GENEROUS * rough.shape[1] * np.mean(rough**2)
                 power = np.minimum(power, roundness.most_power + _LEAST_POWER / usual)
             # An image takes up more of the low frequencies, so they are no weaker than they seem.
             self.power = np.flip(np.maximum.accumulate(np.flip(power), self.axis))

@@ -30,6 +30,8 @@ from odl_nid.recipes.running.direct import can_run, learned_image, noise_gain
 
 _FAINT = 0.25  # of a sample's noise, as from the noise of some twenty flat fields
 _VIEWS_PER_COLUMN = 1  # in a first look at binned data
+_BROAD_RING = 0.05  # of the contrast: the largest step that a broad ring is taken to cause
+_STRONG = 0.6  # of a binned sample's noise. Weaker rings are fitted only if they show as stripes.
 _SMOOTHER = (2.0, 1.4)  # The strengths of the images that rings are fitted against.
 _EXPLAINS = 0.4  # Effects that leave more than this share of a large misfit are not its cause.
 
@@ -75,7 +77,7 @@ def shared_effects(
     """Return the effects that all rows share, fitted on binned data.
 
     Those of single pixels are among them only if nothing had to be binned. Otherwise they are left
-    as wishes for `pixel_effects`, where those that have shown are forced.
+    as wishes for `pixel_effects`, where the strong ones are forced.
     """
     wishes = Wishes(*(a + b for a, b in zip(wishes.only(False), wishes.only(True))))
     if not (wishes.forced or wishes.tried and isinstance(kind_of(problem), Views)):
@@ -96,9 +98,8 @@ def shared_effects(
     found = [*fixed, *bench.effects.values()]
     forced, tried = wishes.only(per_pixel=True)
     shown = tuple(each for each in tried if each.name in bench.effects)
-    if problem.domain.size > fitted.MOST_CELLS_FOR_BENCH:
-        least = _FAINT * bench.plan.noise * noise_gain(bench.raw) / step**0.5
-        shown = tuple(each for each in shown if spread(bench.effects[each.name]._fitted[0]) > least)
+    least = _STRONG * bench.plan.noise * noise_gain(bench.raw)
+    shown = tuple(each for each in shown if spread(bench.effects[each.name]._fitted[0]) > least)
     left = Wishes(forced + shown, tuple(each for each in tried if each not in shown))
     if spans != (1, 1):
         found = [each for each in found if each.per != "pixel" or each in fixed]
@@ -126,7 +127,11 @@ def _broad(
     if kind_of(problem).spans(most) == (1, 1):
         return []
     bench = Workbench(*_binned(problem, frame, most), shared, progress)
+    # Strong rings that an image has taken up leave it only by force, even on this finer grid.
+    bench.may_melt = any(each._may_hide(bench.projections, bench.frame) for each in wishes.forced)
     bench.settle(Wishes(wishes.forced))
+    if bench.may_melt:
+        bench.fit(True, _BROAD_RING)
     columns, rows = stacked(problem.data, problem).shape[1:]
     found = []
     for effect in (each for each in bench.effects.values() if each.per == "pixel"):

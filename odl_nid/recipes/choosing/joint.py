@@ -28,16 +28,22 @@ def _sides(axis: int) -> tuple[tuple[slice, ...], ...]:
 class Flatness:
     """A Gaussian prior on the steps between cells, each as wide as those near it in ``image``.
 
-    The image's edges pull only if it ``melts``.
+    The image's edges pull only if it ``melts``. Steps up to the share ``faint`` of the contrast
+    then pull as hard as under TV.
     """
 
-    def __init__(self, image: Array, contrast: float, has_air: bool, melts: bool) -> None:
+    def __init__(
+        self, image: Array, contrast: float, has_air: bool, melts: bool, faint: float
+    ) -> None:
         self.pairs = [_sides(axis) for axis in range(image.ndim)]
         variances = np.full_like(image, (_FLAT * contrast) ** 2)
         for low, high in self.pairs:
             share = (image[high] - image[low]) ** 2 / image.ndim
             variances[low] += share
             variances[high] += share
+        if faint:
+            beyond = np.maximum(variances / (faint * contrast) ** 2, 1)
+            variances = np.minimum(variances, _FLAT * contrast * np.sqrt(variances) * beyond**2)
         self.weights = [1 / np.maximum(variances[low], variances[high]) for low, high in self.pairs]
         self.air = has_air * _AIR_WEIGHT / (variances + image**2)
         self.diagonal = self.air.copy()

@@ -51,6 +51,9 @@ class Workbench:
         data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
         self.roundness = Roundness.of(data, weights, frame, is_round(self.projections))
         self.slack = np.zeros(self.roundness.edges.shape, problem.data.dtype)
+        # A round object's edges would go too, and a large grid's many edges outpull any prior.
+        is_small = problem.domain.size <= fitted.BENCH_CELLS[len(problem.domain.shape)]
+        self.may_melt = is_small and not self.roundness.is_round
         self.first_misfit = self.misfit()
 
     def _start(self) -> None:
@@ -122,7 +125,7 @@ class Workbench:
             return None
         return shifts._carrier(self.projections.shape[1], self.frame)
 
-    def _round(self, melts: bool = False) -> None:
+    def _round(self, melts: bool = False, faint: float = 0.0) -> None:
         """Linearise the active effects, and fit them along with the image.
 
         The image may hold a new effect as edges. A round that ``melts`` lets go of them.
@@ -142,14 +145,24 @@ class Workbench:
             for k, pattern, recipe in reversed(list(zip(active, patterns, recipes))):
                 limits = self.roundness if isinstance(effect, Rings) and not k else None
                 unknowns.append(
-                    Unknown(effect, pattern, left[k], seen, self.frame, melts, limits, carrier)
+                    Unknown(
+                        effect,
+                        pattern,
+                        left[k],
+                        seen,
+                        self.frame,
+                        melts,
+                        limits,
+                        carrier,
+                        k in effect._white,
+                    )
                 )
                 owners.append((name, recipe))
                 left = left - left[k] * recipe
         unknowns.append(Slack(self.roundness.edges, self.slack, weights))
         image = self.x.reshape(self.raw.domain.shape)
-        melts = melts and not self.roundness.is_round  # Its own edges would go as well.
-        flatness = Flatness(image, self.plan.contrast, self.frame.has_air, melts)
+        melts = melts and self.may_melt
+        flatness = Flatness(image, self.plan.contrast, self.frame.has_air, melts, faint)
         step, changes = joint_step(self.problem, flatness, unknowns, residual, weights, _ITERATIONS)
         for name in self.active:
             change = sum(
@@ -161,9 +174,10 @@ class Workbench:
         self._correct()
         self.progress.advance(_ITERATIONS)
 
-    def _fit(self, melts: bool) -> None:
+    def fit(self, melts: bool, faint: float = 0.0) -> None:
+        """Carry on with the active effects. `Flatness` explains the arguments."""
         for _ in range(_ROUNDS * melts):
-            self._round(melts=True)
+            self._round(True, faint)
         for _ in range(_ROUNDS):
             self._round()
 
@@ -234,7 +248,7 @@ class Workbench:
             self._begin(each, each._first_patterns)
         if not (forced or tried):
             return
-        self._fit(melts=bool(forced))
+        self.fit(melts=bool(forced))
         for sweep in range(_SWEEPS):
             # Views that shift much blur the image, which then shows any other effect as well.
             first = [each for each in tried if self._is_gross(each)]
@@ -245,10 +259,10 @@ class Workbench:
             for each in tried:
                 if each._comes_along and not self.roundness.is_round:
                     self._begin(each, [0])
-            self._fit(melts=any(shown) or any(each._is_linear for each in found))
+            self.fit(melts=any(shown) or any(each._is_linear for each in found))
             if first:  # The image still holds what the views' errors did to it.
                 self._start()
-                self._fit(melts=False)
+                self.fit(melts=False)
         self._drop_idle(tried)
 
 
