@@ -38,7 +38,7 @@ DETAILED, NOISE_LIMITED = 0.003, 1.5
 MOST_CELLS_FOR_CONTEST = 1_000_000
 
 # evidence.py: the residual's structure from which detail counts as lost.
-LOST_OVER_NOISE, LOST_OF_CONTRAST = 0.7, 0.007
+LOST_OVER_NOISE, LOST_OF_CONTRAST = 0.7, 0.0085
 
 # faults.py: the share of the data that may stay unexplained, beyond this many times the noise's
 # variance.

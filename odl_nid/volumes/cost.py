@@ -17,7 +17,7 @@ from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 _PER_CELL, _PER_SAMPLE = 60e-9, 30e-9
 _PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
 _FINAL_ITERATIONS, _FIRST_ITERATIONS = 70, 35
-_BENCH_ITERATIONS = 700  # on the binned data that effects are tried on
+_BENCH_ITERATIONS = 400  # on the binned data that effects are tried on
 _SERIES_PER_CELL = 0.6e-6  # The whole run, reading and writing included.
 _SCALING = 0.7  # The power of the thread count by which a run gets faster.
 _WINDOWS, _START_UP = 25.0, 5.0
@@ -31,8 +31,8 @@ def seconds_for(scan: Scan, solved_slices: int) -> float:
     per_slice += _PER_CELL_AND_VIEW * cells * views * bool(setup.distances)
     work = _FINAL_ITERATIONS * solved_slices + _FIRST_ITERATIONS * min(setup.slices, SAMPLE_SLICES)
     seconds = work * per_slice
-    if not setup.is_cone and _gets_series(scan):
-        seconds = _SERIES_PER_CELL * cells * solved_slices
+    if _gets_series(scan):  # A cone gets two passes.
+        seconds = (1 + setup.is_cone) * _SERIES_PER_CELL * cells * solved_slices
     small = min(cells * setup.slices, fitted.BENCH_CELLS[2 + setup.is_volume])
     samples = views * small / min(setup.size, fitted.BENCH_CELLS[2] ** 0.5)
     seconds += _BENCH_ITERATIONS * (_PER_CELL * small + _PER_SAMPLE * samples)

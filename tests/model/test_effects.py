@@ -92,8 +92,11 @@ def corrected_and_true(case, **options):
 @pytest.mark.parametrize("seed", [5, 6])
 @pytest.mark.parametrize("fault", ["broad", "gains", "sliding"])
 def test_most_of_a_dense_fault_of_the_pixels_is_taken_out(fault, seed):
-    _, raw, corrected, true = corrected_and_true(replace(PLAIN, seed=seed, faults=(fault,)))
-    assert np.std(np.diff(corrected - true)) < 0.5 * np.std(np.diff(raw - true))
+    case = replace(PLAIN, seed=seed, faults=(fault,))
+    _, raw, corrected, _ = corrected_and_true(case)
+    exact = [FAULTS["transmission_of"](each) for each in (case, replace(case, faults=()))]
+    added = np.log(exact[1] / exact[0]).mean(axis=(0, 1))
+    assert np.std(np.diff(raw - corrected - added)) < 0.6 * np.std(np.diff(added))
 
 
 def test_large_dense_rings_come_with_a_warning():

@@ -17,7 +17,8 @@ _MISPLACED = 0.15  # of the projections' second difference
 _MANY, _FEW = 0.7, 1.2
 _PARTS, _CLEAR = 10, 3.0  # of the scan, and times their scatter
 _STRONG = 0.01  # of the projections' range
-_WHOLE_TURN = 1.8 * np.pi
+# Within a shorter arc, the object's own detail can stay in one column.
+_HALF_TURN, _WHOLE_TURN = 0.8 * np.pi, 1.8 * np.pi
 _EDGE_OVER_USUAL = 12.0  # times the lower quartile of the second differences
 _LEAST_EDGE = 0.04  # of the projections' range
 _MOST_SAMPLES = 1 << 20
@@ -103,7 +104,11 @@ class Rings(Effect):
 
     def _guessed(self, data: Array, weights: Array, frame: Frame) -> Self | None:
         """Single pixels that stand out in most views would enter a first image as edges."""
-        if len(data) < 2 * _PARTS or data.size > _MOST_SAMPLES:
+        if (
+            len(data) < 2 * _PARTS
+            or data.size > _MOST_SAMPLES
+            or np.ptp(frame.angles) <= _HALF_TURN
+        ):
             return None
         means = means_by_parts(data, weights, _PARTS)
         bumps = means - ndimage.median_filter(means, 5, mode="mirror", axes=1)
@@ -147,7 +152,7 @@ class Rings(Effect):
 
     def _may_hide(self, projections: Array, frame: Frame) -> bool:
         """In half a turn, an image can explain each pixel's offset by half a ring."""
-        return bool(np.ptp(frame.angles) < _WHOLE_TURN) and not is_round(projections)
+        return bool(_HALF_TURN < np.ptp(frame.angles) < _WHOLE_TURN) and not is_round(projections)
 
     def _matters(self, projections: Array, weights: Array, frame: Frame) -> bool:
         sizes = np.abs(self._fitted).max(axis=0) * np.sqrt(weights.sum(axis=0))

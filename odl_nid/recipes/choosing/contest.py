@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from odl_nid._base.progress import Progress
+from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
@@ -20,7 +21,8 @@ from odl_nid.recipes.running.runner import Runner
 from odl_nid.recipes.running.state import State
 
 _ITERATIONS = 25
-_MARGIN = 2.0  # standard errors
+# In standard errors. The rival is cut short and untuned, which a picture's NID suffers from most.
+_MARGIN_IN_SCAN, _MARGIN_IN_PICTURE = 2.0, 4.0
 
 
 def _lead(problem: LinearProblem, plan: Plan, progress: Progress) -> float:
@@ -42,7 +44,7 @@ def _lead(problem: LinearProblem, plan: Plan, progress: Progress) -> float:
         state = State.at(training, problem.domain.flat(coarse))
     errors = []
     for each in (state, learned_image(training, plan.stronger(1 / fold.gain), progress)):
-        misses = np.zeros(problem.samples.size)
+        misses: Array = np.zeros(problem.samples.size)
         misses[fold.places] = each.residual[fold.places] - fold.offsets
         misses = misses.reshape(problem.samples.shape)
         if kind.has_views:  # With the ramp, a view's error counts as it does in the image.
@@ -64,5 +66,5 @@ def earns_its_place(
     """The series wins on fine detail. On a few flat shapes, only a contest can tell."""
     is_scan = kind_of(problem).has_views
     if may_refine if is_scan else problem.domain.size <= fitted.MOST_CELLS_FOR_CONTEST:
-        return _lead(problem, plan, progress) > _MARGIN
+        return _lead(problem, plan, progress) > (_MARGIN_IN_SCAN if is_scan else _MARGIN_IN_PICTURE)
     return tried.detail >= fitted.DETAILED and tried.errors <= fitted.NOISE_LIMITED

@@ -168,7 +168,9 @@ class Workbench:
             change = sum(
                 each * recipe for each, (owner, recipe) in zip(changes, owners) if owner == name
             )
-            self.effects[name] = self.effects[name]._moved(change, self.projections, self.frame)
+            self.effects[name] = self.effects[name]._moved(
+                np.asarray(change), self.projections, self.frame
+            )
         self.x, self.slack = self.x + step, self.slack + changes[-1].astype(step.dtype)
         self.projections = stacked(self.raw.project(self.x), self.raw)
         self._correct()

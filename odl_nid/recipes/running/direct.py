@@ -95,7 +95,7 @@ def learned_image(problem: LinearProblem, plan: Plan, progress: Progress) -> Sta
     seen, passes = seen_in(problem, problem.data), plan.passes
     wanted = problem.support
     if wanted is not None:
-        wanted = wanted.reshape(*problem.domain.shape[:2], -1).any(axis=2)
+        wanted = np.asarray(wanted.reshape(*problem.domain.shape[:2], -1).any(axis=2))
     for left in reversed(range(passes)):
         slices = run_series(series, seen, scale, spectrum, wanted) if scale else seen
         del seen

@@ -1,5 +1,7 @@
 """Line integrals and their weights from counts, by what each sample's neighbours predict."""
 
+from typing import Any
+
 import numpy as np
 
 from odl_nid._base.jit import kernel
@@ -13,7 +15,7 @@ _LEAST = 0.05  # photons
 
 
 @kernel
-def _middle(a: float, b: float, c: float, d: float) -> float:
+def _middle(a: Any, b: Any, c: Any, d: Any) -> Any:
     return (max(min(a, b), min(c, d)) + min(max(a, b), max(c, d))) * np.float32(0.5)
 
 
