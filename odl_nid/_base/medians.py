@@ -12,5 +12,6 @@ def sorted_columns(values: Array) -> Array:
 
 
 def column_medians(values: Array) -> Array:
-    rows, count = sorted_columns(values), len(values)
-    return (rows[:, (count - 1) // 2] + rows[:, count // 2]) / 2
+    """Return the medians along the first axis."""
+    rows, count = sorted_columns(values.reshape(len(values), -1)), len(values)
+    return ((rows[:, (count - 1) // 2] + rows[:, count // 2]) / 2).reshape(values.shape[1:])

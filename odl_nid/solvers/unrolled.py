@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from odl_nid._base.jit import kernel
 from odl_nid._base.threads import parallel, threads_for
 from odl_nid._base.validate import Array
 from odl_nid.functionals._kernels.series_step import add_gradient
@@ -47,8 +48,9 @@ class _Filters:
             plane = np.pad(plane, [(0, a - b) for a, b in zip(self.shape, self.plane)], "symmetric")
         waves = fft.rfft2(plane, workers=self.workers)
         waves *= gains
-        plane = fft.irfft2(waves, self.shape, overwrite_x=True, workers=self.workers)
-        return plane[: self.plane[0], : self.plane[1]]
+        # In two steps, since irfft2 would first copy the spectrum.
+        waves = fft.ifft(waves, axis=0, overwrite_x=True, workers=self.workers)[: self.plane[0]]
+        return fft.irfft(waves, self.shape[1], workers=self.workers)[:, : self.plane[1]]
 
 
 def as_seen(slices: Array, spectrum: Spectrum | None) -> Array:
@@ -65,6 +67,14 @@ def _margins(wanted: Array) -> Array:
     either = wanted | wanted[:, ::-1]
     outside = np.where(either.any(axis=1), np.argmax(either, axis=1), wanted.shape[1] // 2)
     return np.maximum(ndimage.minimum_filter1d(outside, 2 * _REACH + 1) - _REACH, 0)
+
+
+@kernel
+def _advance(change: Array, seen: Array, momentum: float, x: Array, ahead: Array) -> None:
+    for i in range(len(x)):
+        for j in range(x.shape[1]):
+            new = seen[i, j] + change[i, j]
+            x[i, j], ahead[i, j] = new, new + momentum * (new - x[i, j])
 
 
 def run_series(
@@ -91,12 +101,8 @@ def run_series(
         seen[k] = filtered(seen[k], sharpened)
 
     def data_step(kept: Array, momentum: float, k: int) -> None:
-        new = filtered(ahead[k] - seen[k], kept)
-        new += seen[k]
-        np.subtract(new, x[k], out=ahead[k])
-        ahead[k] *= momentum
-        ahead[k] += new
-        x[k] = new
+        ahead[k] -= seen[k]
+        _advance(filtered(ahead[k], kept), seen[k], np.float32(momentum), x[k], ahead[k])
 
     parallel(begin, each)
     momenta = [*series.momenta[1:], 0]

@@ -14,7 +14,7 @@ _THICKEST = 64  # Thicker slabs gain nothing, and an interruption would lose mor
 LIBRARIES = 400 << 20
 # Measured peaks, rounded up: per cell of the grid solved on, and per sample.
 _BYTES = {"fbp": (24, 36), "tv": (77, 36), "series": (24, 28)}
-_SERIES_CELLS = 48 << 20  # More in one slab would save little overlap, and take much memory.
+_SERIES_CELLS = 64 << 20  # More in one slab would save little overlap, and take much memory.
 _MOST_BYTES = (112, 36)
 _PER_FITTED_SAMPLE = 80
 _PER_RAY = 400  # Setting up the 2-D projector.

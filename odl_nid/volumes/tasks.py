@@ -12,6 +12,7 @@ import numpy as np
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
+from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.wishes import as_values
@@ -44,9 +45,8 @@ _BAND_SAMPLES = 1 << 23
 
 def digest(scan: Scan) -> str:
     """Return a hash of a scan's corrected samples."""
-    return hashlib.sha256(
-        b"".join(hashlib.sha256(np.ascontiguousarray(each).data).digest() for each in scan.samples)
-    ).hexdigest()
+    parts = parallel(lambda each: hashlib.sha256(np.ascontiguousarray(each).data), scan.samples)
+    return hashlib.sha256(b"".join(each.digest() for each in parts)).hexdigest()
 
 
 def busiest_slice(scan: Scan) -> int:
@@ -83,7 +83,8 @@ def band_of(scan: Scan, most: int) -> range:
     setup = scan.setup
     per_slice = len(scan.angles) * (setup.columns // setup.bin)
     count = max(min(most, _BAND_SAMPLES // per_slice), SAMPLE_SLICES)
-    return around_busiest(scan, count)
+    # The projector works on eight slices at once.
+    return around_busiest(scan, count if count >= setup.slices else count - count % 8 or count)
 
 
 def plan_for(

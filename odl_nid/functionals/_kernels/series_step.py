@@ -3,38 +3,21 @@
 import numpy as np
 
 from odl_nid._base.jit import borrowed, kernel
+from odl_nid._base.scratch import scratch_zeros
 from odl_nid._base.threads import parallel, spans, threads_for
 from odl_nid._base.validate import Array
-from odl_nid.functionals._kernels.correlation import Taps, correlate, in_tiles
+from odl_nid.functionals._kernels.series_tiles import WIDTH, filters_per_tile, fluxes, spread
 
-_RUN = 144  # Cells whose responses stay in the first cache.
-_LEAST = Taps.LEAST
-_ONE = np.float32(1)
+_RUN = 288  # Cells whose responses stay in the first cache.
+_BAND = 1 << 17  # cells
 
 
 @kernel
 def _mirrored(index: int, count: int) -> int:
+    if -count <= index < count:  # A division is slow.
+        return max(index, -1 - index)
     index %= 2 * count
     return min(index, 2 * count - 1 - index)
-
-
-@kernel
-def _to_flux(responses: Array, gains: Array, group: int, factor: Array) -> None:
-    for first in range(len(gains)):
-        for i in range(_RUN):
-            factor[i] = _ONE
-        for k in range(first * group * _RUN, (first + 1) * group * _RUN, _RUN):
-            at = np.uint64(k)
-            for i in range(_RUN):
-                factor[i] += responses[at + np.uint64(i)] ** 2
-        a, b, c = gains[first, 0], gains[first, 1], gains[first, 2]
-        for i in range(_RUN):
-            q = _ONE / factor[i]
-            factor[i] = q * (a + q * (b + q * c))
-        for k in range(first * group * _RUN, (first + 1) * group * _RUN, _RUN):
-            at = np.uint64(k)
-            for i in range(_RUN):
-                responses[at + np.uint64(i)] *= factor[i]
 
 
 @kernel
@@ -44,58 +27,85 @@ def _add(target: Array, to: int, source: Array, at: int, count: int) -> None:
 
 
 @kernel
+def _copy_run(line: Array, first: int, count: int, out: Array) -> None:
+    """Copy ``count`` cells from ``first`` on. Those beyond the line's ends are mirrored."""
+    low, high = max(-first, 0), min(len(line) - first, count)
+    for i in range(low, high):
+        out[np.uint64(i)] = line[np.uint64(first + i)]
+    for start, stop in ((0, low), (high, count)):
+        for i in range(start, stop):
+            out[i] = line[_mirrored(first + i, len(line))]
+
+
+@kernel
+def _add_run(values: Array, first: int, count: int, line: Array) -> None:
+    """The transpose of `_copy_run`."""
+    low, high = max(-first, 0), min(len(line) - first, count)
+    _add(line, first + low, values, low, high - low)
+    for start, stop in ((0, low), (high, count)):
+        for i in range(start, stop):
+            line[_mirrored(first + i, len(line))] += values[i]
+
+
+@kernel
 def _some_rows(image: Array, start: int, stop: int, bank: tuple, work: tuple, out: Array) -> None:
-    image, out, margins = borrowed(image), borrowed(out), borrowed(bank[5])
-    (depth, height, width), group, (planes, rows, columns) = bank[0], bank[1], image.shape
-    forth, back, gains = borrowed(bank[2]), borrowed(bank[3]), borrowed(bank[4])
-    offsets, strides, factor = borrowed(work[0]), borrowed(work[1]), borrowed(work[2])
-    lines, flow = borrowed(work[3]), borrowed(work[4])
-    responses, parts = borrowed(work[5]), borrowed(work[6])
-    flat, scattered = responses.reshape(-1), parts.reshape(-1)
-    reach, pitch = width // 2, len(lines) // (depth * height)
+    image, out, margins = borrowed(image), borrowed(out), borrowed(bank[6])
+    (depth, height, width), group, covered = bank[:3]
+    forth, back, gains = borrowed(bank[3]), borrowed(bank[4]), borrowed(bank[5])
+    offsets, back_offsets = borrowed(work[0]), borrowed(work[1])
+    lines, flux = borrowed(work[2]), borrowed(work[3])
+    (planes, rows, columns), pitch, rim = image.shape, lines.shape[1], width - 1
+    near = np.empty((len(covered), 2), np.int64)
     for plane in range(planes):
         for row in range(start, stop):
-            flow.fill(0)
-            for k in range(depth * height):
-                a = _mirrored(plane + k // height - depth // 2, planes)
-                line = image[a, _mirrored(row + k % height - height // 2, rows)]
-                for i in range(columns):
-                    lines[np.uint64(k * pitch + reach + i)] = line[i]
-                for i in range(reach):
-                    for rim in (-1 - i, columns + i):
-                        lines[k * pitch + reach + rim] = line[_mirrored(rim, columns)]
+            for k in range(len(near)):
+                near[k, 0] = _mirrored(plane + k // height - depth // 2, planes)
+                near[k, 1] = _mirrored(row + k % height - height // 2, rows)
             end = columns - margins[row]
-            for at in range(margins[row], end, _RUN):
-                inside = min(_RUN, end - at)
-                correlate(lines[at:], offsets, forth, max(inside, _LEAST), responses, 0)
-                _to_flux(flat, gains, group, factor)
-                correlate(flat, strides, back, max(inside, _LEAST), parts, 0)
-                for k in range(len(offsets)):
-                    _add(flow, at + offsets[k], scattered, k * _RUN, inside)
-            for k in range(depth * height):
-                a = _mirrored(plane + k // height - depth // 2, planes)
-                line = out[a, _mirrored(row + k % height - height // 2, rows)]
-                _add(line, 0, flow, k * pitch + reach, columns)
-                for i in range(reach):
-                    for rim in (-1 - i, columns + i):
-                        line[_mirrored(rim, columns)] += flow[k * pitch + reach + rim]
+            for at in range(margins[row], end, _RUN - rim):
+                count, first = min(_RUN - rim, end - at), at - width // 2
+                for k in range(len(near)):
+                    _copy_run(image[near[k, 0], near[k, 1]], first, count + rim, lines[k])
+                for cell in range(0, count, WIDTH):
+                    for tile in range(len(forth)):
+                        to = tile * forth.shape[2] * pitch + rim + cell
+                        places = cell, len(offsets), to, pitch
+                        fluxes(lines, offsets, forth[tile], gains[tile], group, flux, places)
+                for k in range(len(flux)):
+                    for i in range(rim + count, 2 * rim + count):
+                        flux[k, i] = 0
+                spread(flux, back_offsets, back, covered, lines, (count + rim, len(back), pitch))
+                for k in range(len(near)):
+                    _add_run(lines[k], first, count + rim, out[near[k, 0], near[k, 1]])
 
 
 def _band(image: Array, band: tuple[int, int], bank: tuple, out: Array) -> None:
-    (depth, height, width), group, forth, back, gains, _ = bank
-    pitch = image.shape[2] + width + _LEAST
-    offsets = np.add.outer(np.arange(depth * height) * pitch, np.arange(width)).ravel()
-    rows = [(len(each) * each.shape[2], _RUN) for each in (forth, back)]
-    shapes = _RUN, depth * height * pitch, depth * height * pitch, *rows
-    buffers = (np.zeros(shape, np.float32) for shape in shapes)
-    work = offsets, np.arange(len(gains) * group) * _RUN, *buffers
-    _some_rows(image, *band, bank, work, out)
+    (_, _, width), _, covered, forth, back, _, _ = bank
+    pitch, taps = _RUN + WIDTH + 16 * (width // 8 + 1), np.arange(width)
+    offsets = np.add.outer(np.arange(len(covered)) * pitch, taps).ravel()
+    back_offsets = np.add.outer(np.arange(len(back) // width) * pitch, taps[::-1]).ravel()
+    with scratch_zeros((len(covered) + len(forth) * forth.shape[2], pitch), np.float32) as room:
+        work = offsets, back_offsets, room[: len(covered)], room[len(covered) :]
+        _some_rows(image, *band, bank, work, out)
+
+
+def _arranged(filters: Array, gains: Array) -> tuple:
+    """Return the filters' shape, and their numbers in the order in which the tiles read them."""
+    taps, group = (1, *filters.shape[1:])[-3:], len(filters) // len(gains)
+    covered, each = taps[0] * taps[1], filters_per_tile(group)
+    back = filters.reshape(len(filters), covered, -1).swapaxes(1, 2).reshape(-1, covered)
+    forth = np.zeros((-(-len(filters) // each), each, covered * taps[2]), np.float32)
+    forth.reshape(-1, forth.shape[2])[: len(filters)] = filters.reshape(len(filters), -1)
+    padded = np.zeros((len(forth), each // group, 3), np.float32)
+    padded.reshape(-1, 3)[: len(gains)] = gains
+    arrays = (np.array(a, np.float32, order="C") for a in (forth.swapaxes(1, 2), back, padded))
+    return taps, (0,) * group, (0,) * covered, *arrays
 
 
 def _members(count: int, side: int, offset: int) -> Array:
     """Return the cells of each block along one axis. Mirroring fills the outer ones."""
-    pads = offset % side, -(count + offset) % side
-    return np.pad(np.arange(count), pads, "symmetric").reshape(-1, side)
+    cells = np.arange(-(offset % side), count + -(count + offset) % side) % (2 * count)
+    return np.minimum(cells, 2 * count - 1 - cells).reshape(-1, side)
 
 
 @kernel
@@ -126,11 +136,11 @@ def _spread(coarse: Array, planes: Array, rows: Array, columns: Array, out: Arra
 
 
 def _add_one_scale(image: Array, filters: Array, gains: Array, margins: Array, out: Array) -> None:
-    weights, taps = filters.reshape(len(filters), -1), (1, *filters.shape[1:])[-3:]
-    bank = taps, len(weights) // len(gains), in_tiles(weights.T), in_tiles(weights), gains, margins
+    bank = *_arranged(filters, gains), margins
     # Threads take bands of rows, never two that touch at the same time.
-    threads = threads_for(64 * image.size)
-    bands = spans(image.shape[1], min(2 * threads, image.shape[1] // (2 * taps[1])))
+    # A field of view makes them uneven, so a large image is cut into many.
+    count = max(2 * threads_for(64 * image.size), image.size // _BAND)
+    bands = spans(image.shape[1], min(count, image.shape[1] // (2 * filters.shape[-2])))
     for parity in (0, 1):
         parallel(lambda band: _band(image, band, bank, out), bands[parity::2])
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from odl_nid._base.medians import column_medians
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Frame
 from odl_nid.model.effects.rings import means_by_parts, mirrored, one_sided
@@ -27,9 +28,10 @@ def _smooth(values: Array, width: float) -> Array:
 def has_stripes(data: Array, weights: Array, frame: Frame) -> bool:
     """Tell, with no solve, whether some pixel stands out from its neighbours in most views."""
     some = np.s_[:: len(data) // _MOST_VIEWS + 1]
-    bends = ndimage.correlate1d(fill_gaps(data[some], weights[some] > 0), [1, -2, 1], axis=1)
-    usual = np.median(bends, axis=0, keepdims=True)
-    scatter = np.median(np.abs(bends - usual), axis=0, keepdims=True)
+    padded = np.pad(fill_gaps(data[some], weights[some] > 0), [(0, 0), (1, 1), (0, 0)], "edge")
+    bends = np.diff(padded, 2, axis=1)
+    usual = column_medians(bends)[None]
+    scatter = column_medians(np.abs(bends - usual))
     chance = 1.86 * scatter / len(bends) ** 0.5 + 1e-4 * np.abs(data[some]).max()
     return bool(np.any(np.abs(one_sided(usual, frame)) > _STRIPE * chance))
 

@@ -10,11 +10,12 @@ from scipy.special import chdtri
 
 from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Element, Layout, to_numpy
+from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem, read_data, read_weights
 from odl_nid.operators.fbp import fill_gaps
 
-_MOST_PATCHES = 30_000
+_MOST_PATCHES, _AT_ONCE = 30_000, 512
 _MOST_LINES = 200
 _ENOUGH = 1 << 22  # samples
 
@@ -90,19 +91,22 @@ def _texture(patches: Array, window: list[int]) -> Array:
 
 @kernel
 def _gram(rows: Array) -> Array:
-    """Return rowsᵀ·rows. BLAS would leave its threads spinning, in the way of ours."""
-    out = np.zeros((rows.shape[1], rows.shape[1]))
-    for row in rows:
-        for p in range(len(row)):
-            line, factor = out[p], row[p]
-            for q in range(len(row)):
-                line[q] += factor * row[q]
+    """Return the lower half of rows·rowsᵀ. BLAS would leave its threads spinning, in our way."""
+    out = np.zeros((len(rows), len(rows)))
+    for start in range(0, rows.shape[1], _AT_ONCE):
+        for p in range(len(rows)):
+            for q in range(p + 1):
+                total = 0.0
+                for i in range(start, min(start + _AT_ONCE, rows.shape[1])):
+                    total += rows[p, np.uint64(i)] * rows[q, np.uint64(i)]
+                out[p, q] += total
     return out
 
 
 def _smallest_level(patches: Array) -> float:
-    centred = patches - patches.mean(axis=0)
-    spectrum = np.linalg.eigvalsh(_gram(centred.astype(float)) / len(patches))
+    centred = transposed(patches.astype(float, copy=False))
+    centred -= centred.mean(axis=1, keepdims=True)
+    spectrum = np.linalg.eigvalsh(_gram(centred) / len(patches))
     # Noise eigenvalues scatter evenly about their mean; signal ones pull the mean upward.
     while len(spectrum) > 2 and spectrum.mean() > np.median(spectrum):
         spectrum = spectrum[:-1]

@@ -31,6 +31,7 @@ from odl_nid.recipes.running.runner import Runner
 _ITERATIONS = 30  # in a round
 _ROUNDS, _SWEEPS = 2, 5
 _UNPROMPTED = 2.0  # times the usual scores, for a fit that no residual has called for
+_HELD = 2.5  # A view's effect is at most this many times what the residual shows of it.
 _RUN = 6  # columns
 _MISPLACED = 0.3  # The error of square cells, over the projections' second difference.
 _WILD = 6.0  # deviations, beyond which a residual counts for less
@@ -205,16 +206,20 @@ class Workbench:
     def _take_up(self, effect: Effect) -> bool:
         """Begin to fit what shows of an effect. Tell whether anything new does."""
         effect = self.effects.get(effect.name, effect)
+        if effect.per == "view" and effect.parameters is None and not self._weighs(effect, _HELD):
+            return False
         return bool(patterns := self.shown(effect)) and self._begin(effect, patterns)
 
-    def _is_gross(self, effect: Effect) -> bool:
-        """Tell whether a new effect of the views matters even as the residual alone shows it."""
-        if effect.per != "view" or effect.name in self.active or not self.shown(effect):
-            return False
+    def _weighs(self, effect: Effect, factor: float) -> bool:
+        """Tell whether it would matter at ``factor`` times what the residual alone shows."""
         weights = self._trust(effect._doubt(self.projections, self.frame))
         scores = Scores(effect, self.projections, weights, self.frame)
-        rough = effect._with(scores.parameters(dict(enumerate(scores.of(-self.residual)))))
-        return rough._matters(self.projections, weights, self.frame)
+        rough = scores.parameters(dict(enumerate(scores.of(-self.residual))))
+        return effect._with(factor * rough)._matters(self.projections, weights, self.frame)
+
+    def _is_gross(self, effect: Effect) -> bool:
+        is_new = effect.per == "view" and effect.name not in self.active
+        return is_new and bool(self.shown(effect)) and self._weighs(effect, 1)
 
     def _try(self, effect: Effect) -> bool:
         """Fit an effect that no residual shows, and go back if it does not matter."""

@@ -72,7 +72,8 @@ def carry_out(
 ) -> State:
     """Solve as planned. ``start`` is the plan's image from a coarser grid."""
     if plan.family == FILTERED:
-        return State.at(problem, kind_of(problem).filtered())
+        x = kind_of(problem).filtered()
+        return State(problem, x, x[:1])
     problem = plan.bounded(problem)
     if plan.passes:
         return learned_image(problem, plan, progress)
