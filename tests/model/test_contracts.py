@@ -72,6 +72,15 @@ def test_the_noise_is_found_from_the_data(kind, rng):
     assert relative(found.x, truth) < relative(blind.x, truth)
 
 
+@pytest.mark.parametrize("noise", [0.03, 0.1])
+def test_lines_one_pixel_wide_are_no_outliers(noise, rng):
+    truth = photos.shepp_logan_phantom()[::6, ::6]
+    noisy = truth + rng.normal(0, noise, truth.shape)
+    found = nid.reconstruct(odl.IdentityOperator(square(len(truth))), noisy, method="tv")
+    assert found.noise == nid.noise.Gaussian()
+    assert relative(found.x, truth) < 0.7 * relative(noisy, truth)
+
+
 def fan(**options):
     angles, reach = odl.uniform_partition(0, 2 * np.pi, 40), 0.45 if options else 2.4
     return tomo.FanBeamGeometry(angles, odl.uniform_partition(-reach, reach, 48), 4, 2, **options)

@@ -27,6 +27,7 @@ _WIDEST_RANGE = 400  # of variances
 _OUT, _OUT_IF_SKEWED, _FAR_OUT = 4.0, 9.0, 8.0
 _LEAST_OUTLIERS, _HARM = 2, 0.12
 _WILD = 10.0
+_IN_PLAIN_PLACES = 0.2  # Their least energy where the image is plain, over that anywhere.
 _MOSTLY = 0.7
 _FAR_SHARE = 0.45  # of the outliers, from which they are a kind of their own
 # Limits: the least number of samples on one, and its ratio to the number on the next values.
@@ -85,6 +86,12 @@ def _scale_and_distances(evidence: Evidence, base: NoiseModel) -> tuple[float, A
     return scale, roots * evidence.excess / np.maximum(scale, roots * step * np.isfinite(step))
 
 
+def _are_detail(energies: Array, span: Array) -> bool:
+    """Outliers fall anywhere. Thin lines and corners also stand out, but only beside their like."""
+    is_plain = span <= min(np.median(span), 2 * np.percentile(span, 5))
+    return bool(energies[is_plain].mean() < _IN_PLAIN_PLACES * energies.mean())
+
+
 def with_outliers(evidence: Evidence, base: NoiseModel, streaks: bool = False) -> NoiseModel:
     """Return ``base``, or a model of the outliers beside it. They must show in calm places.
 
@@ -93,9 +100,11 @@ def with_outliers(evidence: Evidence, base: NoiseModel, streaks: bool = False) -
     if np.ptp(evidence.data) == 0:
         return base
     scale, distances = _scale_and_distances(evidence, base)
-    calm = evidence.unrest <= np.median(evidence.unrest)
-    distances, values = distances[calm], evidence.data[calm]
     out = distances > (_OUT if isinstance(base, Gaussian) else _OUT_IF_SKEWED)
+    if _are_detail(out * distances**2, evidence.span):
+        return base
+    calm = evidence.unrest <= np.median(evidence.unrest)
+    distances, values, out = distances[calm], evidence.data[calm], out[calm]
     are_wild = streaks and np.count_nonzero(distances > _WILD) >= _LEAST_OUTLIERS
     are_many = out.sum() >= _LEAST_OUTLIERS and np.sum(distances[out] ** 2) >= _HARM * len(out)
     if not (are_wild or are_many):

@@ -1,6 +1,7 @@
 """What the neighbours of samples on a grid say about them."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,16 @@ class Evidence(NamedTuple):
     excess: Array
     #: How much the signal changes nearby, which makes a prediction poor.
     unrest: Array
+    #: The range of all the samples near by, where a sample that is cast out is lost. Elsewhere
+    #: it is zero.
+    span: Array
 
     @staticmethod
     def of_fit(prediction: Array, data: Array, weights: Array) -> "Evidence":
         errors = data - prediction
-        whole = Evidence(prediction, data, weights, errors, np.abs(errors), np.zeros(len(data)))
+        whole = Evidence(
+            prediction, data, weights, errors, np.abs(errors), *np.zeros((2, len(data)))
+        )
         return whole.only(np.flatnonzero(weights > 0)[:: len(data) // _MOST_SAMPLES + 1])
 
     def only(self, picks: Array) -> "Evidence":
@@ -49,7 +55,19 @@ def mean_around(data: Array, known: Array, axes: int) -> Array:
     return np.where(count > 1e-3, total / np.maximum(count, 1e-3), data).astype(data.dtype)
 
 
-def from_neighbours(data: Array, weights: Array, axes: Sequence[int]) -> Evidence | None:
+def _span_around(data: Array, picks: Array, axes: Sequence[int]) -> Array:
+    """Return the range of the other samples within two steps of each pick."""
+    strides = [int(np.prod(data.shape[axis + 1 :])) for axis in axes]
+    values, low, high = data.ravel(), np.inf, -np.inf
+    for steps in filter(any, product(range(-2, 3), repeat=len(axes))):
+        near = values[picks + np.dot(steps, strides)]
+        low, high = np.minimum(low, near), np.maximum(high, near)
+    return np.subtract(high, low)
+
+
+def from_neighbours(
+    data: Array, weights: Array, axes: Sequence[int], is_redundant: bool = True
+) -> Evidence | None:
     """Compare samples with two neighbours on either side, along each of ``axes``.
 
     An impulse stands out along all of them, but an edge or a line does not.
@@ -79,7 +97,8 @@ def from_neighbours(data: Array, weights: Array, axes: Sequence[int]) -> Evidenc
     excess = np.maximum(np.maximum(values - high, low - values), 0).min(axis=0)
     signal = ((low + high) / 2).mean(axis=0) if len(long) == 1 else np.median(around, axis=(0, 1))
     unrest = (high - low).mean(axis=0)
-    return Evidence(signal, values, weights.flat[picks[whole]], errors[best], excess, unrest)
+    span = 0 * unrest if is_redundant else _span_around(data, picks[whole], long)
+    return Evidence(signal, values, weights.flat[picks[whole]], errors[best], excess, unrest, span)
 
 
 def without_impulses(data: Array, axes: int) -> Array:

@@ -20,7 +20,7 @@ from odl_nid.solvers.unrolled import as_seen, radii, run_series
 
 _ADDED = 0.3  # of the noise
 _STEP, _REACH = 1.2, 3
-_SIDE = {"picture": 256, "slice": 512, "volume": 192}
+_SIDE = {"picture": 192, "slice": 512, "volume": 192}
 _BLURS = np.linspace(0, 1.5, 31)
 _FOLDED = 0.8
 _CHEAP = 1 << 24  # Cells up to which a second pass is worth its few tenths of a dB.

@@ -70,7 +70,8 @@ def _fitted(model: NoiseModel, evidence: Evidence) -> NoiseModel:
 
 def _beside_neighbours(given: LinearProblem, values: Array, axes: Any = None) -> Evidence | None:
     values, weights = (each.reshape(given.samples.shape) for each in (values, given.weights))
-    return from_neighbours(values, weights, axes or range(-grid_of(given.operator.range).ndim, 0))
+    axes = axes or range(-grid_of(given.operator.range).ndim, 0)
+    return from_neighbours(values, weights, axes, kind_of(given).is_redundant)
 
 
 def _outliers_in(given: LinearProblem, values: Array, base: NoiseModel) -> NoiseModel:
