@@ -18,6 +18,25 @@ from odl_nid.io.shifted import shifted_rows
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 
 
+def _part_of_stream(file: Any, name: str, start: int, stop: int) -> bytes:
+    """Read only the sectors that hold these bytes. olefile's own streams load all of theirs."""
+    entry = file.root
+    for part in name.lower().split("/"):
+        entry = entry.kids_dict[part]
+    if entry.size < stop:
+        raise ValueError(f"{name} is cut short")
+    if entry.size < file.minisectorcutoff:  # Small streams share their sectors.
+        return file.openstream(name).read()[start:stop]
+    sector, pieces = entry.isectStart, []
+    for offset in range(0, stop, file.sectorsize):
+        if sector >= len(file.fat):
+            raise ValueError(f"{name} is cut short")
+        if offset + file.sectorsize > start:
+            pieces.append(file.getsect(sector))
+        sector = file.fat[sector]
+    return b"".join(pieces)[start % file.sectorsize :][: stop - start]
+
+
 class _Container:
     """Reads views that are divided by the reference image, and then shifted into register."""
 
@@ -62,17 +81,22 @@ class _Container:
             names = list(takewhile(self.file.exists, numbered))
         return [self.image(name).astype(np.float32) for name in names]
 
-    def image(self, name: str) -> Array:
+    def image(self, name: str, rows: slice = slice(None)) -> Array:
         group = name.split("/")[0]
         kinds = f"{group}/DataType", f"{group}/ImageInfo/DataType", "ImageInfo/DataType"
         code = self.number(next((k for k in kinds if self.file.exists(k)), kinds[-1]), "<u4")
         if code not in _TYPES:
             raise ScanError(f"{self.path} holds images of the unknown type {code}")
-        return self.values(name, _TYPES[code]).reshape(self.shape[1:])
+        dtype, wanted = np.dtype(_TYPES[code]), np.arange(self.shape[1])[rows]
+        if len(wanted) in (0, self.shape[1]) or not self.file.exists(name):
+            return self.values(name, dtype).reshape(self.shape[1:])[rows]
+        line, first = self.shape[2] * dtype.itemsize, wanted.min()
+        part = _part_of_stream(self.file, name, first * line, (wanted.max() + 1) * line)
+        return np.frombuffer(part, dtype).reshape(-1, self.shape[2])[wanted - first]
 
     def rows(self, index: int, rows: slice) -> Array:
         """Return some rows of a view, over its reference."""
-        image = self.image(f"ImageData{index // 100 + 1}/Image{index + 1}")[rows].astype(np.float32)
+        image = self.image(f"ImageData{index // 100 + 1}/Image{index + 1}", rows).astype(np.float32)
         if not self.references:
             return image
         place = index / max(self.shape[0] - 1, 1) * (len(self.references) - 1)

@@ -145,12 +145,23 @@ def test_zeiss_references_and_shifts_are_applied(sign, tmp_path, monkeypatch, rn
         def openstream(self, name):
             return BytesIO(streams[name].tobytes())
 
+    def part(_, name, start, stop):
+        return streams[name].tobytes()[start:stop]
+
     monkeypatch.setattr(zeiss.olefile, "OleFileIO", lambda _: Container())
+    monkeypatch.setattr(zeiss, "_part_of_stream", part)
     (tmp_path / "s.txrm").write_bytes(b"\xd0\xcf\x11\xe0")
     nid.reconstruct_volume(
         nid.load_scan(tmp_path, center_row=CENTRAL), tmp_path / "out.npy", method="tv"
     )
     check_ball(np.load(tmp_path / "out.npy"), 0.4)
+
+
+def test_rows_of_a_real_zeiss_file_match_its_whole_streams(measured):
+    with zeiss._open(next((measured / "scanners/zeiss").glob("*.txrm"))) as file:
+        whole = file.image("ImageData1/Image3")
+        for rows in (np.s_[:1], np.s_[37:101], np.s_[255:], np.s_[5:200:7], np.s_[9:2:-1]):
+            assert np.array_equal(file.image("ImageData1/Image3", rows), whole[rows])
 
 
 def test_a_real_zeiss_file_and_a_folder_of_png_files(measured):
