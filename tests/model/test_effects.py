@@ -35,6 +35,12 @@ def test_a_fault_is_named_and_taken_out(fault):
         assert pickle.loads(pickle.dumps(effect)).describe() == effect.describe()
 
 
+def test_bright_fringes_are_not_taken_for_the_air():
+    scan = FAULTS["load"](replace(PLAIN, columns=52, axis=24.0, faults=("fringes",)), center=24.0)
+    assert scan.sinogram.min() < -0.05
+    assert abs(np.median(scan.sinogram[:, -2:])) < 0.01
+
+
 @pytest.mark.parametrize("noise", [0.0, 0.004])
 def test_a_clean_scan_gets_no_effect_and_no_warning(noise):
     values, degrees = projections(60, columns=48, noise=noise)

@@ -31,12 +31,14 @@ class Unknown:
     The spectrum of the one and the places of the other are read off the ``present`` parameters and
     the residual. A vector of unknowns holds the series and the spikes. ``seen`` has the residual,
     its weights, and what those are once the effect's doubt is added to the noise. A ``carrier``
-    takes a pixel's samples to where they lie once the views are shifted back.
+    takes a pixel's samples to where they lie once the views are shifted back. ``number`` says which
+    of the effect's patterns this is.
     """
 
     def __init__(
         self,
         effect: Effect,
+        number: int,
         pattern: Array,
         present: Array,
         seen: tuple[Array, Array, Array],
@@ -44,7 +46,6 @@ class Unknown:
         is_new: bool,
         roundness: Roundness | None = None,
         carrier: Any = None,
-        is_white: bool = False,
     ) -> None:
         residual, weights, trust = seen
         self.per, self.pattern, self.axis = effect.per, pattern, int(effect.per == "pixel")
@@ -63,11 +64,11 @@ class Unknown:
             spikes = bumps * is_spike * (roundness.edges == 0 if roundness else 1)
             power = effect._power(rough - spikes, self.axis, frame) - 1 / usual
             power = np.maximum(_GENEROUS * power, _LEAST_POWER / usual)
-            if is_white:
+            if number in effect._white:
                 power[:] = power.flat[-1] * (1 + is_new * _OPEN / _GENEROUS)
             elif is_new:
                 power += _OPEN * np.mean(rough**2)
-            if roundness:  # Offsets may have any mean, since the air tells it.
+            if roundness and number == 0:  # Offsets may have any mean, since the air tells it.
                 power[:, 0] += frame.has_air * _GENEROUS * rough.shape[1] * np.mean(rough**2)
                 power = np.minimum(power, roundness.most_power + _LEAST_POWER / usual)
             # An image takes up more of the low frequencies, so they are no weaker than they seem.

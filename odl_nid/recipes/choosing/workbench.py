@@ -144,19 +144,9 @@ class Workbench:
             if effect._is_linear and effect.parameters is not None:
                 left = effect.parameters
             for k, pattern, recipe in reversed(list(zip(active, patterns, recipes))):
-                limits = self.roundness if isinstance(effect, Rings) and not k else None
+                limits = self.roundness if isinstance(effect, Rings) else None
                 unknowns.append(
-                    Unknown(
-                        effect,
-                        pattern,
-                        left[k],
-                        seen,
-                        self.frame,
-                        melts,
-                        limits,
-                        carrier,
-                        k in effect._white,
-                    )
+                    Unknown(effect, k, pattern, left[k], seen, self.frame, melts, limits, carrier)
                 )
                 owners.append((name, recipe))
                 left = left - left[k] * recipe

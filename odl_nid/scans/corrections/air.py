@@ -149,8 +149,9 @@ def air_offsets(
     air = sample[:, profile <= np.percentile(profile, 2) + 0.02 * span]
     if not as_released and (ends := outer_air(profile.T).T).sum() > 2:
         # Where pixels differ, the lowest of them are no fair sample of the air.
-        scatter = np.std(profile[ends])
-        if np.median(profile[ends]) - np.median(air) < 2.5 * scatter:
+        # Nor are bright fringes, which read less than calibrated air does.
+        outer, lowest = np.median(profile[ends]), np.median(air)
+        if outer - lowest < 2.5 * np.std(profile[ends]) or calibrated and outer < -lowest:
             air = sample[:, ends]
     if getattr(detector, "photon", None):  # The median of a few counts is not their mean.
         take_off(float(air.mean()), span)
