@@ -239,8 +239,13 @@ def make_plan(
         return measurement, Plan(FILTERED, noise=plan.noise, **given)
     with progress.task("choosing", usual_trial_iterations(problem, families)):
         runner, sign_is_open = _trial_runner(progress), sign_is_open and not plan.levels
-        wanted = (sign_is_open, may_refine, hurried, _doubts_psf(request.effects))
-        plan = choose_plan(problem, plan, families, runner, *wanted, tv)
+        doubts_psf = _doubts_psf(request.effects)
+        wanted = (sign_is_open, may_refine, hurried)
+        plan = choose_plan(problem, plan, families, runner, *wanted, doubts_psf, tv)
+    grows = measurement.noise != WHITE and not isinstance(measurement.noise, Around)
+    if plan.refit and doubts_psf is None and request.noise == "auto" and grows:
+        # The PSF's error outweighs the noise, and is no smaller where the picture is dark.
+        return make_plan(measurement, replace(request, noise=WHITE), progress, *wanted, whole_cells)
     if note := complaint(plan.misfit, plan.place):
         warned(note.topic, note.text, *note.options)
     from_stand_in = fitted.FROM_STAND_IN if problem.is_stand_in else 1.0

@@ -4,6 +4,7 @@ import pytest
 import skimage
 from hypothesis import given, settings, strategies as st
 from scipy import ndimage
+from scipy.io import loadmat
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
@@ -44,3 +45,10 @@ def test_a_psf_is_refitted_only_if_its_error_outweighs_the_noise():
     result = nid.reconstruct(wrong, data, method="tv")
     kept = nid.reconstruct(wrong, data, choices=result.choices | {"refit": False})
     assert psnr(result.x.data, truth) > psnr(kept.x.data, truth) + 0.1
+
+
+def test_a_doubted_psf_does_not_weigh_the_dark_parts_more(measured):
+    file = loadmat(measured / "levin2009/im01_ker01.mat")
+    space = odl.uniform_discr([0, 0], file["y"].shape, file["y"].shape, dtype="float32")
+    result = nid.reconstruct(nid.Blur(space, file["f"][::-1, ::-1]), file["y"], method="tv")
+    assert result.choices["refit"] and result.noise == nid.noise.Gaussian()
