@@ -17,6 +17,8 @@ NID_START = {
 }
 NID_START_WITH_LEVELS = {"edge_weight": 3.5, "tv_left": 0.25}
 GUIDED_START = {"edge_weight": 2.1, "edge_jump": 0.02, "reach": 3.0, "rounds": 3}
+# Below these, noise grows into speckles at small pores. Set on porous rods, foams and ellipsoids.
+GUIDED_LEAST_IN_VOLUME = {"edge_weight": 3.0, "edge_jump": 0.08}
 OWN_WEIGHT, OWN_JUMPS = 1.5, (0.02, 0.003, 0.1)  # operators.py
 GUIDED_ON_FINE_GRID = 1.3  # times that weight
 

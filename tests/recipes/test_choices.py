@@ -155,3 +155,15 @@ def test_a_trained_bank_denoises(tmp_path, monkeypatch, rng):
         relative(nid.LBFGSSolver(fit + bank).solve(noisy, 40).x, SCENE) for bank in banks
     )
     assert shipped < 0.35 * relative(noisy, SCENE) and shipped < brief < relative(noisy, SCENE)
+
+
+def test_guided_tv_leaves_no_more_speckles_in_a_volume_than_tv(tmp_path):
+    porous = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/porous.py"))
+    truth, density, _ = porous["save_porous"](tmp_path / "scan.h5", 192, 16, 170, 15_000, seed=5)
+    scan = nid.load_scan(tmp_path / "scan.h5", center=95.5, tilt=0)
+    guided, tv = (
+        scan.image(nid.reconstruct(scan, method=method, effects="none").x) / density - truth
+        for method in ("guided", "tv")
+    )
+    assert np.sum(guided[truth == 1] > 0.25) <= np.sum(tv[truth == 1] > 0.25)
+    assert np.std(guided) < np.std(tv)

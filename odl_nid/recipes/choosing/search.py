@@ -239,7 +239,11 @@ def choose_plan(
         best = tv if len(families) > 1 and tv.clearly_beats(best) else best
     if guess.levels:
         best = search.levels(best)
-    return best.plan.stronger(best.folds[0].gain)
+    plan = best.plan
+    if search.kind.has_views and len(problem.domain.shape) == 3:
+        floors = plan.family.least_in_volume(plan).items()
+        plan = plan.changed(**{name: max(plan.knobs[name], least) for name, least in floors})
+    return plan.stronger(best.folds[0].gain)
 
 
 def usual_trial_iterations(problem: LinearProblem, families: Sequence[Family]) -> int:

@@ -104,6 +104,10 @@ class Family:
         """Return the changes to `starts` for an operator whose own errors outweigh the noise."""
         return {}
 
+    def least_in_volume(self, plan: Settings) -> dict[str, float]:
+        """Return floors for a scanned volume's knobs, against faults that held-out views miss."""
+        return {}
+
     def in_units(self, proportions: Mapping[str, float], plan: Settings) -> dict[str, float]:
         """Return knobs from multiples of TV's weight and of the contrast."""
         return {

@@ -40,6 +40,10 @@ class Guided(Family):
     def cautious(self, plan: Settings) -> dict[str, float]:
         return self.in_units(fitted.PSF_GUIDED, plan)
 
+    def least_in_volume(self, plan: Settings) -> dict[str, float]:
+        """Averaging a fine grid takes out most speckles."""
+        return {} if plan.fine else self.in_units(fitted.GUIDED_LEAST_IN_VOLUME, plan)
+
     def functional(self, plan: Settings, problem: LinearProblem, image: Array) -> Functional:
         space, guide = problem.operator.domain, image.reshape(problem.domain.shape)
         threshold = plan.knobs["edge_jump"] / problem.side

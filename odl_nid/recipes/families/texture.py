@@ -48,6 +48,10 @@ class Texture(Guided):
     def cautious(self, plan: Settings) -> dict[str, float]:
         return self.in_units(fitted.PSF_GUIDED | fitted.PSF_TEXTURE, plan)
 
+    def least_in_volume(self, plan: Settings) -> dict[str, float]:
+        """The bank holds the speckles down."""
+        return {}
+
     def stages(self, plan: Settings, problem: LinearProblem, warm: bool) -> list[Stage]:
         """A volume from a coarser grid is a good guide already, and gains little from a second."""
         if warm and grid_of(problem.operator.domain).ndim == 3:
