@@ -9,7 +9,6 @@ from scipy import fft
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
-from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.learned import Tried
 from odl_nid.recipes.choosing.search import first_guess
@@ -22,7 +21,8 @@ from odl_nid.recipes.running.state import State
 
 _ITERATIONS = 25
 # In standard errors. The rival is cut short and untuned, which a picture's NID suffers from most.
-_MARGIN_IN_SCAN, _MARGIN_IN_PICTURE = 2.0, 4.0
+_MARGIN_IN_SCAN, _MARGIN_IN_PICTURE = -1.0, 4.0
+_BAND = 1 / 3  # of a view's frequencies. The higher ones would tell only whose grid is finer.
 
 
 def _lead(problem: LinearProblem, plan: Plan, progress: Progress) -> float:
@@ -39,9 +39,6 @@ def _lead(problem: LinearProblem, plan: Plan, progress: Progress) -> float:
     runner.remodel(state, guess := replace(guess, fine=kind.has_views))
     for _ in range(2):
         runner.round(state, guess.begin(GUIDED if guess.fine else FAMILIES["nid"]), 0, _ITERATIONS)
-    if guess.fine:  # Both are judged as they would be given out, with the same errors of the grid.
-        coarse = Average(problem.operator.domain)(state.problem.domain.element(state.x))
-        state = State.at(training, problem.domain.flat(coarse))
     errors = []
     for each in (state, learned_image(training, plan.stronger(1 / fold.gain), progress)):
         misses: Array = np.zeros(problem.samples.size)
@@ -49,7 +46,7 @@ def _lead(problem: LinearProblem, plan: Plan, progress: Progress) -> float:
         misses = misses.reshape(problem.samples.shape)
         if kind.has_views:  # With the ramp, a view's error counts as it does in the image.
             ramp = np.arange(misses.shape[1]).reshape(-1, *[1] * (misses.ndim - 2))
-            misses = fft.idct(fft.dct(misses, axis=1) * np.sqrt(ramp), axis=1)
+            misses = fft.dct(misses, axis=1) * np.sqrt(ramp) * (ramp < _BAND * len(ramp))
         errors.append(np.sum(misses**2, axis=1).ravel())
     gains = (errors[0] - errors[1])[errors[0] > 0]
     return float(gains.mean() / (gains.std() or math.inf) * math.sqrt(len(gains)))
