@@ -195,7 +195,7 @@ def load_scan(
     given_parts = {"center": center, "size": size, "tilt": tilt}
     left_open = tuple(name for name, value in given_parts.items() if value is None)
     raws = as_stored, as_stored if lost.size else found.raw
-    return replace(scan, _released=Earlier(scan, raws, all_radians, views, left_open))
+    return replace(scan, _released=Earlier(scan, raws, all_radians, views, left_open, detector))
 
 
 def _stated(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import Raw
 from odl_nid.scans.corrections.air import air_offsets
-from odl_nid.scans.corrections.detector import filled
+from odl_nid.scans.corrections.detector import Detector, filled
 from odl_nid.scans.corrections.released import ReleasedDetector, column_offsets
 from odl_nid.scans.corrections.repairs import repair
 from odl_nid.scans.corrections.survey import read_values, surveyed
@@ -40,10 +40,12 @@ class Earlier:
     views: slice | None
     #: The parts of the set-up that the user left open, which a stored run may have otherwise.
     left_open: tuple[str, ...]
+    #: Today's, with all the views.
+    detector: Detector | None = None
 
     def __call__(self, settings: dict[str, Any], version: int) -> Iterator[Scan]:
         """Yield the scans that a run's stored ``settings`` can stand for."""
-        return self._first(settings) if version == 1 else self._second(settings)
+        return (self._first, self._second, self._third)[version - 1](settings)
 
     def _scan(self, detector: ReleasedDetector, angles: Array, air: Array, **setup: Any) -> Scan:
         picked = range(len(angles))[self.views or slice(None)]
@@ -54,6 +56,10 @@ class Earlier:
             _air=air[picked],
             _setup=replace(self.scan.setup, **setup),
         )
+
+    def _fitted(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """Return the parts of the set-up that the stored run found for itself."""
+        return {name: settings[name] for name in ("cut", "room", "field_columns", *self.left_open)}
 
     def _first(self, settings: dict[str, Any]) -> Iterator[Scan]:
         """Version 1 fitted nothing but the axis, and either saw air in every view or in none."""
@@ -68,13 +74,12 @@ class Earlier:
         if angles is None:
             angles = np.deg2rad(np.linspace(0, 180, len(data), endpoint=False))
         for covered in (False, True):
-            air = air_offsets(sample, np.full((2, 1, 1), covered), detector, [], as_released=True)
+            air = air_offsets(sample, np.full((2, 1, 1), covered), detector, [], version=1)
             yield replace(self._scan(detector, angles, air, **setup), _repair=False)
 
     def _second(self, settings: dict[str, Any]) -> Iterator[Scan]:
         """Version 2 took rings off by a rule, and knew only half and whole turns."""
-        names = ["cut", "room", "field_columns", *self.left_open]
-        setup = {name: settings[name] for name in names}
+        setup = self._fitted(settings)
         for raw in self.raws[::-1]:
             detector, rows = _detector(raw, settings), raw.sample_rows
             arcs = [even_angles(name, raw.frames.shape[0]) for name in ARCS]
@@ -83,9 +88,21 @@ class Earlier:
                 if settings["repair"]:
                     surveyed_at = arcs[0] if self.radians is None else angles
                     repair(data, weights, surveyed_at, partial(column_offsets, axis=None))
-                air = surveyed(detector, data, weights, np.array(rows), [], as_released=True).air
+                air = surveyed(detector, data, weights, np.array(rows), [], version=2).air
                 for sense in (1, -1):
                     yield self._scan(detector, sense * angles, air, **setup)
+
+    def _third(self, settings: dict[str, Any]) -> Iterator[Scan]:
+        """Version 3 could take fringes for air, and missed stuck pixels under a changing flux."""
+        setup = replace(self.scan.setup, **self._fitted(settings))
+        yield (scan := replace(self.scan, _setup=setup, _stuck_first=False))
+        if self.detector:
+            data, weights = self.detector.read(rows := self.raws[1].sample_rows)
+            if settings["repair"]:
+                half_turn = even_angles("0:180", len(data))
+                repair(data, weights, half_turn if self.radians is None else self.radians)
+            air = surveyed(self.detector, data, weights, np.array(rows), [], version=3).air
+            yield replace(scan, _air=air[self.views or slice(None)])
 
 
 def as_released(scan: Scan, *_: Any) -> Iterator[Scan]:

@@ -31,7 +31,7 @@ from odl_nid.recipes.choosing.effects import frame_of, rings_alone
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
 from odl_nid.scans.corrections.released import ReleasedDetector, column_offsets
-from odl_nid.scans.corrections.repairs import repair
+from odl_nid.scans.corrections.repairs import drop_stuck, repair
 from odl_nid.scans.geometry.setup import Setup
 from odl_nid.scans.geometry.tilt import upright
 from odl_nid.scans.geometry.turns import snapped, unwrapped
@@ -62,6 +62,8 @@ class Scan:
     _remove_stripes: bool = field(kw_only=True)
     _setup: Setup = field(kw_only=True)
     _repair: bool = field(kw_only=True, default=False)
+    #: Whether stuck pixels are looked for before a changing flux is taken off, which hides them.
+    _stuck_first: bool = field(kw_only=True, default=True)
     _released: Callable[[dict[str, Any], int], Iterator["Scan"]] | None = field(
         kw_only=True, default=None
     )
@@ -174,10 +176,12 @@ class Scan:
 
     def _read(self, detector: Any, rows: range) -> tuple[Array, Array]:
         values, trust = detector.read(rows)
+        is_released = isinstance(detector, ReleasedDetector)
+        if self._repair and self._stuck_first and not is_released and np.ptp(self._air):
+            drop_stuck(values, trust)
         if self._air.any():
             values -= (trust > 0) * self._air[:, None, None].astype(np.float32)
         if self._repair:
-            is_released = isinstance(detector, ReleasedDetector)
             rule = partial(column_offsets, axis=self.center) if is_released else None
             repair(values, trust, unwrapped(self.angles), rule)
         if self._remove_stripes:

@@ -18,7 +18,7 @@ from odl_nid.volumes.tasks import Solved
 
 # Version 1 had no repairs and no fitted geometry, and version 2 no effects. `Scan.as_released`
 # carries their runs on.
-VERSION = 3
+VERSION = 4
 
 
 class Store:

@@ -136,3 +136,7 @@ def test_the_carrier_moves_samples_as_undoing_the_shifts_does(seed):
     frame, data = nid.effects.Frame(*np.zeros((3, 1, 1, 1))), rng.random((5, 12, 2))
     moved = (shifts._carrier(12, frame) @ data.reshape(-1, 2)).reshape(data.shape)
     assert relative(moved, shifts.undo(data, np.ones_like(data), frame)[0]) < 1e-6
+
+
+def test_the_blur_that_fringes_leave_is_not_taken_for_a_flat_response():
+    assert [each.name for each in errors_of(FAULTS["draw"](12057))[1].effects] == ["fringes"]

@@ -96,6 +96,18 @@ def repaired_run():
     Path("mended.npy.json").unlink()
 
 
+def misread_run():
+    """A run that took bright fringes for air, and missed a stuck pixel under a changing flux."""
+    attenuation, degrees = projections(views=24, rows=24, columns=24, center=11.7, noise=0.003)
+    attenuation = np.pad(attenuation, [(0, 0), (0, 0), (10, 10)])
+    attenuation += np.sqrt(np.maximum(1 - ((np.arange(44) - 21.7) / 12) ** 2, 0))
+    attenuation[..., 1:-1] -= 0.8 * np.diff(attenuation, 2)
+    attenuation += np.random.default_rng(0).normal(0, 0.05, (24, 1, 1))
+    attenuation[:, 3, 18] = 0.2
+    write_exchange("misread.h5", attenuation, degrees)
+    half_finished("misread.h5", "misread.npy", ["--memory", "4.8M", "--method", "tv"])
+
+
 def checkpoint():
     operator, data, _ = ct_problem(12, 10, dtype="float64")
     objective = least_squares(operator, data) + nid.TotalVariation(operator.domain, 1e-3)

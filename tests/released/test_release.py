@@ -124,6 +124,14 @@ def test_a_run_from_mended_samples_finishes_as_it_began(release, copies, run):
     assert relative(volume, np.load(output.with_name("mended.npy"))) < 0.01
 
 
+def test_a_run_from_misread_samples_finishes_as_it_began(copies, run):
+    output = copies / "2e60d0e/misread.npy"
+    kept = finished_slabs(output)
+    run("reconstruct", output.with_name("misread.h5"), "-o", output, "--method", "tv")
+    volume = np.load(output)
+    assert len(kept) < len(volume) and np.array_equal(volume[: len(kept)], kept)
+
+
 def test_a_released_record_serves_as_choices(stored, run):
     record = stored / "whole.h5.json"
     run("reconstruct", stored.parent / "scan.h5", "-o", stored / "a.npy", "--choices", record)

@@ -91,6 +91,20 @@ def test_bad_samples_are_mended(fault):
     assert relative(scan.data, clean.data) < 0.7 * relative(raw.data, clean.data)
 
 
+def test_stuck_pixels_are_found_under_a_changing_flux():
+    counts = FAULTS["counts_of"](case := replace(PLAIN, beam="stack", columns=40, axis=20.3))
+    counts *= np.random.default_rng(0).normal(1, 0.04, (len(counts), 1, 1))
+    counts[:, 5, 19] = 0.3 * case.dose
+    scan = FAULTS["load"](case, counts)
+    assert "flux" in [note.topic for note in scan.notes]
+    assert np.argwhere(~scan.samples[1].any(axis=0)).tolist() == [[5, 19]]
+
+
+def test_a_direction_that_stays_open_is_a_warning():
+    with pytest.warns(UserWarning, match="neither direction"):
+        FAULTS["load"](FAULTS["draw"](12074))
+
+
 @pytest.mark.parametrize("columns", [64, 300])
 @pytest.mark.parametrize("shape", ["cylinder", "tube", "wire"])
 def test_centred_and_thin_objects_are_no_faults(shape, columns):

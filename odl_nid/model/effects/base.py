@@ -85,6 +85,8 @@ class Effect:
     _is_linear = True
     #: Whether other effects mislead what found its steady part, which is then fitted with them.
     _comes_along = False
+    #: The names of the effects that its correction's own errors look like. They are not tried.
+    _mimics: tuple[str, ...] = ()
     #: The patterns whose parameters know nothing of their neighbours.
     _white: tuple[int, ...] = ()
     #: The leading patterns that are only there for the others to be orthogonal to.

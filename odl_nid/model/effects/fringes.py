@@ -56,6 +56,7 @@ class Fringes(Effect):
     energy: float | None = None
     distance: float | None = None
     _is_fitted = False
+    _mimics = ("response",)  # The filter leaves a blur, which flattens the densest peaks.
 
     def __post_init__(self) -> None:
         for name in ("delta_beta", "energy", "distance"):

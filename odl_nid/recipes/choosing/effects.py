@@ -86,6 +86,8 @@ def shared_effects(
     guessed = _guessed(problem, frame, wishes)
     # What is applied without a fit goes in before the binning, which would blur it.
     fixed = [each for each in guessed if not each._is_fitted or each in wishes.forced]
+    mimicked = {name for each in fixed for name in each._mimics}
+    wishes = wishes._replace(tried=tuple(e for e in wishes.tried if e.name not in mimicked))
     raw, spans = undone(problem, fixed, frame), kind_of(problem).spans()
     starts = [each for each in guessed if each not in fixed]
     starts = [each for each in starts if each.per != "pixel" or spans == (1, 1)]

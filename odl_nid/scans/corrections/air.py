@@ -12,6 +12,8 @@ from odl_nid.model.effects.base import outer_air
 from odl_nid.scans.corrections.detector import filled
 from odl_nid.scans.geometry.setup import MOST_ROOM
 
+#: The latest version of the unfinished work's format that changed the corrections.
+CURRENT = 4
 _EDGE = 0.025  # of the detector's width
 # Smaller air offsets, as a fraction of the largest attenuation, are left to the reconstruction.
 _LEAST_AIR = 0.02
@@ -118,9 +120,12 @@ def room_for(covered: Array) -> float:
 
 
 def air_offsets(
-    sample: Array, covered: Array, detector: Any, notes: list[Note], as_released: bool = False
+    sample: Array, covered: Array, detector: Any, notes: list[Note], version: int = CURRENT
 ) -> Array:
-    """Return the attenuation that air reads in each view, or zeros if none is to be taken off."""
+    """Return the attenuation that air reads in each view, or zeros if none is to be taken off.
+
+    An earlier ``version`` of the unfinished work's format gets the rules that it was made with.
+    """
     offsets = np.zeros(len(sample))
     calibrated = detector.values != "counts" or bool(detector.flats or detector.flat_level)
 
@@ -147,11 +152,12 @@ def air_offsets(
     profile = sample.mean(axis=0)
     span = float(np.percentile(sample, 99.5) - profile.min())
     air = sample[:, profile <= np.percentile(profile, 2) + 0.02 * span]
-    if not as_released and (ends := outer_air(profile.T).T).sum() > 2:
+    if version > 2 and (ends := outer_air(profile.T).T).sum() > 2:
         # Where pixels differ, the lowest of them are no fair sample of the air.
         # Nor are bright fringes, which read less than calibrated air does.
         outer, lowest = np.median(profile[ends]), np.median(air)
-        if outer - lowest < 2.5 * np.std(profile[ends]) or calibrated and outer < -lowest:
+        are_fringes = version > 3 and calibrated and outer < -lowest
+        if are_fringes or outer - lowest < 2.5 * np.std(profile[ends]):
             air = sample[:, ends]
     if getattr(detector, "photon", None):  # The median of a few counts is not their mean.
         take_off(float(air.mean()), span)

@@ -68,12 +68,25 @@ def _outliers(data: Array, noise: Array, turn: float) -> Array:
     return found
 
 
-def _unsteady(data: Array, may_wander: bool) -> Array:
-    """Tell which columns are stuck, or wander while their neighbours do not."""
+def _stuck(data: Array) -> Array:
+    """Tell which columns keep one value while their neighbours change."""
     rows, tenth = sorted_columns(data), (len(data) - 1) // 10
     moves = rows[:, -1 - tenth] - rows[:, tenth]
     sides = [ndimage.maximum_filter1d(moves, 3, origin=shift) for shift in (-1, 1)]
-    stuck = (moves == 0) & (np.minimum(*sides) > 0)
+    return (moves == 0) & (np.minimum(*sides) > 0)
+
+
+def drop_stuck(data: Array, weights: Array) -> None:
+    """Set the stuck pixels of arrays (views, rows, columns) to zero, with no weight."""
+    if len(data) >= _LEAST_VIEWS and data.shape[2] >= _LEAST_COLUMNS:
+        some = data[:: -(-len(data) // _MOST_VIEWS)]
+        stuck = np.array([_stuck(some[:, row]) for row in range(data.shape[1])])
+        data[:, stuck] = weights[:, stuck] = 0
+
+
+def _unsteady(data: Array, may_wander: bool) -> Array:
+    """Tell which columns are stuck, or wander while their neighbours do not."""
+    stuck = _stuck(data)
     parts = np.array_split(ndimage.correlate1d(data, _FOURTH, axis=1, mode="mirror"), 3)
     middles = [column_medians(part) for part in parts]
     spreads = [_spread(part - middle) for part, middle in zip(parts, middles)]

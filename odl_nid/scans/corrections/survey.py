@@ -10,6 +10,7 @@ from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array, one_of
 from odl_nid.io.raw import Frames, Raw, ScanError
 from odl_nid.scans.corrections.air import (
+    CURRENT,
     air_offsets,
     columns_between_slits,
     covered_edges,
@@ -185,7 +186,7 @@ def surveyed(
     weights: Array,
     rows: Array,
     notes: list[Note],
-    as_released: bool = False,
+    version: int = CURRENT,
 ) -> Survey:
     """Find the air and the object's edges in some mended rows."""
     usable = weights.any(axis=(0, 2))
@@ -194,9 +195,9 @@ def surveyed(
     lit = sample[..., seen[0] : seen[-1] + 1] if len(seen) > 3 else sample
     covered = covered_edges(lit)
     is_calibrated = detector.values != "counts" or detector.flats or detector.flat_level
-    if not as_released and is_calibrated and is_interior(lit):
+    if version > 2 and is_calibrated and is_interior(lit):
         covered[:] = True
-    air = air_offsets(lit, covered, detector, notes, as_released)
+    air = air_offsets(lit, covered, detector, notes, version)
     sample = (sample - air[:, None, None]).astype(np.float32)
     gaps = binary_opening(weights[:, usable] == 0, np.ones((1, 1, _WIDEST_GAP + 1), bool))
     return Survey(detector, sample, rows[usable], air, covered, notes, gaps)

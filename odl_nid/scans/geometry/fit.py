@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 from odl_nid._base.notes import Note, warned
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import Raw, ScanError
+from odl_nid.model.effects.base import is_round
 from odl_nid.scans.corrections.detector import filled
 from odl_nid.scans.corrections.repairs import repair
 from odl_nid.scans.corrections.survey import Survey
@@ -286,12 +287,11 @@ class Geometry:
         enough, stated = _CLEARLY if fitter.is_limited else 0.95, self.stated.reverse
         if stated is None:
             self.reverse = bool(ratio < enough)
-            how = (
-                "assumed; the fit cannot tell"
-                if enough <= ratio <= 1 / enough
-                else "found by the fit"
-            )
-            if _CLOSE < ratio < 1 / _CLOSE and fits[0].misfit > _SUSPECT:
+            is_open = enough <= ratio <= 1 / enough
+            how = "assumed; the fit cannot tell" if is_open else "found by the fit"
+            is_poor = _CLOSE < ratio < 1 / _CLOSE and fits[0].misfit > _SUSPECT
+            # The wrong way gives a mirror image, which only a round object can bear.
+            if is_poor or is_open and not is_round(np.nan_to_num(sinogram)[..., None]):
                 self._warn("neither direction of turning fits clearly better", "direction")
         else:
             how = "as given"
