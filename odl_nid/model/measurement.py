@@ -190,6 +190,8 @@ class Measurement:
     def corrected(self, before: LinearProblem, after: LinearProblem) -> "Measurement":
         """Return the measurement with what turned ``before`` into ``after`` as a part of it."""
         given = self.given
+        if after.operator is not before.operator:
+            given = replace(given, operator=after.operator)
         if after.weights is not before.weights:
             shares = after.weights / np.where(before.weights > 0, before.weights, np.inf)
             given = replace(given, weights=given.weights * shares.astype(given.weights.dtype))

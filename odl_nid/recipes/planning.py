@@ -15,7 +15,7 @@ from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.psf import PsfError
-from odl_nid.model.effects.undoing import undone
+from odl_nid.model.effects.undoing import taken_out, undone
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
@@ -313,7 +313,8 @@ def without_effects(
         effects = all_effects(problem, wishes, progress)
     if not effects:
         return measurement, []
-    return measurement.corrected(problem, undone(problem, effects, frame_of(problem))), effects
+    correct = undone if measurement.nonlinear else taken_out
+    return measurement.corrected(problem, correct(problem, effects, frame_of(problem))), effects
 
 
 def notes_of(effects: Sequence[Effect]) -> list[Note]:

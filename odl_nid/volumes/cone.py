@@ -29,7 +29,7 @@ def _on(
     scan: Scan, given: LinearProblem, whole: Scan, space: Space, weight: float
 ) -> LinearProblem:
     """Return the samples ``given`` of ``scan`` as a problem on ``space``, in ``whole``'s units."""
-    beam = read_beam(scan.geometry, space, (1, 1))
+    beam = read_beam(given.operator.geometry, space, (1, 1))
     operator = BeamTransform(
         space, beam, float(scan.operator.range.weighting.const) * weight, "fast"
     )

@@ -6,10 +6,11 @@ from typing import Any
 
 from odl_nid._base.progress import Progress
 from odl_nid.model.effects.base import Effect
-from odl_nid.model.effects.undoing import undone
+from odl_nid.model.effects.undoing import taken_out, with_moved_rays
 from odl_nid.model.effects.wishes import Wishes, as_values, from_values, in_order
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.problem import LinearProblem
+from odl_nid.operators.ray.beam import offsets_of
 from odl_nid.recipes.choosing.effects import frame_of, pixel_effects, shared_effects
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.scans.scan import Scan
@@ -72,14 +73,15 @@ class Instrument:
         known = [self._for_rows(each, wide) for each in self.effects]
         own = pixel_effects(problem, known, self.pixels, progress)
         if known or own:
-            problem = undone(problem, [*known, *own], frame_of(problem))
+            problem = taken_out(problem, [*known, *own], frame_of(problem))
         if wide != rows:
             inner = slice(rows.start - wide.start, rows.stop - wide.start)
             data, weights = (
                 each.reshape(problem.samples.shape)[..., inner].ravel()
                 for each in (problem.data, problem.weights)
             )
-            problem = replace(problem_of(part), data=data, weights=weights)
+            narrow = replace(problem_of(part), data=data, weights=weights)
+            problem = with_moved_rays(narrow, offsets_of(problem.operator.geometry))
         return Measurement(problem), own
 
     @staticmethod

@@ -115,7 +115,8 @@ def _filtered(
     if part.setup.is_cone:
         start = part.setup.margins()[2][0] + slab.first - first_row
         space = layers(part.space, start, start + slab.last - slab.first)
-        operator = ray_transform_onto(space, part.geometry, part.operator.range, 1, "fast")
+        geometry = measurement.given.operator.geometry
+        operator = ray_transform_onto(space, geometry, part.operator.range, 1, "fast")
         given = replace(measurement.given, operator=operator, support=None)
         measurement = replace(measurement, given=given)
     return solve(measurement, plan, Progress()).x.reshape(measurement.given.domain.shape)

@@ -16,6 +16,7 @@ from odl_nid.recipes import fitted
 
 FAULTS = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/faults.py"))
 PLAIN = FAULTS["Case"](5, "parallel", 180, 90, 80, 40.3, False, 0.0, 2e4, ())
+MEMORY = {"fbp": "3M", "tv": "6M"}
 
 
 def errors_of(case, **options):
@@ -140,3 +141,39 @@ def test_the_carrier_moves_samples_as_undoing_the_shifts_does(seed):
 
 def test_the_blur_that_fringes_leave_is_not_taken_for_a_flat_response():
     assert [each.name for each in errors_of(FAULTS["draw"](12057))[1].effects] == ["fringes"]
+
+
+def test_shifts_by_parts_of_a_pixel_cost_no_sharpness():
+    loss, said, topics = FAULTS["compare"](FAULTS["draw"](12028), "guided")
+    assert loss < 1 and "shifts" in topics and not said
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("method", ["fbp", "tv"])
+@pytest.mark.parametrize("beam", ["stack", "cone"])
+def test_slabs_move_their_rays_as_a_whole_solve_does(beam, method, tmp_path):
+    case = replace(PLAIN, beam=beam, arc=360, views=40, columns=32, axis=15.5)
+    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, case.views)
+    counts = np.tile(
+        FAULTS["counts_of"](case, np.exp(-FAULTS["lines_of"](case, shifts))), (1, 2, 1)
+    )
+    options = {"source_distance": 400, "detector_distance": 0} if beam == "cone" else {}
+    scan = nid.load_scan(
+        -np.log(counts / case.dose),
+        angles="0:360",
+        center=15.5,
+        tilt=0,
+        pixel_size=1,
+        axes="views,rows,columns",
+        values="attenuation",
+        **options,
+    )
+    known = nid.effects.Shifts()._with(np.array([shifts, 0 * shifts])[..., None, None])
+    whole = nid.reconstruct(scan, method=method, effects=[known])
+    left = nid.reconstruct(scan, choices=whole.choices, effects="none")
+    record = nid.reconstruct_volume(
+        scan, tmp_path / "out.npy", choices=whole.choices, effects=[known], memory=MEMORY[method]
+    )
+    slabs, whole, left = np.load(record["output"]), scan.image(whole.x), scan.image(left.x)
+    assert record["slabs"] > 1
+    assert relative(slabs[4:-4], whole[4:-4]) < 0.1 * relative(left[4:-4], whole[4:-4])

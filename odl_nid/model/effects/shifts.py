@@ -115,6 +115,11 @@ class Shifts(Effect):
                 data, weights = _read_at(data, weights, shifts / span, axis)
         return data, weights
 
+    def _split(self) -> tuple[Self, Array]:
+        """Return the effect with whole pixels across the axis, and each view's rest of a pixel."""
+        across, along = self._fitted
+        return self._with(np.array([np.round(across), along])), (across - np.round(across)).ravel()
+
     def _carrier(self, columns: int, frame: Frame) -> Any:
         """Return the matrix by which `undo` moves flat (views, columns) across the axis."""
         shifts = self._fitted[0] / frame.spans[0]

@@ -1,5 +1,6 @@
 """An ODL geometry read as plain lines, in the coordinates of a grid's cells."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from itertools import product
@@ -184,6 +185,21 @@ def is_readable(geometry: Any, space: Space) -> bool:
     return True
 
 
+def offsets_of(geometry: Any) -> Array | None:
+    """Return what `with_offsets` gave a geometry."""
+    return getattr(geometry, "_view_offsets", None)
+
+
+def with_offsets(geometry: Any, offsets: Array | None) -> Any:
+    """Return the geometry with each view's detector moved so far along its first axis.
+
+    ODL's parallel geometries cannot say that, so only `read_beam` heeds it.
+    """
+    geometry = copy.copy(geometry)
+    geometry._view_offsets = offsets
+    return geometry
+
+
 def read_beam(geometry: Any, space: Space, rays_per_bin: Any) -> Beam:
     """Read ``geometry``, with rays spread evenly over each bin."""
     _refuse_unsupported(geometry)
@@ -199,6 +215,8 @@ def read_beam(geometry: Any, space: Space, rays_per_bin: Any) -> Beam:
     frames = np.zeros((count, 2, ndim, ndim))
     frames[:, 0, 0] = geometry.det_refpoint(angles).reshape(count, ndim)
     frames[:, 0, 1:] = np.einsum("vij,aj->vai", rotations, axes)
+    if (offsets := offsets_of(geometry)) is not None:
+        frames[:, 0, 0] += offsets[:, None] * frames[:, 0, 1]
     if isinstance(geometry, tomo.DivergentBeamGeometry):
         sources = geometry.src_position(angles).reshape(count, ndim)
         refuse_source_inside(sources, space)

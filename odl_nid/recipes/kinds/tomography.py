@@ -12,7 +12,7 @@ from odl_nid._base.validate import Array
 from odl_nid.model.noise.level import best_blur
 from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import RayReducer, Window, view_runs
-from odl_nid.operators.ray.beam import Beam, is_readable, read_beam
+from odl_nid.operators.ray.beam import Beam, is_readable, offsets_of, read_beam, with_offsets
 from odl_nid.operators.ray.derived import BeamTransform
 from odl_nid.operators.ray.models import fast_pays
 from odl_nid.operators.ray.transform import is_ours, ray_transform_onto, sampling_of
@@ -83,6 +83,8 @@ class Tomography(Views):
         """Return the problem of every so many views."""
         problem, operator = self.problem, self.problem.operator
         geometry = operator.geometry[first::step]
+        if (offsets := offsets_of(operator.geometry)) is not None:
+            geometry = with_offsets(geometry, offsets[first::step])
         like = odl.rn(
             geometry.partition.shape,
             operator.range.dtype,
