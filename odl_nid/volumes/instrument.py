@@ -6,7 +6,7 @@ from typing import Any
 
 from odl_nid._base.progress import Progress
 from odl_nid.model.effects.base import Effect
-from odl_nid.model.effects.undoing import taken_out, with_moved_rays
+from odl_nid.model.effects.undoing import taken_out, undone, with_moved_rays
 from odl_nid.model.effects.wishes import Wishes, as_values, from_values, in_order
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.problem import LinearProblem
@@ -28,6 +28,8 @@ class Instrument:
     effects: tuple[Effect, ...] = ()
     #: What each slab is to fit for its own pixels.
     pixels: Wishes = Wishes()
+    #: Runs of version 3 interpolate shifted views instead, and their slabs must agree.
+    moves_rays: bool = True
 
     @staticmethod
     def fitted(scan: Scan, rows: range, wishes: Wishes, progress: Progress) -> "Instrument":
@@ -50,6 +52,7 @@ class Instrument:
             "fitted": [as_values(each) for each in self.effects],
             "forced": [each.name for each in self.pixels.forced],
             "tried": [each.name for each in self.pixels.tried],
+            "moves_rays": self.moves_rays,
         }
 
     @staticmethod
@@ -59,7 +62,7 @@ class Instrument:
         by_name = {each.name: each for each in (*wishes.forced, *wishes.tried)}
         forced, tried = (tuple(by_name[name] for name in values[k]) for k in ("forced", "tried"))
         effects = tuple(from_values(each, wishes) for each in values["fitted"])
-        return Instrument(effects, Wishes(forced, tried))
+        return Instrument(effects, Wishes(forced, tried), values.get("moves_rays", False))
 
     def corrected(
         self, scan: Scan, rows: range, part: Scan, progress: Progress
@@ -73,7 +76,8 @@ class Instrument:
         known = [self._for_rows(each, wide) for each in self.effects]
         own = pixel_effects(problem, known, self.pixels, progress)
         if known or own:
-            problem = taken_out(problem, [*known, *own], frame_of(problem))
+            correct = taken_out if self.moves_rays else undone
+            problem = correct(problem, [*known, *own], frame_of(problem))
         if wide != rows:
             inner = slice(rows.start - wide.start, rows.stop - wide.start)
             data, weights = (
