@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft
 
+from odl_nid._base.threads import get_num_threads
 from odl_nid._base.validate import Array
 from odl_nid._base.vectors import dot
 from odl_nid.model.effects.unknowns import Slack, Unknown
@@ -84,7 +85,8 @@ def _easing(problem: LinearProblem, flatness: Flatness, seen: float) -> Callable
 
     def eased(slope: Array) -> Array:
         slope = inside * slope
-        return alone * slope + inside * fft.idctn(waves * fft.dctn(slope))
+        spectrum = waves * fft.dctn(slope, workers=get_num_threads())
+        return alone * slope + inside * fft.idctn(spectrum, workers=get_num_threads())
 
     return eased
 

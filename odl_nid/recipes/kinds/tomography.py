@@ -25,6 +25,7 @@ SAMPLE_SLICES = 8
 _MOST_RAYS = 4
 _THINNED_VIEWS = 48
 _LEAST_BINNED, _LEAST_ROWS = 64, 8
+_FAST_WHEN_BINNED = 4e6  # cells times views. The effects' fit projects often enough for any gain.
 
 
 def row_activity(data: Array, weights: Array) -> Array:
@@ -108,6 +109,9 @@ class Tomography(Views):
     def faster(self) -> LinearProblem:
         if self._sampling[1] == "fast" or not fast_pays(self.beam, self.space):
             return self.problem
+        return self._fast()
+
+    def _fast(self) -> LinearProblem:
         rays = [places.shape[1] for places in self.beam.coordinates]
         return replace(self.problem, operator=self._modelled(self.space, rays, "fast"))
 
@@ -146,7 +150,9 @@ class Tomography(Views):
     def spans(self, most: int = 0) -> tuple[int, int]:
         _, columns, *rows = self.beam.shape
         across = along = 1
-        most = most or fitted.BENCH_CELLS[self.space.ndim]
+        # A few slices need no finer grid than a whole sample of them.
+        share = min(self.space.shape[2] / SAMPLE_SLICES, 1) if rows else 1
+        most = most or round(share * fitted.BENCH_CELLS[self.space.ndim])
         while self.space.size / (across**2 * along) > most and columns // across > _LEAST_BINNED:
             across += 1
             along = max(min(across, math.prod(rows) // _LEAST_ROWS), 1)
@@ -161,7 +167,8 @@ class Tomography(Views):
         views = np.arange(self.beam.shape[0])
         runs = np.where(views % step, -1, views // step)
         binned = RayReducer(self.problem, self.beam, "lengths").coarsened(coarse, runs, factors[1:])
-        return Tomography(binned).faster()
+        kind = Tomography(binned)
+        return kind._fast() if fast_pays(kind.beam, kind.space, _FAST_WHEN_BINNED) else binned
 
     def coarser(self) -> LinearProblem | None:
         """Where noise hides the finest detail, half the cells across hold most of the answer."""
