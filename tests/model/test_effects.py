@@ -12,7 +12,11 @@ from helpers import projections, relative, write_exchange
 from hypothesis import given, strategies as st
 
 import odl_nid as nid
+from odl_nid._base.progress import Progress
+from odl_nid.model.effects.wishes import Wishes
 from odl_nid.recipes import fitted
+from odl_nid.recipes.choosing.effects import pixel_effects
+from odl_nid.volumes.instrument import problem_of
 
 FAULTS = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/faults.py"))
 PLAIN = FAULTS["Case"](5, "parallel", 180, 90, 80, 40.3, False, 0.0, 2e4, ())
@@ -84,6 +88,17 @@ def test_rings_in_a_large_volume_are_fitted_without_a_solver(size, tmp_path, mon
         )
         images.append(scan.image(nid.reconstruct(scan, method="fbp", effects=effects).x))
     assert relative(images[2], images[0]) < max(0.4 * relative(images[1], images[0]), 0.1)
+
+
+def test_a_rough_images_errors_are_not_taken_for_rings(measured, monkeypatch):
+    """The pepper has no rings, and reaches beyond the detector of its cone."""
+    monkeypatch.setattr(fitted, "MOST_CELLS_FOR_BENCH", 1000)
+    beam = {"source_distance": 410.66, "detector_distance": 143.08, "pixel_size": 0.8}
+    known = {"angles": "0..360", "center": 69.5, "direction": "normal", "tilt": 0}
+    scan = nid.load_scan(measured / "pepper", dataset="*low_dose*", bin=3, **beam, **known)
+    problem = problem_of(scan)
+    [rings] = pixel_effects(problem, [], Wishes((nid.effects.Rings(),)), Progress())
+    assert rings.parameters[2].std() < 0.01
 
 
 def corrected_and_true(case, **options):

@@ -21,6 +21,7 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import summed
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.learned import try_series
+from odl_nid.recipes.choosing.verdict import unexplained
 from odl_nid.recipes.choosing.workbench import Workbench
 from odl_nid.recipes.families import LEARNED
 from odl_nid.recipes.kinds import kind_of
@@ -179,6 +180,8 @@ def _refined(
     for strength in _SMOOTHER:
         corrected = undone(problem, [*shared, fit], frame)
         state = learned_image(corrected, Plan(LEARNED, knobs=knobs).stronger(strength), progress)
+        if unexplained(corrected, state.residual, noise) > fitted.MISFIT_ALLOWED:
+            break  # The residual is then the image's own error, which would become false rings.
         projections, surplus = (stacked(e, problem) for e in (state.projections(), -state.residual))
         trust = weights / (noise**2 + weights * rings._doubt(projections, frame) ** 2)
         scores = Scores(rings, projections, trust.astype(weights.dtype), frame)
