@@ -23,7 +23,7 @@ _SCALING = 0.7  # The power of the thread count by which a run gets faster.
 _WINDOWS, _START_UP = 25.0, 5.0
 
 
-def seconds_for(scan: Scan, solved_slices: int) -> float:
+def seconds_for(scan: Scan, solved_slices: int, by_series: bool) -> float:
     """Estimate an automatic run that solves this many slices, overlaps included."""
     setup, views = scan.setup, len(scan.angles)
     cells = math.prod(setup.grid()[2]) / setup.slices
@@ -31,7 +31,7 @@ def seconds_for(scan: Scan, solved_slices: int) -> float:
     per_slice += _PER_CELL_AND_VIEW * cells * views * bool(setup.distances)
     work = _FINAL_ITERATIONS * solved_slices + _FIRST_ITERATIONS * min(setup.slices, SAMPLE_SLICES)
     seconds = work * per_slice
-    if _gets_series(scan):  # A cone gets two passes.
+    if by_series:  # A cone gets two passes.
         seconds = (1 + setup.is_cone) * _SERIES_PER_CELL * cells * solved_slices
     small = min(cells * setup.slices, fitted.BENCH_CELLS[2 + setup.is_volume])
     samples = views * small / min(setup.size, fitted.BENCH_CELLS[2] ** 0.5)
@@ -39,8 +39,8 @@ def seconds_for(scan: Scan, solved_slices: int) -> float:
     return _START_UP + (seconds + _WINDOWS) / get_num_threads() ** _SCALING
 
 
-def _gets_series(scan: Scan) -> bool:
-    """Tell whether the learned series is likely, which only the data can settle."""
+def _may_get_series(scan: Scan) -> bool:
+    """Tell whether the learned series suits the geometry. Only the data settle the rest."""
     half_turns = max(float(np.ptp(scan.angles)) / np.pi, 1)
     is_dense = scan.space.shape[0] * half_turns <= CELLS_PER_VIEW * len(scan.angles)
     return scan.setup.slices >= SAMPLE_SLICES and is_dense
@@ -60,8 +60,12 @@ def describe_cost(scan: Scan) -> str:
         return f"estimate: {error}"
     thicknesses = [slab.last - slab.first for slab in slabs]
     memory = LIBRARIES + working_bytes(scan, max(thicknesses), "auto", fine)
+    time = _duration(seconds_for(scan, sum(thicknesses), by_series=False))
+    if _may_get_series(scan):
+        quick = _duration(seconds_for(scan, sum(thicknesses), by_series=True))
+        time = f"{quick} if the data suit the learned method and else {time},"
     return (
-        f"estimate: about {_duration(seconds_for(scan, sum(thicknesses)))} on "
+        f"estimate: about {time} on "
         f"{get_num_threads()} thread{'s' * (get_num_threads() > 1)}, and "
         f"{format_bytes(memory)} of memory"
         + f", in {len(slabs)} slabs (--memory)"
