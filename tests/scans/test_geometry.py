@@ -100,6 +100,13 @@ def test_stuck_pixels_are_found_under_a_changing_flux():
     assert np.argwhere(~scan.samples[1].any(axis=0)).tolist() == [[5, 19]]
 
 
+@pytest.mark.parametrize("beam", ["parallel", "fan"])
+@pytest.mark.parametrize("shape, axis", [("cylinder", 53.8), ("tube", 46.2), ("cable", 12.4)])
+def test_a_round_object_shows_an_offset_axis(shape, axis, beam):
+    case = replace(PLAIN, beam=beam, arc=360, axis=axis, centred=shape)
+    assert quietly(FAULTS["load"], case).center == pytest.approx(axis, abs=0.5)
+
+
 def test_a_direction_that_stays_open_is_a_warning():
     with pytest.warns(UserWarning, match="neither direction"):
         FAULTS["load"](FAULTS["draw"](12074))

@@ -17,7 +17,7 @@ from odl_nid.scans.corrections.detector import filled
 from odl_nid.scans.corrections.repairs import repair
 from odl_nid.scans.corrections.survey import Survey
 from odl_nid.scans.geometry.axis import Fit, Fitter
-from odl_nid.scans.geometry.mirrors import half_turn_lag, lies_along_rows, seam_axis
+from odl_nid.scans.geometry.mirrors import half_turn_lag, lies_along_rows, round_axis, seam_axis
 from odl_nid.scans.geometry.misfit import Guess
 from odl_nid.scans.geometry.tilt import upright
 from odl_nid.scans.geometry.turns import coverage
@@ -31,6 +31,7 @@ _CLOSE = 0.8  # of another misfit
 _TIE, _RIVAL_CELLS = 0.9, 96
 _LOWER_ARCS = (90.0, 120.0, 150.0)  # degrees
 _SMOOTH, _VIEWS_FOR_SMOOTH = 0.2, 24  # the correlation of neighbouring views
+_ROUND_GAP = 1.0  # columns. A nearly centred object mirrors itself that far from the axis.
 _TILT_VIEWS = 240
 _MOST_TURNED = 1 << 30  # samples. Reading a few columns takes a pass over them all.
 ARCS = {
@@ -270,8 +271,13 @@ class Geometry:
             best = self._best_order(best, angles is not None)
         self.raw, self.angles, self.survey = best.raw, best.angles, best.survey
         fit = self._direction(best) if best.fits else None
-        if fit and not best.fitter.is_limited and not fit.is_final:
-            fit = self._tilted(best, fit)
+        if fit and not best.fitter.is_limited:
+            may_tilt = not fit.is_final
+            if (axis := round_axis(best.sinogram)) and abs(axis - fit.axis) > _ROUND_GAP:
+                # Other layers would explain a round object's shadow about any axis near the edge.
+                fit = fit._replace(axis=axis, is_final=True)
+            if may_tilt:
+                fit = self._tilted(best, fit)
         self._axis(best, fit)
 
     def _direction(self, layout: Reading) -> Fit:

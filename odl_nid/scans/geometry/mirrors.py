@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import is_round
 from odl_nid.model.effects.shifts import aligned_scatter
 from odl_nid.model.reducer import summed
 from odl_nid.scans.corrections.detector import filled
@@ -14,6 +15,8 @@ _COLUMNS, _PAIRS, _VIEWS = 128, 16, 16
 _LEAST_OVERLAP = 0.4  # of the detector
 _ALIKE = 0.6  # the correlation of a view's detail with that of its mirror image
 _LEAST_SIDE = 32
+_LEAST_PAIRS, _MOST_ODD = 5, 0.25  # columns on each side, and the share of the even part's variance
+_LEAST_SHADOW = 0.25  # of the deepest
 
 
 def _matches(first: Array, second: Array) -> Array:
@@ -64,6 +67,27 @@ def seam_axis(sinogram: Array, angles: Array) -> float | None:
         return None
     below, here, above = matches[best - 1 : best + 2]
     return float(best + (below - above) / (2 * (below - 2 * here + above))) / 2
+
+
+def round_axis(sinogram: Array) -> float | None:
+    """Return the column about which a round object's shadow mirrors itself, if it clearly does."""
+    values = filled(sinogram[:, None], np.isfinite(sinogram)[:, None])[:, 0].astype(float)
+    if not is_round(values[..., None]):
+        return None
+    profile, columns = values.mean(axis=0), np.arange(values.shape[1])
+
+    def oddness(axis: float) -> float:
+        reach = np.arange(0.5, min(axis, columns[-1] - axis))
+        left, right = (np.interp(axis + side * reach, columns, profile) for side in (-1, 1))
+        # In a stretch of air, one ring or the noise can mirror itself.
+        if np.minimum(left, right).max() < _LEAST_SHADOW * profile.max():
+            return np.inf
+        even = np.var(left + right)
+        return float(np.mean((left - right) ** 2) / even) if even else np.inf
+
+    axes = np.arange(_LEAST_PAIRS, columns[-1] - _LEAST_PAIRS, 0.125)
+    best = min(axes, key=oddness, default=None)
+    return float(best) if best is not None and oddness(best) < _MOST_ODD else None
 
 
 def lies_along_rows(survey: Survey) -> bool:
