@@ -33,11 +33,14 @@ def _matches(first: Array, second: Array) -> Array:
     return overlaps * products(first, second) / np.sqrt(np.maximum(sizes, 1e-300))
 
 
+def _without_gaps(sinogram: Array) -> Array:
+    known = np.isfinite(sinogram)
+    return filled(sinogram[:, None], known[:, None])[:, 0].astype(float)
+
+
 def _detail(sinogram: Array, width: float) -> Array:
     """Return the slopes, less those that stay in their columns."""
-    known = np.isfinite(sinogram)
-    values = filled(sinogram[:, None], known[:, None])[:, 0].astype(float)
-    values = ndimage.gaussian_filter1d(values, width, axis=1, mode="nearest")
+    values = ndimage.gaussian_filter1d(_without_gaps(sinogram), width, axis=1, mode="nearest")
     values -= ndimage.gaussian_filter1d(values, 6 * width, axis=1, mode="nearest")
     return values - np.median(values, axis=0)
 
@@ -71,7 +74,7 @@ def seam_axis(sinogram: Array, angles: Array) -> float | None:
 
 def round_axis(sinogram: Array) -> float | None:
     """Return the column about which a round object's shadow mirrors itself, if it clearly does."""
-    values = filled(sinogram[:, None], np.isfinite(sinogram)[:, None])[:, 0].astype(float)
+    values = _without_gaps(sinogram)
     if not is_round(values[..., None]):
         return None
     profile, columns = values.mean(axis=0), np.arange(values.shape[1])
