@@ -18,7 +18,8 @@ from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.effects import pixel_effects
 from odl_nid.volumes.instrument import problem_of
 
-FAULTS = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/faults.py"))
+BENCHMARKS = Path(__file__).parents[2] / "examples/benchmarks"
+FAULTS = runpy.run_path(str(BENCHMARKS / "faults.py"))
 PLAIN = FAULTS["Case"](5, "parallel", 180, 90, 80, 40.3, False, 0.0, 2e4, ())
 MEMORY = {"fbp": "3M", "tv": "6M"}
 
@@ -192,3 +193,16 @@ def test_slabs_move_their_rays_as_a_whole_solve_does(beam, method, tmp_path):
     slabs, whole, left = np.load(record["output"]), scan.image(whole.x), scan.image(left.x)
     assert record["slabs"] > 1
     assert relative(slabs[4:-4], whole[4:-4]) < 0.1 * relative(left[4:-4], whole[4:-4])
+
+
+def test_texture_is_not_taken_for_drifting_rings(tmp_path, monkeypatch):
+    """A fit of rings could take up whatever of the texture lingers in a column."""
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    save_object = runpy.run_path(str(BENCHMARKS / "learned.py"))["save_object"]
+    changes = []
+    for seed in (1, 2, 3):
+        save_object(path := tmp_path / "s.h5", "tissue", 3000, seed, size=80, rows=4, views=80)
+        scan = nid.load_scan(path, center=39.5, tilt=0)
+        images = [nid.reconstruct(scan, method="fbp", effects=e).x.data for e in ("auto", "none")]
+        changes.append(relative(*images))
+    assert np.mean(changes) < 0.05

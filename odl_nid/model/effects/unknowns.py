@@ -1,5 +1,6 @@
 """One pattern's parameters as unknowns of a least-squares problem, with the sizes to expect."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import fft, ndimage
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import SHARED_AXES, Effect, Frame
 from odl_nid.model.effects.rings import Roundness
+from odl_nid.model.effects.scores import decoys
 from odl_nid.model.noise.level import spread
 
 _KEPT = {"view": "v", "pixel": "cr", "scan": ""}
@@ -62,7 +64,11 @@ class Unknown:
             sure = summed_for(self.per, trust * pattern, pattern) + 1e-3 * usual
             is_spike = bumps**2 > _SPIKE**2 * np.maximum(spread(bumps) ** 2, 1 / sure)
             spikes = bumps * is_spike * (roundness.edges == 0 if roundness else 1)
-            power = effect._power(rough - spikes, self.axis, frame) - 1 / usual
+            feigned: Array | float = 1 / usual
+            if self.per == "pixel":
+                decoy = self._as_decoy(frame).back(weights * residual)[0]
+                feigned = np.maximum(feigned, effect._power(decoy / self.energy, self.axis, frame))
+            power = effect._power(rough - spikes, self.axis, frame) - feigned
             power = np.maximum(_GENEROUS * power, _LEAST_POWER / usual)
             if number in effect._white:
                 power[:] = power.flat[-1] * (1 + is_new * _OPEN / _GENEROUS)
@@ -77,6 +83,22 @@ class Unknown:
         held = np.where(spikes != 0, present, 0)
         self.start = np.array([present - held, held])
         self._shares = self.power / (self.power + 1 / usual)
+
+    def placebo(self, frame: Frame) -> "Unknown":
+        """Return unknowns of the same sizes, whose course in time no fault follows.
+
+        Fitted alongside and then discarded, they take from the image as much as these do. That
+        stays in the residual, and so shows how much of a fit is the object's own detail.
+        """
+        other = self._as_decoy(frame)
+        other.start = np.zeros_like(self.start)
+        other.variance = np.full_like(self.variance, self.variance.min())
+        return other
+
+    def _as_decoy(self, frame: Frame) -> "Unknown":
+        other = copy(self)
+        other.pattern = self.pattern * decoys(frame)[0].astype(self.pattern.dtype)
+        return other
 
     def _filtered(self, values: Array, gains: Array) -> Array:
         waves = fft.dct(values, axis=self.axis, norm="ortho")

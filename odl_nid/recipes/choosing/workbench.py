@@ -11,14 +11,13 @@ from odl_nid._base.validate import Array
 from odl_nid._base.vectors import dot
 from odl_nid.model.effects.base import Effect, Frame, bends_of, is_round
 from odl_nid.model.effects.rings import Rings, Roundness
-from odl_nid.model.effects.scores import Scores
+from odl_nid.model.effects.scores import Scores, beyond_chance
 from odl_nid.model.effects.shifts import Shifts
 from odl_nid.model.effects.undoing import stacked, undone
 from odl_nid.model.effects.unknowns import Slack, Unknown
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.noise.level import spread
 from odl_nid.model.problem import LinearProblem
-from odl_nid.model.reducer import summed
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.joint import Flatness, joint_step
 from odl_nid.recipes.choosing.search import first_guess
@@ -32,7 +31,6 @@ _ITERATIONS = 30  # in a round
 _ROUNDS, _SWEEPS = 2, 5
 _UNPROMPTED = 2.0  # times the usual scores, for a fit that no residual has called for
 _HELD = 2.5  # A view's effect is at most this many times what the residual shows of it.
-_RUN = 6  # columns
 _MISPLACED = 0.3  # The error of square cells, over the projections' second difference.
 _WILD = 6.0  # deviations, beyond which a residual counts for less
 
@@ -94,16 +92,8 @@ class Workbench:
             return []
         limit = _WILD / np.sqrt(np.where(weights > 0, weights, 1))
         surplus = np.clip(surplus, -limit, limit)
-        shared = _sharing(surplus * np.sqrt(weights)) if effect.per == "view" else 1.0
-        if effect.parameters is not None:
-            patterns = effect.patterns(self.projections, self.frame)
-            surplus = surplus + sum(map(np.multiply, effect.parameters, patterns))
-        scores = Scores(effect, self.projections, weights, self.frame).of(surplus)
-        return [
-            k
-            for k, each in enumerate(scores)
-            if effect._shows(each / (shared * margin), self.frame)
-        ]
+        scores = beyond_chance(effect, surplus, self.projections, weights, self.frame)
+        return [k for k, each in enumerate(scores) if effect._shows(each / margin, self.frame)]
 
     def _patterns(self, effect: Effect, weights: Array) -> tuple[list[Array], list[Array]]:
         """Return what to fit of an effect, and each of those as a sum of its own patterns."""
@@ -134,7 +124,7 @@ class Workbench:
         residual, weights = self.residual, self._trust(_MISPLACED * bends_of(self.projections))
         weights /= np.maximum(np.abs(residual) * np.sqrt(weights) / _WILD, 1)
         unknowns: list[Unknown | Slack] = []
-        owners = []
+        owners, placebos = [], []
         for name, active in self.active.items():
             effect = self.effects[name]
             patterns, recipes = self._patterns(effect, weights)
@@ -145,12 +135,13 @@ class Workbench:
                 left = effect.parameters
             for k, pattern, recipe in reversed(list(zip(active, patterns, recipes))):
                 limits = self.roundness if isinstance(effect, Rings) else None
-                unknowns.append(
-                    Unknown(effect, k, pattern, left[k], seen, self.frame, melts, limits, carrier)
-                )
+                new = Unknown(effect, k, pattern, left[k], seen, self.frame, melts, limits, carrier)
+                unknowns.append(new)
+                if effect.per == "pixel" and k == 0:  # A placebo for drifts weakens real ones.
+                    placebos.append(new.placebo(self.frame))
                 owners.append((name, recipe))
                 left = left - left[k] * recipe
-        unknowns.append(Slack(self.roundness.edges, self.slack, weights))
+        unknowns += [*placebos, Slack(self.roundness.edges, self.slack, weights)]
         image = self.x.reshape(self.raw.domain.shape)
         melts = melts and self.may_melt
         flatness = Flatness(image, self.plan.contrast, self.frame.has_air, melts, faint)
@@ -261,9 +252,3 @@ class Workbench:
                 self._start()
                 self.fit(melts=False)
         self._drop_idle(tried)
-
-
-def _sharing(errors: Array) -> float:
-    """Return the factor by which noise that neighbouring columns share enlarges a view's sums."""
-    runs = summed(errors - errors.mean(axis=(1, 2), keepdims=True), (_RUN,))
-    return max(spread(runs) / (_RUN**0.5 * spread(errors) or np.inf), 1.0) if runs.size else 1.0
