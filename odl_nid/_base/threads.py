@@ -71,10 +71,13 @@ class _Batch:
 
     def work(self) -> None:
         for index, item in self.waiting:
-            try:
-                self.done.put((index, self.task(item), None))
-            except Exception as error:
-                self.done.put((index, None, error))
+            self.do(index, item)
+
+    def do(self, index: int, item: Any) -> None:
+        try:
+            self.done.put((index, self.task(item), None))
+        except Exception as error:
+            self.done.put((index, None, error))
 
 
 def _serve(jobs: SimpleQueue[_Batch]) -> None:
@@ -85,7 +88,7 @@ def _serve(jobs: SimpleQueue[_Batch]) -> None:
 def parallel(task: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """Return ``[task(item) for item in items]``, computed on the pool.
 
-    The caller works too, so a busy pool delays a call but never blocks it.
+    The caller works too, from the first item on, so a busy pool delays a call but never blocks it.
     """
     helpers = min(get_num_threads(), len(items)) - 1
     if helpers < 1:
@@ -95,14 +98,24 @@ def parallel(task: Callable[[Item], Output], items: Sequence[Item]) -> list[Outp
         worker.start()
         _workers.append(worker)
     job = _Batch(task, items)
+    first = next(job.waiting)
     for _ in range(helpers):
         _jobs.put(job)
+    job.do(*first)
     job.work()
     outcomes = sorted([job.done.get() for _ in items])
     for _, _, error in outcomes:
         if error is not None:
             raise error
     return [output for _, output, _ in outcomes]
+
+
+def together(*jobs: Callable[[], Any]) -> list[Any]:
+    """Return the results of jobs that run side by side. The longest should come first.
+
+    A worker that has finished a shorter one then helps with the longest one's own tasks.
+    """
+    return parallel(lambda job: job(), jobs)
 
 
 def spans(count: int, parts: int) -> list[tuple[int, int]]:

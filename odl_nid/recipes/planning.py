@@ -10,7 +10,7 @@ import odl
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.notes import Note, warned
 from odl_nid._base.progress import Progress
-from odl_nid._base.threads import parallel
+from odl_nid._base.threads import parallel, together
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.hardening import BeamHardening
@@ -27,7 +27,7 @@ from odl_nid.model.reducer import Window
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.calibration import calibrate
-from odl_nid.recipes.choosing.contest import could_earn_a_place, earns_its_place
+from odl_nid.recipes.choosing.contest import could_earn_a_place, earns_its_place, rival_for
 from odl_nid.recipes.choosing.effects import all_effects, frame_of, hardening_of
 from odl_nid.recipes.choosing.learned import try_series
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
@@ -162,9 +162,12 @@ def _learned(
         return None
     if is_auto and not could_earn_a_place(problem) or not (noise := kind.noise()) > 0:
         return None
-    tried = try_series(problem, noise, max(whole_cells, problem.domain.size))
+    tried, rival = together(
+        lambda: try_series(problem, noise, max(whole_cells, problem.domain.size)),
+        lambda: rival_for(problem, noise, may_refine, progress) if is_auto else None,
+    )
     plan = Plan(LEARNED, noise=noise, contrast=tried.contrast, knobs=tried.knobs)
-    if is_auto and not earns_its_place(problem, plan, tried, may_refine, progress):
+    if is_auto and not earns_its_place(problem, plan, tried, rival, progress):
         return None
     if not kind.has_views:
         low = np.percentile(problem.data[:: problem.data.size >> 16 | 1], 1)

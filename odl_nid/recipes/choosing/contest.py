@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
+from odl_nid.model.holdout import Fold
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.learned import Tried
@@ -21,34 +23,51 @@ from odl_nid.recipes.running.state import State
 
 _ITERATIONS = 25
 # In standard errors. The rival is cut short and untuned, which a picture's NID suffers from most.
-_MARGIN_IN_SCAN, _MARGIN_IN_PICTURE = -1.0, 4.0
+_MARGIN_IN_SCAN, _MARGIN_IN_PICTURE = -2.0, 4.0
 _BAND = 1 / 3  # of a view's frequencies. The higher ones would tell only whose grid is finer.
 
 
-def _lead(problem: LinearProblem, plan: Plan, progress: Progress) -> float:
-    """Return by how many standard errors the series predicts held-out data better than its rival.
+class Rival(NamedTuple):
+    """The best family for flat shapes, after a short solve on a fold's training data."""
 
-    That is the best for flat shapes: A-NID in a picture, and guided TV on the fine grid in a scan.
-    """
+    fold: Fold
+    training: LinearProblem
+    errors: Array
+
+
+def _errors(problem: LinearProblem, fold: Fold, state: State) -> Array:
+    """Return the squared errors on the held-out samples, summed along each line."""
+    misses: Array = np.zeros(problem.samples.size)
+    misses[fold.places] = state.residual[fold.places] - fold.offsets
+    misses = misses.reshape(problem.samples.shape)
+    if kind_of(problem).has_views:  # With the ramp, a view's error counts as it does in the image.
+        ramp = np.arange(misses.shape[1]).reshape(-1, *[1] * (misses.ndim - 2))
+        misses = fft.dct(misses, axis=1) * np.sqrt(ramp) * (ramp < _BAND * len(ramp))
+    return np.sum(misses**2, axis=1).ravel()
+
+
+def rival_for(
+    problem: LinearProblem, noise: float, may_refine: bool, progress: Progress
+) -> Rival | None:
+    """Solve by A-NID in a picture, and by guided TV on the fine grid in a scan, if affordable."""
     kind = kind_of(problem)
-    fold = kind.folds(plan.noise)[0]
+    if not (may_refine if kind.has_views else problem.domain.size <= fitted.MOST_CELLS_FOR_CONTEST):
+        return None
+    fold = kind.folds(noise)[0]
     training = fold.training.within(0, math.inf) if kind.has_views else fold.training
     runner, state = Runner(progress, fitted.SETTLED_OF_WAY["trial"]), State.at(training)
-    guess = first_guess(replace(problem, noise_level=plan.noise), VARIATION, state.x)
+    guess = first_guess(replace(problem, noise_level=noise), VARIATION, state.x)
     runner.tv(state, guess, _ITERATIONS)
     runner.remodel(state, guess := replace(guess, fine=kind.has_views))
     for _ in range(2):
         runner.round(state, guess.begin(GUIDED if guess.fine else FAMILIES["nid"]), 0, _ITERATIONS)
-    errors = []
-    for each in (state, learned_image(training, plan.stronger(1 / fold.gain), progress)):
-        misses: Array = np.zeros(problem.samples.size)
-        misses[fold.places] = each.residual[fold.places] - fold.offsets
-        misses = misses.reshape(problem.samples.shape)
-        if kind.has_views:  # With the ramp, a view's error counts as it does in the image.
-            ramp = np.arange(misses.shape[1]).reshape(-1, *[1] * (misses.ndim - 2))
-            misses = fft.dct(misses, axis=1) * np.sqrt(ramp) * (ramp < _BAND * len(ramp))
-        errors.append(np.sum(misses**2, axis=1).ravel())
-    gains = (errors[0] - errors[1])[errors[0] > 0]
+    return Rival(fold, training, _errors(problem, fold, state))
+
+
+def _lead(problem: LinearProblem, plan: Plan, rival: Rival, progress: Progress) -> float:
+    """Return by how many standard errors the series predicts held-out data better."""
+    state = learned_image(rival.training, plan.stronger(1 / rival.fold.gain), progress)
+    gains = (rival.errors - _errors(problem, rival.fold, state))[rival.errors > 0]
     return float(gains.mean() / (gains.std() or math.inf) * math.sqrt(len(gains)))
 
 
@@ -58,10 +77,10 @@ def could_earn_a_place(problem: LinearProblem) -> bool:
 
 
 def earns_its_place(
-    problem: LinearProblem, plan: Plan, tried: Tried, may_refine: bool, progress: Progress
+    problem: LinearProblem, plan: Plan, tried: Tried, rival: Rival | None, progress: Progress
 ) -> bool:
     """The series wins on fine detail. On a few flat shapes, only a contest can tell."""
-    is_scan = kind_of(problem).has_views
-    if may_refine if is_scan else problem.domain.size <= fitted.MOST_CELLS_FOR_CONTEST:
-        return _lead(problem, plan, progress) > (_MARGIN_IN_SCAN if is_scan else _MARGIN_IN_PICTURE)
-    return tried.detail >= fitted.DETAILED and tried.errors <= fitted.NOISE_LIMITED
+    if rival is None:
+        return tried.detail >= fitted.DETAILED and tried.errors <= fitted.NOISE_LIMITED
+    margin = _MARGIN_IN_SCAN if kind_of(problem).has_views else _MARGIN_IN_PICTURE
+    return _lead(problem, plan, rival, progress) > margin

@@ -8,6 +8,7 @@ import numpy as np
 
 from odl_nid._base.layout import grid_of
 from odl_nid._base.progress import Progress
+from odl_nid._base.threads import together
 from odl_nid._base.validate import Array
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
@@ -81,19 +82,27 @@ def _outliers_in(given: LinearProblem, values: Array, base: NoiseModel) -> Noise
     return with_outliers(evidence, base, streaks=dense) if evidence else base
 
 
+def _identified(given: LinearProblem) -> NoiseModel | None:
+    """Return the model of independent noise, or None if the samples have too few neighbours."""
+    if (evidence := _beside_neighbours(given, given.data)) is None:
+        return None
+    model = identify(evidence, _limits(given))
+    if kind_of(given).has_dense_views and not isinstance(model, Around):
+        return _outliers_in(given, given.data, model)
+    return model
+
+
 def _from_data(measurement: Measurement, asked: NoiseModel | None) -> NoiseModel:
     """Return the model that the samples' neighbours suggest."""
     given = measurement.given
-    evidence = _beside_neighbours(given, given.data)
-    if evidence is None:
-        return _fitted(asked or WHITE, _flat(given))
     if asked:
-        return _fitted(asked, evidence)
-    model = identify(evidence, _limits(given))
-    if kind_of(given).has_dense_views and not isinstance(model, Around):
-        model = _outliers_in(given, given.data, model)
-    grain = None if isinstance(model, Robust) else grain_of(measurement)
-    if grain is None or model._innermost() != WHITE and not any(grain.blurs):
+        return _fitted(asked, _beside_neighbours(given, given.data) or _flat(given))
+    model, grain = together(lambda: _identified(given), lambda: grain_of(measurement))
+    if model is None:
+        return _fitted(WHITE, _flat(given))
+    if grain is None or isinstance(model, Robust):
+        return model
+    if model._innermost() != WHITE and not any(grain.blurs):
         return model
     return replace(model, base=grain, scale=1.0) if isinstance(model, Clipped) else grain
 

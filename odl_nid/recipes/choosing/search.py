@@ -173,13 +173,17 @@ class Search:
                 for t in field
                 if t is field[0] or not t.plan.family.is_slow or t.clearly_beats(field[0])
             ]
+        is_volume = self.kind.has_views and len(self.problem.domain.shape) == 3
         # Where every fold is needed to tell TV's weight, the score cannot tell finer choices.
         is_tiny = len(tv.folds) > MOST_FOLDS
         for heat in () if is_tiny else (remodel, weigh):
+            # In a volume, so many cells lie on edges that the fine grid can turn any result round.
+            kept = field[0] if heat is remodel and may_refine and is_volume else None
             field = [
                 heat(trial)
                 for trial in field
-                if not any(other.clearly_beats(trial, _HOPELESS) for other in field)
+                if trial is kept
+                or not any(other.clearly_beats(trial, _HOPELESS) for other in field)
             ]
         best, *others = field
         for other in others:
