@@ -26,7 +26,7 @@ from odl_nid.volumes import tasks
 from odl_nid.volumes.cone import coarse_volume
 from odl_nid.volumes.instrument import Instrument
 from odl_nid.volumes.sample import evidence_for
-from odl_nid.volumes.slabs import Slab, cut_into_slabs
+from odl_nid.volumes.slabs import Slab, cut_into_slabs, may_read_ahead
 from odl_nid.volumes.store import VERSION, Store
 
 _FITTING_ITERATIONS = 300
@@ -45,7 +45,7 @@ class Job:
         overwrite: bool,
         progress: Progress,
     ) -> None:
-        self.scan, self.store, self.progress = scan, store, progress
+        self.scan, self.store, self.budget, self.progress = scan, store, budget, progress
         self.finished: set[Slab] = set()
         #: The corrected measurement that was chosen on, if it is that of the only slab.
         self.ready: list[Any] = []
@@ -150,17 +150,20 @@ class Job:
             else (len(self.slabs), "slabs", len(self.finished))
         )
         with self.progress.task("reconstructing", *counting):
-            if client is None:
+            if client is not None:
+                waiting = partial(self.progress.say, "waiting for a Dask worker")
+                results = tasks.solve_on_cluster(client, self.scan, self.recipe, left, waiting)
+            elif len(left) > 1 and may_read_ahead(self.scan, left, self.plan, self.budget):
+                results = tasks.solve_reading_ahead(self.scan, self.recipe, left)
+            else:
                 shown = self.progress if single else None
-                results: Iterator[Any] = (
+                results = (
                     (slab, tasks.solve_slab(self.scan, self.recipe, slab, shown, self.ready))
                     for slab in left
                 )
-            else:
-                waiting = partial(self.progress.say, "waiting for a Dask worker")
-                results = tasks.solve_on_cluster(client, self.scan, self.recipe, left, waiting)
             for slab, solved in results:
                 self.store.save(slab, solved)
+                del solved  # It would stay in memory while the next slab is solved.
                 self.progress.advance()
 
     def pixel_notes(self) -> list[Note]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from odl_nid._base.memory import available_memory, format_bytes, memory_limit
 from odl_nid.recipes.kinds.general import fine_is_affordable
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
+from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
 from odl_nid.scans.scan import Scan
 
@@ -17,6 +18,7 @@ _BYTES = {"fbp": (24, 36), "tv": (77, 36), "series": (24, 28)}
 _SERIES_CELLS = 64 << 20  # More in one slab would save little overlap, and take much memory.
 _MOST_BYTES = (112, 36)
 _PER_FITTED_SAMPLE = 80
+_WITH_NEXT = 1.5  # Reading takes 12 bytes per sample, under half of what any method does.
 _PER_RAY = 400  # Setting up the 2-D projector.
 
 
@@ -71,18 +73,33 @@ def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> i
     return per_cell * cells + rays * (per_sample * rows + _PER_RAY * (not setup.is_cone))
 
 
+def _budget_and_room(memory: int | None) -> tuple[int, int]:
+    """Return the bytes for the whole process, and those for its arrays."""
+    budget = min(memory or memory_limit() // 2, available_memory() + LIBRARIES)
+    return budget, max(budget - LIBRARIES, budget // 2)
+
+
+def _method_of(plan: Plan) -> str:
+    return "series" if plan.passes else plan.family.name
+
+
+def may_read_ahead(scan: Scan, slabs: list[Slab], plan: Plan, memory: int | None) -> bool:
+    """Tell whether the next slab's samples fit beside the work on one."""
+    thickest = max(slab.last - slab.first for slab in slabs)
+    needed = working_bytes(scan, thickest, _method_of(plan), plan.fine)
+    return _WITH_NEXT * needed <= _budget_and_room(memory)[1]
+
+
 def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
     """Return the slabs for a memory budget, or refuse a job that cannot fit."""
-    budget = min(memory or memory_limit() // 2, available_memory() + LIBRARIES)
-    room, setup = max(budget - LIBRARIES, budget // 2), scan.setup
+    (budget, room), setup = _budget_and_room(memory), scan.setup
     per_slice = _PER_FITTED_SAMPLE * len(scan.angles) * (setup.columns // setup.bin)
     return _cut(scan, request, budget, room)._replace(most_slices=room // per_slice)
 
 
 def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     earlier = request.earlier_plan
-    method = earlier.family.name if earlier else getattr(request.method, "name", request.method)
-    method = "series" if earlier and earlier.passes else method
+    method = _method_of(earlier) if earlier else getattr(request.method, "name", request.method)
     count = scan.setup.slices
     overlap = 0 if method == "fbp" else OVERLAP
     thinnest = min(count, max(2 * overlap + 2, SAMPLE_SLICES))

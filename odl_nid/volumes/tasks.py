@@ -3,8 +3,10 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from functools import partial
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
-from odl_nid._base.threads import parallel
+from odl_nid._base.threads import parallel, together
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.wishes import as_values
@@ -157,13 +159,16 @@ def solve_slab(
     slab: Slab,
     progress: Progress | None = None,
     ready: list[tuple[Measurement, Sequence[Effect]]] | None = None,
+    part: Scan | None = None,
 ) -> Solved:
     """Return the kept slices and, for the volume's middle slice, what a report shows.
 
-    ``ready`` may hold the slab's corrected measurement, which is then taken out of it.
+    ``ready`` may hold the slab's corrected measurement, which is then taken out of it. ``part``
+    is the slab's part of the scan, if that has been read already.
     """
     rows, setup, progress = rows_seeing(scan, slab), scan.setup, progress or Progress()
-    part, kept = part_for(scan, slab), slice(slab.start - slab.first, slab.stop - slab.first)
+    part = part or part_for(scan, slab)
+    kept = slice(slab.start - slab.first, slab.stop - slab.first)
     plan, instrument, noise, coarse = recipe
 
     def slices(x: Array, first: int = 0) -> Array:
@@ -229,6 +234,27 @@ def solve_slab(
             "gradient_norms": np.array(norms),
         }
     return solved
+
+
+def _read(scan: Scan, slab: Slab) -> Scan:
+    """Return the slab's part with its samples. A failure is left for the slab's own turn."""
+    part = part_for(scan, slab)
+    with suppress(Exception):
+        _ = part.samples
+    return part
+
+
+def solve_reading_ahead(
+    scan: Scan, recipe: Recipe, slabs: list[Slab]
+) -> Iterator[tuple[Slab, Solved]]:
+    """Yield the slabs in order, each solved while the next one is read and corrected."""
+    part = _read(scan, slabs[0])
+    for slab, following in pairwise(slabs):
+        solve_it = partial(solve_slab, scan, recipe, slab, part=part)
+        solved, part = together(solve_it, partial(_read, scan, following))
+        yield slab, solved
+        del solved
+    yield slabs[-1], solve_slab(scan, recipe, slabs[-1], part=part)
 
 
 def solve_on_cluster(

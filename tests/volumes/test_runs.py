@@ -214,3 +214,30 @@ def test_rows_pick_a_part(path, run):
 def test_a_slab_that_does_not_fit_is_refused_early(path, run):
     run("reconstruct", path, "-o", path.with_name("out.npy"), "--memory", "1M", fails="--bin 2")
     assert [each.name for each in path.parent.iterdir()] == ["scan.h5"]
+
+
+@BOTH_BEAMS
+def test_reading_ahead_changes_nothing(path, monkeypatch):
+    volumes = []
+    for ahead in (False, True):
+        monkeypatch.setattr("odl_nid.volumes.job.may_read_ahead", lambda *_, ahead=ahead: ahead)
+        output = path.with_name(f"{ahead}.npy")
+        record = nid.reconstruct_volume(nid.load_scan(path), output, method="fbp", memory="1500K")
+        assert record["slabs"] > 1
+        volumes.append(np.load(output))
+    assert np.array_equal(*volumes)
+
+
+def test_a_slab_is_kept_when_the_next_cannot_be_read(path, monkeypatch):
+    scan, output, read = nid.load_scan(path), path.with_name("out.npy"), nid.Scan._read
+
+    def failing(self, detector, rows):
+        if 71 in rows:
+            raise OSError("bad sector")
+        return read(self, detector, rows)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="bad sector"):
+        patch.setattr(nid.Scan, "_read", failing)
+        nid.reconstruct_volume(scan, output, method="fbp", effects="none")
+    record = nid.reconstruct_volume(scan, output, method="fbp", effects="none")
+    assert (record["slabs"], record["resumed_slabs"]) == (2, 1)
