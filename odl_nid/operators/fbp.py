@@ -14,6 +14,7 @@ from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array, nonnegative
 from odl_nid.operators.ray.beam import Beam, read_beam
 from odl_nid.operators.ray.cone import ConeProjector
+from odl_nid.operators.ray.fourier import FourierProjector
 from odl_nid.operators.ray.models import fast_pays, projection_matrix
 from odl_nid.operators.ray.transform import is_ours, sampling_of
 from odl_nid.operators.redundancy import ray_weights
@@ -51,30 +52,42 @@ def _add_tails(filtered: Array, tail: Array, lines: Array) -> None:
                 line[i] = source[i] + first * mirrored[i] + last * tail[i]
 
 
-def _ramp_filtered(data: Array, weights: Array, width: float, blur: float) -> Array:
-    """Apply the Shepp-Logan filter along axis 1. Ends are continued, fading, to avoid a rim."""
-    bins = data.shape[1]
-    size, wide = (fft.next_fast_len(times * bins, real=True) for times in (2, 3))
-    offsets = fft.fftfreq(wide, 1 / wide)
-    response = fft.rfft(2 / (np.pi**2 * width * (1 - 4 * offsets**2))).real
-    response *= np.exp(-2 * (np.pi * blur * fft.rfftfreq(wide)) ** 2)
-    # What a fading end adds is the same curve in every line, so the lines need no room for it.
-    fade = np.pad(np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1)) ** 2, (bins, 0))
-    tail = fft.irfft(fft.rfft(fade, wide) * response, wide)[:bins].astype(data.dtype)
-    taps = fft.irfft(response, wide)[fft.fftfreq(size, 1 / size).round().astype(int)]
-    response, out = fft.rfft(taps).real.astype(data.dtype), np.empty_like(data)
+class _Ramp:
+    """The Shepp-Logan filter, after the rays' ``weights`` (views, bins).
 
-    def some_views(span: tuple[int, int]) -> None:
-        part = data[slice(*span)]
-        lines = transposed(part) if data.ndim == 3 else part[:, None].copy()
-        lines *= weights[slice(*span)].reshape(-1, 1, bins)
-        waves = fft.rfft(lines, size)
-        waves *= response
-        _add_tails(fft.irfft(waves, size, overwrite_x=True), tail, lines)
-        out[slice(*span)] = transposed(lines) if data.ndim == 3 else lines[:, 0]
+    The ends of a line are continued, fading, to avoid a rim.
+    """
 
-    parallel(some_views, spans(len(data), data.size // _BLOCK))
-    return out
+    def __init__(self, weights: Array, width: float, blur: float, dtype: Any) -> None:
+        self.weights, bins = weights, weights.shape[1]
+        self.size, wide = (fft.next_fast_len(times * bins, real=True) for times in (2, 3))
+        offsets = fft.fftfreq(wide, 1 / wide)
+        response = fft.rfft(2 / (np.pi**2 * width * (1 - 4 * offsets**2))).real
+        response *= np.exp(-2 * (np.pi * blur * fft.rfftfreq(wide)) ** 2)
+        # What a fading end adds is the same curve in every line, so the lines need no room for it.
+        fade = np.pad(np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1)) ** 2, (bins, 0))
+        self.tail = fft.irfft(fft.rfft(fade, wide) * response, wide)[:bins].astype(dtype)
+        places = fft.fftfreq(self.size, 1 / self.size).round().astype(int)
+        self.response = fft.rfft(fft.irfft(response, wide)[places]).real.astype(dtype)
+
+    def some_views(self, lines: Array, views: slice) -> Array:
+        """Return the filtered ``lines`` (views, ..., bins)."""
+        bins, dtype = lines.shape[-1], self.tail.dtype
+        weighted = lines.reshape(len(lines), -1, bins) * self.weights[views, None].astype(dtype)
+        waves = fft.rfft(weighted, self.size)
+        waves *= self.response
+        _add_tails(fft.irfft(waves, self.size, overwrite_x=True), self.tail, weighted)
+        return weighted.reshape(lines.shape)
+
+    def all_views(self, data: Array) -> Array:
+        """Return the filtered ``data`` (views, bins) or (views, bins, rows)."""
+        out, turned = np.empty_like(data), transposed if data.ndim == 3 else np.ascontiguousarray
+
+        def fill(views: slice) -> None:
+            out[views] = turned(self.some_views(turned(data[views]), views))
+
+        parallel(fill, [slice(*span) for span in spans(len(data), data.size // _BLOCK)])
+        return out
 
 
 @kernel
@@ -191,17 +204,21 @@ def _filtered(operator: Any, values: Array, blur: float) -> Array:
         values = values * (zoom * geometry.src_radius / lengths).astype(values.dtype)
     if getattr(geometry, "pitch", 0):  # A cell is seen only while the helix passes it.
         travel = abs(geometry.pitch) * geometry.motion_params.length / (2 * np.pi)
-        weights *= max(1, travel * zoom / beam.widths[1].sum())
-    filtered = _ramp_filtered(values, weights.astype(values.dtype), widths[0], blur)
+        weights = weights * max(1, travel * zoom / beam.widths[1].sum())
     if not beam.is_parallel and space.ndim == 2 and np.isfinite(beam.bin_width()):
-        return _fan(beam, filtered, space.shape) / zoom
+        ramp = _Ramp(weights, widths[0] * zoom, blur, values.dtype)
+        return _fan(beam, ramp.all_views(values), space.shape)
     rays = np.ceil(beam.bins_in_cells(space.shape) * [2, 1][: len(widths)] - 0.01)
     beam = beam.with_rays(np.clip(rays, 1, 8).astype(int).tolist())
     matrix = projection_matrix(
         beam, space, "fast" if fast_pays(beam, space) else sampling_of(operator)[1]
     )
     # The plain transpose gives a cell its volume, divided by the rays' cross-section there.
-    filtered *= np.prod(widths) / zoom ** (len(widths) - 1) / np.prod(sides)
+    gain = np.prod(widths) / zoom ** (len(widths) - 1) / np.prod(sides)
+    ramp = _Ramp(weights, widths[0] / gain, blur, values.dtype)
+    if isinstance(matrix, FourierProjector):
+        return matrix.transpose(values, ramp.some_views)
+    filtered = ramp.all_views(values)
     if not isinstance(matrix, ConeProjector):
         return matrix.transpose(filtered)
     filtered *= (sides[2] / matrix.v[1] * zoom * geometry.src_radius / lengths).astype(values.dtype)

@@ -44,7 +44,7 @@ def ray_weights(geometry: Any, beam: Beam, space: Space) -> tuple[Array, tuple[i
     offset = near > 0 and far - near > 3 * width and (arc is None or arc[1] > 1.2 * np.pi)
     if not offset and (beam.is_parallel or arc is None):
         spacings = _spacings(angles, np.pi)[0] if beam.is_parallel else spacings / 2
-        return spacings[:, None].repeat(len(u), axis=1), (0, 0)
+        return np.broadcast_to(spacings[:, None], (len(angles), len(u))), (0, 0)
     outward = (u - axis) * np.sign(u[0] + u[-1] - 2 * axis)
     own, other = (
         _rise((near + side * outward) / min(2 * near, 0.2 * (near + far))) + 1e-9 if offset else 1.0

@@ -6,6 +6,8 @@ FFTs are real, which halves the work of a general non-uniform FFT.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,12 @@ from odl_nid.operators.ray.rows import mix_last_axis, rows_from_slices
 
 _GUARD = 8  # Cells by which the ringing of a cut-off spectrum reaches beyond the grid's shadow.
 _BLOCK = 1 << 17  # Values that are transformed at once, so that they stay in the cache.
+
+Preparation = Callable[[Array, slice], Array]
+
+
+def _unchanged(lines: Array, views: slice) -> Array:
+    return lines
 
 
 def _even_fast_size(least: float) -> int:
@@ -62,8 +70,7 @@ class FourierProjector:
         self.mix = None if heights is None else rows_from_slices(heights, shape[2], dtype)
         self.sizes = [_even_fast_size(max(OVERSAMPLING * n, 4 * MARGIN)) for n in self.plane]
         self.gains = [
-            (1 / window_spectrum((np.arange(n) - n // 2) / size)).astype(dtype)
-            for n, size in zip(self.plane, self.sizes)
+            (1 / window_spectrum(n, size)).astype(dtype) for n, size in zip(self.plane, self.sizes)
         ]
         # Alternating signs move the spectrum's origin to the middle row.
         self.gains[0][1 - self.plane[0] // 2 % 2 :: 2] *= -1
@@ -91,15 +98,21 @@ class FourierProjector:
         phases = np.sum(steps * (origins - np.floor_divide(self.plane, 2) - 0.5), axis=1)
         scales = np.hypot(*(ways * sides).T) * np.hypot(*steps.T) / np.hypot(*ways.T)
         self.factors = np.zeros((len(frames), len(frequencies)), self.complex)
-        _fill_factors(steps, phases, scales, response, self.counts, self.factors)
+
+        def fill(part: slice) -> None:
+            each = steps[part], phases[part], scales[part]
+            _fill_factors(*each, response, self.counts[part], self.factors[part])
+
+        self._in_blocks(fill, len(frames), len(frequencies), threads_for(self.factors.size))
 
     def forward(self, image: Array) -> Array:
         data = self._each_slice(self._project, image, self.samples)
         return data if self.mix is None else mix_last_axis(self.mix, data)
 
-    def transpose(self, data: Array) -> Array:
+    def transpose(self, data: Array, prepare: Preparation = _unchanged) -> Array:
+        """``prepare`` filters a few views of a slice on their way in, while they are cached."""
         data = data if self.mix is None else mix_last_axis(self.mix.T, data)
-        return self._each_slice(self._back_project, data, self.plane)
+        return self._each_slice(partial(self._back_project, prepare), data, self.plane)
 
     def _each_slice(self, apply: Any, source: Array, shape: tuple[int, ...]) -> Array:
         threads = threads_for(4 * (math.prod(self.plane) + math.prod(self.samples)))
@@ -153,7 +166,7 @@ class FourierProjector:
         _fill_margins(grid)
         self._in_blocks(read_views, len(out), self.period, threads)
 
-    def _back_project(self, data: Array, out: Array, threads: int) -> None:
+    def _back_project(self, prepare: Preparation, data: Array, out: Array, threads: int) -> None:
         grid, inner, held = self._new_grid()
         size, half = self.sizes[1], self.plane[1] // 2
 
@@ -168,16 +181,16 @@ class FourierProjector:
             out[part] *= self.gains[1]
             out[part] *= self.gains[0][part, None]
 
-        self._write_views(grid, self._spectra(data, threads), threads)
+        self._write_views(grid, self._spectra(prepare, data, threads), threads)
         _fold_margins(grid)
         _in_place(fft.ifft, inner, "forward", threads)
         self._in_blocks(transform_rows, len(out), size, threads)
 
-    def _spectra(self, data: Array, threads: int) -> Array:
+    def _spectra(self, prepare: Preparation, data: Array, threads: int) -> Array:
         spectra = np.empty((len(data), self.period // 2 + 1), self.complex)
 
         def transform(part: slice) -> None:
-            spectra[part] = fft.rfft(data[part], self.period)
+            spectra[part] = fft.rfft(prepare(data[part], part), self.period)
 
         self._in_blocks(transform, len(data), self.period, threads)
         return spectra

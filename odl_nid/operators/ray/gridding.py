@@ -5,7 +5,7 @@ imaginary parts. A line is (row step, column step ≥ 0, sign), with steps in un
 cell. A sign of −1 says that the line runs through the other half, and so is conjugated.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,8 +38,10 @@ def weight_table(dtype: Any) -> Array:
     return np.hstack([weights[:-1], np.diff(weights, axis=0)]).astype(dtype)
 
 
-def window_spectrum(frequencies: Array) -> Array:
-    """Return the factor by which interpolating with the window scales the image."""
+@lru_cache(16)
+def window_spectrum(count: int, size: int) -> Array:
+    """Return the factors by which interpolating on a grid of ``size`` scales ``count`` cells."""
+    frequencies = (np.arange(count) - count // 2) / size
     nodes, weights = np.polynomial.legendre.leggauss(40)
     offsets = nodes * TAPS / 2
     waves = np.cos(2 * np.pi * frequencies[:, None] * offsets)
