@@ -185,6 +185,17 @@ def slabs(folder: Path) -> None:
     np.save(folder / "cuts.npy", [each[:, size // 2] for each in volumes])
 
 
+def effort(folder: Path) -> None:
+    """Few views, solved whole and in slabs. Both should stop after about as much work."""
+    options, output = save_cone(path := folder / "few.npy", 288, 45), folder / "few_out.npy"
+    truth = nid.to_image(rasterize(ellipsoids(1), grid(288, 288, 288), 1))
+    for memory in ("8G", "700M"):
+        flags = "--method=tv", f"--memory={memory}", *options
+        seconds, peak = timed([*COMMAND, path, "-o", output, *flags])
+        score = psnr(np.load(output) * 144, truth)
+        print(f"--memory {memory}: {seconds:.0f} s, peak {peak:.0f} MB, {score:.2f} dB", flush=True)
+
+
 def large(folder: Path) -> None:
     options = save_cone(path := folder / "large.npy", 512, 180)
     seconds, peak = timed(
@@ -194,7 +205,7 @@ def large(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (against_rtk, pepper, slabs, large)}
+    parts = {each.__name__: each for each in (against_rtk, pepper, slabs, effort, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--keep", type=Path, help="a folder in which to leave the files")

@@ -29,10 +29,7 @@ COMMAND = [sys.executable, "-m", "odl_nid", "reconstruct", "-q", "--overwrite"]
 
 
 def synchrotron_scan(path: Path, size: int, views: int, seed: int = 3):
-    """Save noisy counts about an axis that is off the middle.
-
-    Return attenuation, axis and truth.
-    """
+    """Save noisy counts about an axis that is off the middle, and return the truth."""
     rng, shift = np.random.default_rng(seed), 0.0033 * size
     shapes, angles = random_shapes(rng, True), np.linspace(0, np.pi, views)
     bins = odl.uniform_partition(-1 - 2 * shift / size, 1 - 2 * shift / size, size)
@@ -42,8 +39,7 @@ def synchrotron_scan(path: Path, size: int, views: int, seed: int = 3):
         file["exchange/data"] = counts[:, None].astype("uint16")
         file["exchange/data_white"] = rng.poisson(5000, (50, 1, size)).astype("uint16")
         file["exchange/theta"] = np.rad2deg(angles)
-    truth = nid.to_image(rasterize(shapes, square_scan(size, views)[0], 2)) * 2 / size
-    return -np.log(counts / 5000).astype("float32"), (size - 1) / 2 + shift, truth
+    return nid.to_image(rasterize(shapes, square_scan(size, views)[0], 2)) * 2 / size
 
 
 def timed(command: list) -> tuple[float, float]:
@@ -53,24 +49,20 @@ def timed(command: list) -> tuple[float, float]:
 
 
 def full_size(folder: Path, _) -> None:
-    from algotom.rec.reconstruction import fbp_reconstruction
-
-    sinogram, axis, truth = synchrotron_scan(path := folder / "large.h5", 2048, 1501)
-    scan = nid.load_scan(path)
-
-    def algotom():
-        fbp_reconstruction(sinogram, axis, scan.angles, apply_log=False, gpu=False)
-
-    fbp_reconstruction(sinogram[::50], axis, scan.angles[::50], apply_log=False, gpu=False)
-    ours, peer = interleaved(lambda: nid.fbp(scan.operator, scan.data), algotom, rounds=3)
-    report("nid.fbp, against algotom", ours, peer)
+    truth = synchrotron_scan(path := folder / "large.h5", 2048, 1501)
     for name, more in (("auto", []), ("reused", ["--choices", folder / "auto.npy.json"])):
         seconds, peak = timed([*COMMAND, path, "-o", output := folder / f"{name}.npy", *more])
         score = psnr(np.load(output) * 1024, truth * 1024)
-        print(
-            f"{name}: {seconds:.1f} s, {seconds / peer:.2f} times algotom's; {peak:.0f} "
-            f"MB, {score:.2f} dB"
-        )
+        print(f"{name}: {seconds:.1f} s, {peak:.0f} MB, {score:.2f} dB")
+
+
+def filtered(folder: Path, release: Path) -> None:
+    synchrotron_scan(path := folder / "large.h5", 2048, 1501)
+    call = "nid.fbp(operator, data)"
+    start = (
+        f"scan = nid.load_scan({str(path)!r}); operator, data = scan.operator, scan.data; {call}"
+    )
+    against_release("fifty calls of nid.fbp", start, f"for _ in range(50): {call}", release)
 
 
 def fast_pair(*_) -> None:
@@ -181,10 +173,11 @@ def quick_choice(*_) -> None:
 
 if __name__ == "__main__":
     parts = {
-        f.__name__: f for f in (full_size, fast_pair, tooth, scaling, quick_choice, paper, slab)
+        f.__name__: f
+        for f in (full_size, fast_pair, tooth, scaling, quick_choice, filtered, paper, slab)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts)[:-2], help=f"of {', '.join(parts)}")
+    parser.add_argument("parts", nargs="*", default=list(parts)[:-3], help=f"of {', '.join(parts)}")
     parser.add_argument("--release", type=Path, help="the source tree of an earlier release")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import odl
 from odl.applications import tomo
@@ -101,12 +102,23 @@ def cone(folder: Path, release) -> None:
     compare("cone", scan, truth, density, options, release)
 
 
+def save_cuts(path: Path, truth: np.ndarray, volumes: list[np.ndarray]) -> None:
+    """Save the three middle cuts of the truth, and beside them those of each volume."""
+    columns = [
+        np.vstack([each.take(each.shape[axis] // 2, axis) for axis in range(3)])
+        for each in (truth, *volumes)
+    ]
+    plt.imsave(path, np.hstack(columns), cmap="gray", vmin=0, vmax=1.1)
+
+
 def objects(folder: Path, release) -> None:
     scores = []
     for seed, (name, photons) in enumerate((n, p) for n in OBJECTS for p in (300, 3000, 30_000)):
-        truth, density = save_object(scan := folder / "object.h5", name, photons, 100 + seed)
+        truth, density = save_object(scan := folder / "object.h5", name, photons, 200 + seed)
         runs = [([], None), (["--method=tv"], None), ([], release)][: 2 + bool(release)]
-        scores.append([psnr(run(scan, *each)[0] / density, truth) for each in runs])
+        volumes = [run(scan, *each)[0] / density for each in runs]
+        scores.append([psnr(each, truth) for each in volumes])
+        save_cuts(folder / f"{name}-{photons}.png", truth, volumes)
         print(f"{name}, {photons}: ours, TV, release {np.round(scores[-1], 2)}", flush=True)
     gains = np.array(scores)[:, :1] - np.array(scores)[:, 1:]
     print(f"gains: mean {gains.mean(axis=0).round(2)}, least {gains.min(axis=0).round(2)}")
@@ -117,7 +129,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--release", type=Path)
+    parser.add_argument("--keep", type=Path, help="a folder in which to leave scans and pictures")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         for part in args.parts:
-            parts[part](Path(scratch), args.release)
+            parts[part]((args.keep or Path(scratch)).absolute(), args.release)

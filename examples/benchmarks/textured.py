@@ -65,7 +65,7 @@ def set12() -> None:
             rows.append((psnr(denoise(noisy), truth), time.perf_counter() - began))
     for name, each in (("ours", rows[::2]), ("BM3D", rows[1::2])):
         scores, seconds = np.transpose(each)
-        print(f"{name}: {scores.mean():.2f} dB, {np.median(seconds):.1f} s each")
+        print(f"{name}: {scores.mean():.2f} dB, {np.median(seconds):.2f} s each")
 
 
 def faint_scores(seed: int) -> list[float]:

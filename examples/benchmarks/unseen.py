@@ -27,6 +27,7 @@ PEPPER = {
 SCANS = {
     "tooth": ("tooth.h5", {"rows": slice(0, 1)}, 181, 4),
     "pepper": ("pepper", PEPPER, 360, 6),
+    "rods": ("rods", {"angles": "0..360", "bin": 2}, 375, 2),
 }
 SOLVE = """
 import pickle, sys, numpy, odl_nid as nid
@@ -55,7 +56,7 @@ def predicted(x, whole: nid.Scan) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scans", nargs="*", default=list(SCANS))
-    parser.add_argument("--release", type=Path, required=True, help="commit 68ae173's source tree")
+    parser.add_argument("--release", type=Path, required=True, help="commit a07ab9c's source tree")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the release's images")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

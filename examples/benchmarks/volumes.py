@@ -71,7 +71,7 @@ def quality(folder: Path) -> None:
 
 
 def growth(folder: Path) -> None:
-    for slices in (96, 960):
+    for slices in (96, 96, 960):  # The first run may have to compile.
         options, _ = save_scan(path := folder / f"growth{slices}.npy", 48, slices, 36, 35)
         flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
         output, began = folder / f"grown{slices}.npy", time.perf_counter()
