@@ -70,6 +70,20 @@ def wrong_psf():
             yield f"{name}, {fault}{', refit' * result.choices['refit']}", *scores, result
 
 
+def exact_psf():
+    """Fine texture with almost no noise. The baseline is told to trust the PSF."""
+    rng, point = np.random.default_rng(6), np.pad([[1.0]], 8)
+    for name in ("gravel", "grass", "camera"):
+        truth = getattr(skimage.data, name)()[60:260, 140:340] / 255
+        for width in (0.8, 1.5):
+            psf = ndimage.gaussian_filter(point, width)
+            data = ndimage.convolve(truth, psf) + rng.normal(0, 1e-3, truth.shape)
+            result = nid.reconstruct(blur := nid.Blur(pixels(truth.shape), psf), data)
+            trusting = nid.reconstruct(blur, data, effects="none")
+            scores = (aligned_psnr(each.x.data, truth) for each in (result, trusting))
+            yield f"{name}, {width}{', refit' * result.choices['refit']}", *scores, result
+
+
 def shapes():
     """Piecewise smooth images. The baseline is TV at its best weight."""
     space = odl.uniform_discr([-1, -1], [1, 1], [160, 160], dtype="float32")
@@ -149,7 +163,8 @@ def camera():
 
 
 def main():
-    sets = {each.__name__: each for each in (levin, wrong_psf, shapes, photographs, camera)}
+    parts = levin, wrong_psf, exact_psf, shapes, photographs, camera
+    sets = {each.__name__: each for each in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=list(sets))
     for name in parser.parse_args().sets:
