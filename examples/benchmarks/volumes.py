@@ -84,6 +84,7 @@ def growth(folder: Path) -> None:
             "-o",
             output,
             "-q",
+            "--overwrite",
             "--memory=64M",
             *flags,
         ]
