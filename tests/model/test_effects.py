@@ -7,13 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import odl
 import pytest
 from helpers import projections, relative, write_exchange
 from hypothesis import given, strategies as st
+from odl.applications import tomo
 
 import odl_nid as nid
 from odl_nid._base.progress import Progress
 from odl_nid.model.effects.wishes import Wishes
+from odl_nid.phantoms import Ellipse, line_integrals
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.effects import pixel_effects
 from odl_nid.volumes.instrument import problem_of
@@ -133,6 +136,28 @@ def test_a_centred_object_with_rings_keeps_its_layers(shape):
     case = replace(PLAIN, centred=shape, faults=("rings",))
     _, raw, corrected, true = corrected_and_true(case)
     assert np.std(corrected - true) < 1.2 * np.std(raw - true)
+
+
+def test_a_discs_cupping_is_not_taken_for_rings(rng):
+    angles = np.arange(0, 180, 9.0)
+    geometry = tomo.Parallel2dGeometry(
+        odl.nonuniform_partition(np.deg2rad(angles)), odl.uniform_partition(-60, 60, 120)
+    )
+    holes = [Ellipse(-0.04, place, [9, 6], 1) for place in ([-20, 5], [15, 18], [8, -22])]
+    through = np.exp(-line_integrals([Ellipse(0.04, [1, -1], [42, 42]), *holes], geometry))
+    data = -np.log((through**1.5 + through**0.5) / 2) + rng.normal(0, 0.004, through.shape)
+    data += rng.normal(0, 0.002, 120)
+    data[:, 75] += 0.1
+    scan = nid.load_scan(data, angles=angles, center=59.5, values="attenuation")
+    removed = (scan.samples[0][:, 0] - scan.sinogram).mean(axis=0)
+    assert np.delete(removed, 75).std() < 0.005
+    assert removed[75] == pytest.approx(0.1, abs=0.03)
+
+
+def test_a_measured_discs_cupping_is_not_taken_for_rings(measured):
+    path = measured / "htc2022/htc2022_tb_full.mat"
+    scan = nid.load_scan(path, views=slice(0, 360, 30), size=512)
+    assert np.std(scan.samples[0][:, 0] - scan.sinogram) < 0.005
 
 
 def test_the_response_curve_is_that_of_the_spectrum():

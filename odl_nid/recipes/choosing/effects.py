@@ -8,6 +8,7 @@ from scipy.interpolate import make_interp_spline
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect, Frame
+from odl_nid.model.effects.cupping import is_cupping, specks_of
 from odl_nid.model.effects.hardening import BeamHardening, air_level, keeping_sum
 from odl_nid.model.effects.response import Response
 from odl_nid.model.effects.rings import Rings
@@ -60,6 +61,18 @@ def _is_per_view(effects: Iterable[Effect]) -> bool:
     return any(each.per == "view" for each in effects)
 
 
+def _instead_of_cupping(bench: Workbench) -> Effect | None:
+    """Return what to keep of rings that have taken up the object's cupping, or else None."""
+    if "rings" not in bench.active:
+        return None
+    rings, raw = bench.effects["rings"], bench.raw
+    data, weights = stacked(raw.data, raw), stacked(raw.weights, raw)
+    if not is_cupping(rings._fitted[0], data, weights, bench.frame):
+        return None
+    offsets = specks_of(rings._fitted[0], data, weights)
+    return rings._with(np.array([offsets, 0 * offsets, 0 * offsets]))
+
+
 def _settled(
     problem: LinearProblem, frame: Frame, starts: list[Effect], wishes: Wishes, progress: Progress
 ) -> Workbench:
@@ -69,6 +82,10 @@ def _settled(
         # The fault is none that is known, and the effects would only mimic it.
         starts = [each for each in starts if each.per != "pixel"]
         return _settled(problem, frame, starts, Wishes(wishes.forced), progress)
+    if rings := _instead_of_cupping(bench):  # The other effects were fitted to the wrong data.
+        starts = [each for each in starts if each.name != rings.name]
+        others = Wishes(*(tuple(e for e in each if e.name != rings.name) for each in wishes))
+        return _settled(problem, frame, [*starts, rings], others, progress)
     return bench
 
 
@@ -211,6 +228,8 @@ def pixel_effects(
     broad = _broad(problem, frame, shared, wishes, progress) if wishes.forced else []
     bench = Workbench(problem, frame, [*shared, *broad], progress)
     bench.settle(wishes)
+    if rings := _instead_of_cupping(bench):
+        bench.effects[rings.name] = rings
     return [each for each in bench.effects.values() if each.per == "pixel"]
 
 
