@@ -160,6 +160,18 @@ def test_a_measured_discs_cupping_is_not_taken_for_rings(measured):
     assert np.std(scan.samples[0][:, 0] - scan.sinogram) < 0.005
 
 
+def test_a_cylinders_edge_is_not_taken_for_rings_without_a_solver(monkeypatch, rng):
+    monkeypatch.setattr(fitted, "MOST_CELLS_FOR_BENCH", 1000)
+    angles = np.arange(0, 180, 2.0)
+    places = np.arange(200) - 99.5 - 2 * np.sin(np.deg2rad(angles))[:, None]
+    offsets = rng.normal(0, 0.005, 200)
+    data = 0.02 * np.sqrt(np.maximum(70**2 - places**2, 0)) + offsets
+    data += rng.normal(0, 0.003, data.shape)
+    scan = nid.load_scan(data, angles=angles, center=99.5, values="attenuation")
+    removed = (scan.samples[0][:, 0] - scan.sinogram).mean(axis=0)
+    assert np.std(removed - offsets) < 0.8 * np.std(offsets)
+
+
 def test_the_response_curve_is_that_of_the_spectrum():
     case = replace(PLAIN, faults=("hardening",))
     measured, lines = corrected_and_true(case)[0].effects[0].parameters

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from odl_nid._base.medians import column_medians
+from odl_nid._base.medians import column_medians, running_medians
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Frame
 from odl_nid.model.effects.rings import means_by_parts, mirrored, one_sided
+from odl_nid.model.noise.level import spread
 from odl_nid.operators.fbp import fill_gaps
 
 _BROADEST = 1 / 6  # of the detector's width. What is smoother is left to the object.
@@ -15,6 +16,8 @@ _PARTS, NARROW = 15, 21  # of the scan, and columns
 _WIDE = 16  # columns, from which smoothing is quicker by a transform
 _NEAR, _USUAL = 12, 2.0  # samples, and times the median size
 _MOST_GAIN = 0.3
+_LEAST_EDGE = 0.003  # of the projections' range
+_EDGE_DOUBT = 2.0  # times the energy of an edge's own bumps
 _TOLERATED = 4.0  # times the odd part's energy
 
 
@@ -36,14 +39,30 @@ def has_stripes(data: Array, weights: Array, frame: Frame) -> bool:
     return bool(np.any(np.abs(one_sided(usual, frame)) > _STRIPE * chance))
 
 
+def _bumps(values: Array, width: int) -> Array:
+    """A fitted parabola follows the object's slopes and bends, where a median would not."""
+    powers = np.vander(np.arange(-(width // 2), width // 2 + 1), 3, increasing=True)
+    return values - ndimage.correlate1d(values, np.linalg.pinv(powers)[0], axis=1)
+
+
+def _edge_energy(parts: Array, width: int, usual_size: float) -> Array:
+    """Return the squared bumps of edges that stay put, such as a cylinder's near the axis.
+
+    No parabola follows them, and a median does. It drops the stripes, but leaves steps where they
+    lie on a slope. So only what is large beside both the stripes and the object counts.
+    """
+    energy = np.median(_bumps(running_medians(parts, width), width), axis=0, keepdims=True) ** 2
+    least = max(_USUAL * usual_size, _LEAST_EDGE * np.ptp(parts))
+    return energy * (_smooth(energy, 3) > least**2)
+
+
 def narrow_offsets(data: Array, weights: Array, width: int) -> Array:
     """Return, with no solve, the narrow part of the offsets: what all parts of the scan share."""
     parts = means_by_parts(data, weights, _PARTS)
-    # A fitted parabola follows the object's slopes and bends, where a median would not.
-    powers = np.vander(np.arange(-(width // 2), width // 2 + 1), 3, increasing=True)
-    bumps = parts - ndimage.correlate1d(parts, np.linalg.pinv(powers)[0], axis=1)
+    bumps = _bumps(parts, width)
     usual = np.median(bumps, axis=0, keepdims=True)
     chance = (1.86 * np.median(np.abs(bumps - usual), axis=0, keepdims=True)) ** 2 / len(parts)
+    chance += _EDGE_DOUBT * _edge_energy(parts, width, spread(usual))
     return usual * np.clip(1 - _smooth(chance, 3) / (_smooth(usual**2, 3) + 1e-30), 0, 1)
 
 

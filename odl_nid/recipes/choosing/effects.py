@@ -185,7 +185,8 @@ def _refined(
     data, weights = (stacked(each, problem) for each in (problem.data, problem.weights))
     noise, rings = kind_of(problem).noise(), fit._with(None)
     for broad in _broad(undone(problem, [fit], frame), frame, shared, Wishes((rings,)), progress):
-        fit = fit._moved(broad._fitted, data, frame)
+        if not is_cupping(broad._fitted[0], data, weights, frame):
+            fit = fit._moved(broad._fitted, data, frame)
     left = fit.undo(data, weights, frame)[0]
     fit = _narrow(fit, left, weights, frame, 5 * kind_of(problem).spans()[0])
     # In views that were shifted back, a pixel's fault no longer stays in one column.
