@@ -22,7 +22,7 @@ from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.outer import hardened, solve
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.instrument import Instrument, problem_of
-from odl_nid.volumes.slabs import Slab
+from odl_nid.volumes.slabs import OVERLAP, Slab
 
 
 def _on(
@@ -62,8 +62,9 @@ def slab_measurement(
     slice.
     """
     nz, below = scan.space.shape[2], scan.setup.margins()[2][0]
-    first = below + slab.first if slab.first else 0
-    last = below + slab.last if slab.last < scan.setup.slices else nz
+    # The slabs at the volume's ends take their overlap from the grid's margins.
+    first = max(below + min(slab.first, slab.start - OVERLAP), 0)
+    last = min(below + max(slab.last, slab.stop + OVERLAP), nz)
     grid = scan.coarsened(factor).space
 
     problem = _on(part, rows.given, scan, layers(scan.space, first, last), 1.0)

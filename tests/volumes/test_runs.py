@@ -18,6 +18,7 @@ from scipy import ndimage
 import odl_nid as nid
 from odl_nid.phantoms import Ellipse, line_integrals
 from odl_nid.volumes import store, tasks
+from odl_nid.volumes.slabs import OVERLAP
 
 OPTIONS = {"method": "tv", "memory": "3500K"}
 FLAGS = ["--method", "tv", "--memory", "3500K"]
@@ -26,16 +27,17 @@ FLAGS = ["--method", "tv", "--memory", "3500K"]
 BOTH_BEAMS = pytest.mark.parametrize("path", ["parallel", "cone"], indirect=True)
 
 
-def write_cone(folder):
+def write_cone(folder, distance=6):
     """A Nikon folder, whose geometry needs no options."""
     detector = odl.uniform_partition([-0.5, -1.125], [0.5, 1.125], [32, 72])
     angles = odl.nonuniform_partition(np.deg2rad(18.0 * np.arange(20)))
     shapes = [Ellipse(1, (0, 0, 0), (0.4, 0.3, 1)), Ellipse(1, (0.1, 0, 0.3), (0.1, 0.15, 0.4))]
-    lines = line_integrals(shapes, tomo.ConeBeamGeometry(angles, detector, 6, 0))
+    lines = line_integrals(shapes, tomo.ConeBeamGeometry(angles, detector, distance, 0))
     for k, view in enumerate(np.random.default_rng(0).poisson(2000 * np.exp(-lines))):
         tifffile.imwrite(folder / f"s_{k}.tif", view.T.astype("uint16"))
     (folder / "s.xtekct").write_text(
-        "SrcToObject=6\nSrcToDetector=6\nDetectorPixelsX=32\nDetectorPixelsY=72\nProjections=20\n"
+        f"SrcToObject={distance}\nSrcToDetector={distance}\n"
+        "DetectorPixelsX=32\nDetectorPixelsY=72\nProjections=20\n"
         "DetectorPixelSizeX=0.03125\nDetectorPixelSizeY=0.03125\nAngularStep=18\nWhiteLevel=2000"
     )
     return folder / "s.xtekct"
@@ -94,6 +96,21 @@ def test_cone_slabs_match_a_whole_solve(path, method, tolerance):
     blur = 1 if method == "fbp" else 0
     images = [ndimage.gaussian_filter(np.load(each["output"]), blur) for each in (cut, whole)]
     assert relative(*images) < tolerance
+
+
+def test_the_end_slabs_of_a_wide_cone_stay_as_thin_as_the_budget_assumes(tmp_path, monkeypatch):
+    pose, surplus = tasks.slab_measurement, []
+
+    def measuring(scan, part, rows, slab, *others):
+        posed = pose(scan, part, rows, slab, *others)
+        surplus.append(posed[0].given.domain.shape[2] - (slab.last - slab.first))
+        return posed
+
+    monkeypatch.setattr(tasks, "slab_measurement", measuring)
+    scan = nid.load_scan(write_cone(tmp_path, distance=2), center=15.5, direction="normal")
+    assert min(scan.setup.margins()[2]) > 2 * OVERLAP
+    nid.reconstruct_volume(scan, tmp_path / "out.npy", method="tv", memory="5M", effects="none")
+    assert len(surplus) > 2 and max(surplus) <= OVERLAP
 
 
 def test_slabs_match_a_whole_solve_in_every_slice(path, unbroken, monkeypatch):
