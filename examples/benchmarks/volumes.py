@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import odl
 from odl.applications import tomo
+from porous import save_porous
 from timing import peak_memory
 
 import odl_nid as nid
@@ -71,23 +72,12 @@ def quality(folder: Path) -> None:
 
 
 def growth(folder: Path) -> None:
-    for slices in (96, 96, 960):  # The first run may have to compile.
-        options, _ = save_scan(path := folder / f"growth{slices}.npy", 48, slices, 36, 35)
-        flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    """Both volumes are too large for the fine grid, so they are solved alike."""
+    for slices in (128, 128, 1280):  # The first run may have to compile.
+        save_porous(path := folder / "growth.h5", 256, slices, 225)
         output, began = folder / f"grown{slices}.npy", time.perf_counter()
-        command = [
-            sys.executable,
-            "-m",
-            "odl_nid",
-            "reconstruct",
-            path,
-            "-o",
-            output,
-            "-q",
-            "--overwrite",
-            "--memory=64M",
-            *flags,
-        ]
+        flags = "-q", "--overwrite", "--memory=1G"
+        command = [sys.executable, "-m", "odl_nid", "reconstruct", path, "-o", output, *flags]
         peak = peak_memory(command)
         slabs = json.loads(Path(f"{output}.json").read_text())["slabs"]
         print(
