@@ -11,10 +11,9 @@ from pathlib import Path
 import numpy as np
 import odl
 import unseen
-from large import COMMAND, timed
 from odl.applications import tomo
 from speed import grid, pair, report
-from timing import interleaved
+from timing import COMMAND, interleaved, timed
 
 import odl_nid as nid
 from odl_nid.metrics import psnr

@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from unittest.mock import patch
 
@@ -18,14 +17,12 @@ import odl
 from cases import random_shapes
 from odl.applications import tomo
 from speed import pair, report, square_scan
-from timing import interleaved, peak_memory
+from timing import COMMAND, interleaved, timed
 from volumes import save_scan
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
 from odl_nid.phantoms import add_noise, line_integrals, rasterize
-
-COMMAND = [sys.executable, "-m", "odl_nid", "reconstruct", "-q", "--overwrite"]
 
 
 def synchrotron_scan(path: Path, size: int, views: int, seed: int = 3):
@@ -40,12 +37,6 @@ def synchrotron_scan(path: Path, size: int, views: int, seed: int = 3):
         file["exchange/data_white"] = rng.poisson(5000, (50, 1, size)).astype("uint16")
         file["exchange/theta"] = np.rad2deg(angles)
     return nid.to_image(rasterize(shapes, square_scan(size, views)[0], 2)) * 2 / size
-
-
-def timed(command: list) -> tuple[float, float]:
-    began = time.perf_counter()
-    peak = peak_memory(command)
-    return time.perf_counter() - began, peak
 
 
 def full_size(folder: Path, _) -> None:

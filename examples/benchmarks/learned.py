@@ -5,9 +5,7 @@
 
 import argparse
 import os
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -16,7 +14,7 @@ import odl
 from odl.applications import tomo
 from porous import save_counts, save_porous
 from scipy import ndimage
-from timing import peak_memory
+from timing import COMMAND, timed
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
@@ -63,23 +61,11 @@ def run(
     scan: Path, options: list[str], tree: Path | None = None
 ) -> tuple[np.ndarray, float, float]:
     """Return the whole command's volume, seconds and peak memory in MB."""
-    output, began = scan.with_suffix(".npy"), time.perf_counter()
-    command = [
-        sys.executable,
-        "-m",
-        "odl_nid",
-        "reconstruct",
-        scan,
-        "-o",
-        output,
-        "-q",
-        "--overwrite",
-    ]
-    before = os.getcwd()
+    output, before = scan.with_suffix(".npy"), os.getcwd()
     os.chdir(tree or Path(nid.__file__).parents[1])
-    peak = peak_memory([*command, *options])
+    seconds, peak = timed([*COMMAND, scan, "-o", output, *options])
     os.chdir(before)
-    return np.load(output), time.perf_counter() - began, peak
+    return np.load(output), seconds, peak
 
 
 def compare(label: str, scan: Path, truth, density: float, options: list[str], release) -> None:

@@ -1,9 +1,12 @@
 """Measuring time and memory."""
 
+import sys
 import time
 
 import numpy as np
 import psutil
+
+COMMAND = [sys.executable, "-m", "odl_nid", "reconstruct", "-q", "--overwrite"]
 
 
 def interleaved(*jobs, rounds: int = 5, seconds: float = 0.1) -> list[float]:
@@ -27,3 +30,10 @@ def peak_memory(command: list) -> float:
     if process.returncode:
         raise RuntimeError(f"{command} failed")
     return peak / 2**20
+
+
+def timed(command: list) -> tuple[float, float]:
+    """Run a command, and return its seconds and its peak memory in MB."""
+    began = time.perf_counter()
+    peak = peak_memory(command)
+    return time.perf_counter() - began, peak

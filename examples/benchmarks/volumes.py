@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 import odl
 from odl.applications import tomo
 from porous import save_porous
-from timing import peak_memory
+from timing import COMMAND, timed
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
@@ -75,16 +74,10 @@ def growth(folder: Path) -> None:
     """Both volumes are too large for the fine grid, so they are solved alike."""
     for slices in (128, 128, 1280):  # The first run may have to compile.
         save_porous(path := folder / "growth.h5", 256, slices, 225)
-        output, began = folder / f"grown{slices}.npy", time.perf_counter()
-        flags = "-q", "--overwrite", "--memory=1G"
-        command = [sys.executable, "-m", "odl_nid", "reconstruct", path, "-o", output, *flags]
-        peak = peak_memory(command)
+        output = folder / f"grown{slices}.npy"
+        seconds, peak = timed([*COMMAND, path, "-o", output, "--memory=1G"])
         slabs = json.loads(Path(f"{output}.json").read_text())["slabs"]
-        print(
-            f"{slices} slices in {slabs} slabs: "
-            f"{time.perf_counter() - began:.1f} s, peak {peak:.0f} MB",
-            flush=True,
-        )
+        print(f"{slices} slices in {slabs} slabs: {seconds:.1f} s, peak {peak:.0f} MB", flush=True)
 
 
 if __name__ == "__main__":
