@@ -16,6 +16,7 @@ import numpy as np
 import odl
 from helpers import PENALTIES, ct_problem, least_squares, projections, square, write_exchange
 from odl.applications import tomo
+from scipy import ndimage
 
 import odl_nid as nid
 from odl_nid.cli.arguments import build_parser
@@ -34,7 +35,9 @@ def parameters(thing):
 
 def surface():
     names = {name: getattr(nid, name) for name in nid.__all__}
-    for module in ("metrics", "phantoms", "plots"):
+    for module in ("metrics", "phantoms", "plots", "effects", "noise"):
+        if module not in names:
+            continue
         home = names.pop(module)
         names |= {f"{module}.{name}": getattr(home, name) for name in home.__all__}
     classes = {name: each for name, each in names.items() if inspect.isclass(each)}
@@ -82,6 +85,8 @@ def runs():
     main(["reconstruct", "../scan.h5", "-o", "whole.h5", "--memory", "1.7M"])
     record = json.loads(Path("whole.h5.json").read_text())
     record["input"]["path"], record["output"] = "scan.h5", "whole.h5"
+    if "command" in record:
+        record["command"] = record["command"].replace(f"{Path.cwd()}/", "").replace("../", "")
     Path("whole.h5.json").write_text(json.dumps(record, indent=2) + "\n")
 
 
@@ -106,6 +111,26 @@ def misread_run():
     attenuation[:, 3, 18] = 0.2
     write_exchange("misread.h5", attenuation, degrees)
     half_finished("misread.h5", "misread.npy", ["--memory", "4.8M", "--method", "tv"])
+
+
+def fitted_run():
+    """A run with shifts, a flux that was read off the air and rings, and its pickled effects."""
+    rng = np.random.default_rng(0)
+    attenuation, degrees = projections(views=48, rows=24, columns=32, center=15.2, noise=0.004)
+    attenuation = np.pad(attenuation, [(0, 0), (0, 0), (4, 4)])
+    for view, shift in zip(attenuation, rng.normal(0, 0.7, 48)):
+        view[:] = ndimage.shift(view, (0, shift), mode="nearest")
+    attenuation += rng.normal(0, 0.03, (48, 1, 1))
+    attenuation[:, :, 27] += 0.08
+    write_exchange("shaken.h5", attenuation, degrees)
+    flags = ["--memory", "9M", "--method", "tv"]
+    half_finished("shaken.h5", "shaken.npy", flags)
+    main(["reconstruct", "shaken.h5", "-o", "steadied.npy", *flags])
+    Path("steadied.npy.json").unlink()
+    with patch.object(Path, "absolute", as_given), patch.object(Path, "resolve", as_given):
+        scan = nid.load_scan("shaken.h5", rows=slice(11, 13))
+    result = nid.reconstruct(scan, method="fbp", effects="rings,shifts,response,flux")
+    Path("effects.pickle").write_bytes(pickle.dumps((scan, result.effects, scan.image(result.x))))
 
 
 def checkpoint():

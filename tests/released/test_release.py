@@ -25,7 +25,7 @@ def copies(tmp_path):
     return shutil.copytree(HERE, tmp_path / "stored")
 
 
-@pytest.fixture(params=["68ae173", "a07ab9c", "2e60d0e"])
+@pytest.fixture(params=["68ae173", "a07ab9c", "2e60d0e", "fddec51"])
 def stored(request, copies):
     return copies / request.param
 
@@ -132,6 +132,22 @@ def test_a_run_from_misread_samples_finishes_as_it_began(copies, run):
     assert len(kept) < len(volume) and np.array_equal(volume[: len(kept)], kept)
 
 
+def test_a_run_with_fitted_effects_finishes_as_it_began(copies, run):
+    output = copies / "fddec51/shaken.npy"
+    kept = finished_slabs(output)
+    run("reconstruct", output.with_name("shaken.h5"), "-o", output, "--method", "tv")
+    volume = np.load(output)
+    assert len(kept) < len(volume) and np.array_equal(volume[: len(kept)], kept)
+    assert relative(volume, np.load(output.with_name("steadied.npy"))) < 0.03
+
+
+def test_pickled_effects_correct_a_pickled_scan_as_they_did(monkeypatch):
+    monkeypatch.chdir(HERE / "fddec51")
+    scan, effects, image = pickle.loads(Path("effects.pickle").read_bytes())
+    result = nid.reconstruct(scan, method="fbp", effects=list(effects))
+    assert relative(scan.image(result.x), image) < 0.01
+
+
 def test_a_released_record_serves_as_choices(stored, run):
     record = stored / "whole.h5.json"
     run("reconstruct", stored.parent / "scan.h5", "-o", stored / "a.npy", "--choices", record)
@@ -150,9 +166,10 @@ def test_a_released_filter_bank_loads(rng):
     assert bank(image) == pytest.approx(expected)
 
 
-def test_a_released_series_loads_from_its_file_and_from_a_pickle():
-    schedule, expected = pickle.loads((HERE / "2e60d0e/schedule.pickle").read_bytes())
-    loaded = nid.LearnedSchedule(schedule.domain, 0.1, path=HERE / "2e60d0e/series.npz")
+@pytest.mark.parametrize("release", ["2e60d0e", "fddec51"])
+def test_a_released_series_loads_from_its_file_and_from_a_pickle(release):
+    schedule, expected = pickle.loads((HERE / release / "schedule.pickle").read_bytes())
+    loaded = nid.LearnedSchedule(schedule.domain, 0.1, path=HERE / release / "series.npz")
     for each in (schedule, loaded):
         assert each.steps == 2 and relative(MAKE["use"](each.at(1)), expected) < 1e-6
 
