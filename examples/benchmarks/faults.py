@@ -1,337 +1,185 @@
-"""Random small scans with unknown geometry and faults, beside the same scans without either."""
+"""Scans like real ones, with and without faults, scored with the learned series.
+
+Each part stores its scores in ``--scores``, and carries on from those that are there. To compare
+with another version, run it with that version first on the path, and give its folder as ``--peer``.
+"""
 
 import argparse
+import json
+import os
 import time
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
-import odl
-from odl.applications import tomo
-from scipy import ndimage
+from scanner import (
+    MODELLED,
+    UNMODELLED,
+    Case,
+    counts_of,
+    displaced,
+    draw,
+    load,
+    transmitted,
+    truth_of,
+)
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
-from odl_nid.phantoms import Ellipse, line_integrals, rasterize
 
-# Bad samples, which are left out.
-FAULTS = ("outliers", "stuck", "drifting", "rings", "dead")
-# What the instrument does, with the topic of the note that must name it.
-EFFECTS = {
-    "rings": "rings",
-    "broad": "rings",
-    "sliding": "rings",
-    "gains": "rings",
-    "flux": "flux",
-    "jitter": "shifts",
-    "drift": "shifts",
-    "hardening": "response",
-    "scatter": "response",
-    "fringes": "fringes",
-}
-FITTED = {*EFFECTS.values(), "exterior"}
-TOPICS = dict.fromkeys(FAULTS, "repairs") | {"dead": "unusable samples"} | EFFECTS
+EFFECTS = {*MODELLED.values(), "exterior", "fringes", "gain", "source"}
+OLDER = ("rings", "shifts", "flux", "response")
+NEWER = ("angles", "lens", "motion")
 
 
-@dataclass(frozen=True)
-class Case:
-    seed: int
-    beam: str
-    arc: float
-    views: int
-    columns: int
-    axis: float
-    reverse: bool
-    tilt: float
-    dose: float
-    faults: tuple[str, ...]
-    #: "tube", "cylinder" or "cable" for an object that is centred on the axis.
-    centred: str = ""
-
-    @property
-    def rows(self) -> int:
-        return 16 if self.beam in ("stack", "cone") else 1
-
-    @property
-    def source(self) -> float | None:
-        return 2.2 * self.columns if self.beam in ("fan", "cone") else None
-
-    @property
-    def radius(self) -> float:
-        near, far = sorted([self.axis, self.columns - 1 - self.axis])
-        return 0.85 * (far if self.arc == 360 else near)
+def clean(first: int) -> Iterator[Case]:
+    for seed in range(first, first + 100):
+        centred = {"structure": ("tube", "cable")[seed // 5 % 2]} if seed % 5 == 0 else {}
+        yield draw(seed, **centred)
 
 
-def draw(seed: int, clean: bool = False, kinds: tuple[str, ...] = tuple(TOPICS)) -> Case:
-    rng = np.random.default_rng(seed)
-    beam = str(rng.choice(["parallel", "fan", "stack", "cone"], p=[0.4, 0.36, 0.12, 0.12]))
-    divergent, volume = beam in ("fan", "cone"), beam in ("stack", "cone")
-    arc = int(rng.choice([360, 220 if divergent else 180]))
-    columns = int(rng.integers(32, 41) if volume else rng.integers(48, 81))
-    far = arc == 360 and not volume and rng.random() < 0.4
-    axis = (columns - 1) * (0.5 + rng.uniform(-1, 1) * (0.36 if far else 0.12))
-    views = int(rng.choice([30, 60, 90, 120]) * (1.5 if far else 1))
-    faults = tuple(rng.choice(kinds, 0 if clean else rng.integers(3), replace=False).tolist())
-    reverse, tilt = (
-        divergent and rng.random() < 0.5,
-        volume * (rng.random() < 0.6) * rng.uniform(-4, 4),
-    )
-    dose = 10 ** rng.uniform(3, 4.5)
-    centred = ("tube", "cylinder", "cable")[seed // 5 % 3] if clean and seed % 5 == 0 else ""
-    return Case(seed, beam, arc, views, columns, axis, reverse, tilt, dose, faults, centred)
+def faulty(first: int) -> Iterator[Case]:
+    """Two in three have one fault, of each kind in turn. The others have a second."""
+    kinds = list(MODELLED)
+    for seed in range(first + 100, first + 300):
+        others = [kinds[np.random.default_rng([seed, 1]).integers(len(kinds))]] * (seed % 3 == 0)
+        yield draw(seed, tuple(dict.fromkeys([kinds[seed % len(kinds)], *others])))
 
 
-def shapes_of(case: Case) -> list[Ellipse]:
-    rng, ndim, size = np.random.default_rng([case.seed, 1]), 2 + (case.rows > 1), case.radius
-    if case.centred:
-        layers = {"cylinder": [1], "tube": [1, 0], "cable": rng.uniform(0.1, 2, 4)}[case.centred]
-        radii = size * np.cumprod(rng.uniform(0.6, 0.9, len(layers))) / 0.9
-        steps = np.diff(layers, prepend=0) * 0.6 / size
-        return [Ellipse(v, np.zeros(ndim), [r, r, 50 * size][:ndim]) for v, r in zip(steps, radii)]
-    body = np.array([rng.uniform(0.85, 1), rng.uniform(0.65, 0.9), 1.5])[:ndim]
-    shapes = [Ellipse(0.5 / size, np.zeros(ndim), size * body, rng.uniform(0, 3))]
-    for _ in range(6):
-        centre, radii = rng.uniform(-0.35, 0.35, ndim), rng.uniform(0.07, 0.25, ndim)
-        radii[2:] *= 2
-        value = rng.choice([-0.2, 0.3, 0.6]) / size
-        shapes.append(Ellipse(value, size * centre, size * radii, rng.uniform(0, 3)))
-    return shapes
+def unmodelled(first: int) -> Iterator[Case]:
+    for seed in range(first + 300, first + 340):
+        yield draw(seed, (UNMODELLED[seed % len(UNMODELLED)],))
 
 
-def lines_of(case: Case, shifts: np.ndarray, shapes: list | None = None) -> np.ndarray:
-    """Return line integrals (views, rows, columns), with each view shifted along the detector.
-
-    The stage of a reversed case turns against its angles.
-    """
-    angles = np.deg2rad(np.linspace(0, case.arc, case.views, endpoint=False))
-    turn = odl.nonuniform_partition(-angles[::-1] if case.reverse else angles)
-    # Shifted views are read off a detector that is wider and eight times as fine.
-    room, fine = (4, 8) if shifts.any() else (0, 1)
-    low = [-0.5 - case.axis - room, -case.rows / 2]
-    high = [case.columns - 0.5 - case.axis + room, case.rows / 2]
-    columns, distances = fine * (case.columns + 2 * room), (case.source, 0) if case.source else ()
-    if case.rows == 1:
-        kind = tomo.FanBeamGeometry if case.source else tomo.Parallel2dGeometry
-        geometry = kind(turn, odl.uniform_partition(low[0], high[0], columns), *distances)
-    else:
-        kind = tomo.ConeBeamGeometry if case.source else tomo.Parallel3dAxisGeometry
-        cos, sin = np.cos(np.deg2rad(case.tilt)), np.sin(np.deg2rad(case.tilt))
-        detector = odl.uniform_partition(low, high, [columns, case.rows])
-        geometry = kind(turn, detector, *distances, det_axes_init=[(cos, 0, sin), (-sin, 0, cos)])
-    lines = line_integrals(shapes or shapes_of(case), geometry).reshape(case.views, columns, -1)
-    lines = lines.swapaxes(1, 2)[:: -1 if case.reverse else 1]
-    if not shifts.any():
-        return lines
-    places = fine * (room + 0.5 + np.arange(case.columns) - shifts[:, None]) - 0.5
-    return np.array(
-        [
-            [np.interp(at, np.arange(columns), row) for row in view]
-            for at, view in zip(places, lines)
-        ]
-    )
-
-
-def shifts_of(case: Case) -> np.ndarray:
-    rng, shifts = np.random.default_rng([case.seed, 4]), np.zeros(case.views)
-    if "jitter" in case.faults:
-        shifts += rng.normal(0, rng.uniform(0.3, 0.9), case.views)
-    if "drift" in case.faults:
-        shifts += ndimage.gaussian_filter1d(rng.normal(size=case.views), case.views / 20) * 2.5
-    # What would only move the object is no fault.
-    angles = np.deg2rad(np.linspace(0, case.arc, case.views, endpoint=False))
-    waves = np.c_[np.ones(case.views), np.cos(angles), np.sin(angles)]
-    return np.clip(shifts - waves @ np.linalg.lstsq(waves, shifts)[0], -3.5, 3.5)
-
-
-def transmission_of(case: Case) -> np.ndarray:
-    rng, lines = np.random.default_rng([case.seed, 5]), lines_of(case, shifts_of(case))
-    times = np.linspace(0, 1, case.views)[:, None, None]
-
-    def bands(width: float) -> np.ndarray:
-        smooth = ndimage.gaussian_filter(rng.normal(size=lines.shape[1:]), width, mode="wrap")
-        return (smooth - smooth.mean()) / smooth.std()
-
-    through = np.exp(-lines)
-    if "hardening" in case.faults:
-        spread = rng.uniform(0.5, 0.8)
-        through = (through ** (1 + spread) + through ** (1 - spread)) / 2
-    if "fringes" in case.faults:
-        waves = 2 * np.pi * np.fft.rfftfreq(2 * case.columns)
-        gain = 1 + (rng.uniform(1, 1.6) * waves) ** 2 * np.exp(-((0.5 * waves) ** 2))
-        mirrored = np.concatenate([through, through[..., ::-1]], axis=2)
-        through = np.fft.irfft(np.fft.rfft(mirrored) * gain)[..., : case.columns].clip(0.01)
-    if "scatter" in case.faults:
-        through = (through + (share := rng.uniform(0.08, 0.2))) / (1 + share)
-    if "flux" in case.faults:
-        through = through * (1 + rng.uniform(0.01, 0.04) * rng.normal(size=times.shape))
-    if "broad" in case.faults:
-        through = through * (1 + rng.uniform(0.01, 0.025) * bands(1.5))
-    if "sliding" in case.faults:
-        through = through * (1 + rng.uniform(0.02, 0.04) * bands(1.0) * times)
-    if "gains" in case.faults:
-        through = through ** (1 + rng.uniform(0.02, 0.04) * bands(0.1))
-    return through
-
-
-def counts_of(case: Case, through: np.ndarray | None = None) -> np.ndarray:
-    """Return counts (views, rows, columns)."""
-    through = transmission_of(case) if through is None else through
-    counts = np.random.default_rng([case.seed, 2]).poisson(case.dose * through).astype(float)
-    rng, pixels = np.random.default_rng([case.seed, 3]), counts.reshape(case.views, -1)
-
-    def some(share: float) -> np.ndarray:
-        return rng.choice(pixels.shape[1], max(round(share * pixels.shape[1]), 1), replace=False)
-
-    if "rings" in case.faults:
-        hit = some(0.1)
-        pixels[:, hit] *= 1 + 0.02 * rng.choice([-1, 1], len(hit))
-    if "drifting" in case.faults:
-        pixels[:, some(0.005)] *= np.linspace(1, rng.choice([0.75, 1.3]), case.views)[:, None]
-    if "outliers" in case.faults:
-        hits = rng.random(pixels.shape) < 0.002
-        pixels[hits] = case.dose * rng.uniform(2, 12, hits.sum())
-    for name, value in (("stuck", case.dose * rng.uniform(0.2, 3)), ("dead", 0)):
-        if name in case.faults:
-            pixels[:, some(0.005)] = value
-    return pixels.reshape(counts.shape)
-
-
-def load(case: Case, counts: np.ndarray | None = None, **hints) -> nid.Scan:
-    beam = {"source_distance": case.source, "detector_distance": 0} if case.source else {}
-    flats, angles = np.full((case.rows, case.columns), case.dose), f"0:{case.arc}"
-    counts, axes = counts_of(case) if counts is None else counts, "views,rows,columns"
-    return nid.load_scan(
-        counts, angles=angles, flats=flats, axes=axes, pixel_size=1, **beam, **hints
-    )
-
-
-def score(case: Case, scan: nid.Scan, x, scaled: bool = False) -> float:
+def quality(case: Case, image: np.ndarray, truth: np.ndarray, scored: np.ndarray) -> float:
     """A bent response leaves the scale open, so then the best one is taken."""
-    image, truth = scan.image(x), scan.image(rasterize(shapes_of(case), scan.space, 3))
-    if scaled:
+    if image.shape != truth.shape:
+        return 0.0
+    image, truth = image[scored], truth[scored]
+    if {"hardening", "scatter", "metal"} & set(case.faults):
         image = image * np.vdot(truth, truth) / np.vdot(image, truth)
-    # The mean error over the same area, whatever the size of the image.
-    return psnr(image * case.radius, truth * case.radius) - 10 * np.log10(truth.size)
+    return psnr(image, truth)
 
 
-def solved(scan: nid.Scan, method: str, **options) -> tuple:
-    """Return the image and the notes. An earlier release takes no scan, and has no notes."""
-    if not hasattr(nid, "Effect"):
-        options = {"weights": scan.weights, "support": scan.support}
-        return nid.reconstruct(scan.operator, scan.data, method=method, **options).x, ()
-    result = nid.reconstruct(scan, method=method, **options)
-    return result.x, (*scan.notes, *result.notes)
+def image_of(scan: nid.Scan, **options) -> tuple[np.ndarray, list[str]]:
+    result = nid.reconstruct(scan, method="learned", **options)
+    return scan.image(result.x), [each.name for each in result.effects]
 
 
-def compare(case: Case, method: str) -> tuple[float, list[str], set[str]]:
-    """Return the loss in dB against the faultless scan with its geometry given, the warnings, and
-    the topics of the notes.
-    """
-    scaled = bool({"hardening", "scatter"} & set(case.faults))
+def scores_of(case: Case, alone: bool) -> dict:
+    """Return the default's score and, unless ``alone``, those that it is measured against."""
+    counts, truth = counts_of(case), truth_of(case)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        x, notes = solved(scan := load(case), method)
-        said = [str(each.message) for each in caught]
-        known = {"center": case.axis, "tilt": case.tilt, "repair": False}
-        way = "reversed" if case.reverse else "normal"
-        twin = load(replace(case, faults=()), direction=way, **known)
-        best = solved(twin, method, effects="none", noise="gaussian")[0]
-    loss = score(case, twin, best, scaled) - score(case, scan, x, scaled)
-    return loss, said, {note.topic for note in notes}
+        began = time.process_time()
+        scan = load(case, counts)
+        nid.reconstruct(scan, method="fbp") if not case.faults else None
+        seconds = time.process_time() - began
+        image, effects = image_of(scan)
+        found = {"default": quality(case, image, *truth), "effects": effects, "seconds": seconds}
+        found["warnings"] = sorted({str(each.message) for each in caught})
+        if alone:
+            return found
+        plain = image_of(scan, effects="none")[0] if effects else image
+        counts = counts_of(replace(case, faults=())) if case.faults else counts
+        twin = load(case, counts, center=case.axis, tilt=0, direction="normal")
+        best = image_of(twin, effects="none")[0]
+    return found | {"none": quality(case, plain, *truth), "faultless": quality(case, best, *truth)}
 
 
-def imperfect(seeds: range, method: str) -> None:
-    losses, silent, named = [], 0, []
-    for case in map(draw, seeds):
-        loss, said, topics = compare(case, method)
-        losses.append(loss)
-        silent += loss > 3 and not said
-        if len(case.faults) == 1:
-            named.append(TOPICS[case.faults[0]] in topics)
-        if loss > 1 or len(case.faults) == 1 and not named[-1]:
-            print(f"{loss:.1f} dB lost: {case} {topics & FITTED} {said}", flush=True)
-    print(
-        f"{np.mean(np.array(losses) <= 1):.1%} of {len(seeds)} within 1 dB; {silent} silently "
-        f"over 3; a single fault is named in {sum(named)} of {len(named)}"
-    )
+def scored(cases: list[Case], folder: Path, alone: bool = False) -> dict[Case, dict]:
+    folder.mkdir(parents=True, exist_ok=True)
+    for case in cases:
+        if not (path := folder / f"{case.seed}.json").exists():
+            path.write_text(json.dumps(scores_of(case, alone)))
+    return stored(cases, folder)
 
 
-def clean(seeds: range, method: str) -> None:
-    losses, doubted = [], 0
-    for case in (draw(seed, clean=True) for seed in seeds[: len(seeds) // 2]):
-        loss, said, topics = compare(case, method)
-        losses.append(loss)
-        if said or topics & FITTED or loss > 1:
-            print(f"{loss:.1f} dB lost: {case} {topics & FITTED} {said}", flush=True)
-        doubted += bool(said or topics & FITTED)
-    print(
-        f"{doubted} of {len(losses)} clean scans got an effect or a warning; the mean loses "
-        f"{np.mean(losses):.2f} dB"
-    )
+def stored(cases: list[Case], folder: Path) -> dict[Case, dict]:
+    paths = {case: folder / f"{case.seed}.json" for case in cases}
+    return {case: json.loads(path.read_text()) for case, path in paths.items() if path.exists()}
 
 
-def centred(seeds: range, method: str) -> None:
-    """Tubes, cylinders and cables with rings. It also runs on an earlier release."""
-    scores = []
-    for seed in seeds[: len(seeds) // 2 : 5]:
-        case = replace(draw(seed - seed % 5, clean=True), faults=("rings",))
-        scores.append(score(case, scan := load(case), solved(scan, method)[0]))
-    print(f"{np.mean(scores):.2f} dB on average:", np.round(scores, 1))
+def report_clean(ours: dict[Case, dict], peer: dict[Case, dict]) -> None:
+    losses = np.array([each["faultless"] - each["default"] for each in ours.values()])
+    print(f"clean: {sum(bool(each['effects']) for each in ours.values())} of {len(ours)} get an")
+    print(f"  effect, and {np.sum(losses > 0.5)} lose 0.5 dB; the worst loses {losses.max():.2f}")
+    if shared := [case for case in ours if case in peer]:
+        times = [sum(each[case]["seconds"] for case in shared) for each in (ours, peer)]
+        print(f"  loading, fitting and FBP take {times[0] / times[1]:.2f} of the peer's time")
+        print(f"  {sum(bool(peer[case]['effects']) for case in shared)} of {len(shared)} of the")
+        print("  peer's get an effect")
 
 
-def timing(seeds: range, method: str) -> None:
-    """The time to load and reconstruct. It also runs on an earlier release."""
-    solved(load(draw(0, clean=True)), method)
-    for name in ("clean", "faulty"):
-        cases = [draw(seed, clean=name == "clean") for seed in seeds]
-        began = time.perf_counter()
-        for case in [each for each in cases if name == "clean" or each.faults][:12]:
-            solved(load(case), method)
-        print(f"twelve {name} scans take {time.perf_counter() - began:.0f} s", flush=True)
+def report_harm(name: str, ours: dict[Case, dict]) -> None:
+    harms = np.array([each["none"] - each["default"] for each in ours.values()])
+    print(f"{name}: {np.sum(harms > 0.5)} of {len(ours)} end 0.5 dB below effects='none';")
+    print(f"  the worst by {harms.max():.2f} dB, and the mean gains {-harms.mean():.2f} dB")
 
 
-def unmodelled(seeds: range, method: str) -> None:
-    """Faults that no effect stands for. Each should get a warning, and do no worse than FBP."""
+def report_single(ours: dict[Case, dict], peer: dict[Case, dict]) -> None:
+    single = {case: MODELLED[case.faults[0]] for case in ours if len(case.faults) == 1}
+    telling = [case for case in single if case.arc == 360 and not case.is_round]
+    named = sum(single[case] in ours[case]["effects"] for case in telling)
+    wrong = sum(bool(set(ours[case]["effects"]) - {single[case]}) for case in telling)
+    print(f"one fault, a full turn, not round: {named} of {len(telling)} named, {wrong} wrongly")
+    for topic in (*OLDER, *NEWER):
+        cases = [case for case in single if single[case] == topic]
+        losses = np.array([ours[case]["faultless"] - ours[case]["default"] for case in cases])
+        line = f"{topic}: {np.sum(losses <= 1)} of {len(cases)} within 1 dB of the faultless scan"
+        gains = [ours[case]["default"] - peer[case]["default"] for case in cases if case in peer]
+        print(line + (f"; {np.mean(gains):+.2f} dB over the peer in {len(gains)}" if gains else ""))
 
-    def afterglow(case: Case) -> np.ndarray:
-        through = transmission_of(case)
-        for view in range(1, case.views):
-            through[view] = 0.12 * through[view] + 0.88 * through[view - 1]
-        return through
 
-    def swelling(case: Case) -> np.ndarray:
-        lines, places = -np.log(transmission_of(case)), np.arange(case.columns) - case.axis
-        for view, growth in zip(lines, np.linspace(0.9, 1.1, case.views)):
-            view[:] = [np.interp(places / growth, places, row) for row in view]
-        return np.exp(-lines)
+def measured(first: int) -> None:
+    """Plant each fault in measured scans, and score against their own images without it."""
+    folder = Path(os.environ["ODL_NID_DATA"])
+    sources = {
+        "tooth": nid.load_scan(folder / "tooth.h5", rows=slice(0, 1), bin=2),
+        "phantom": nid.load_scan(folder / "neutron_phantom.tiff", views=slice(0, None, 3), bin=3),
+    }
+    for name, source in sources.items():
+        lines, pitch = source.sinogram[:, None], source.settings()["bin"]
+        axis = (source.center + 0.5) / pitch - 0.5
+        plain = Case(first, "parallel", 0, *lines.shape[::2], axis, 0, name, False)
+        plain = replace(plain, arc=round(np.rad2deg(np.ptp(source.angles))))
+        options = {"angles": source.angles, "values": "attenuation", "axes": "views,rows,columns"}
+        reference = image_of(nid.load_scan(lines, center=axis, **options))[0]
+        for fault in (each for each, topic in MODELLED.items() if topic != "angles"):
+            case = replace(plain, faults=(fault,))
+            planted = -np.log(transmitted(case, displaced(case, lines, 1, 0)))
+            scan = nid.load_scan(planted, **options)
+            (image, effects), left = image_of(scan), image_of(scan, effects="none")[0]
+            ours, none = (quality(case, e, reference, reference > -np.inf) for e in (image, left))
+            print(f"{name}, {fault}: {ours:.1f} dB, {none:.1f} without effects; {effects}")
 
-    def stalling(case: Case) -> np.ndarray:
-        through = transmission_of(case)
-        through[case.views // 3 : case.views // 2] = through[case.views // 3]
-        return through
 
-    for fault in (afterglow, swelling, stalling):
-        warned, gains = 0, []
-        for case in (draw(seed, clean=True) for seed in seeds[1:5]):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                ours = score(
-                    case, scan := load(case, counts_of(case, fault(case))), solved(scan, method)[0]
-                )
-            filtered = (nid.fbp(scan.operator, scan.data, blur=blur) for blur in (0, 0.5, 1, 2))
-            gains.append(ours - max(score(case, scan, each) for each in filtered))
-            warned += bool(caught)
-        print(f"{fault.__name__}: {warned} of 4 warned; over the best FBP {np.round(gains, 1)} dB")
+def main() -> None:
+    parts = {each.__name__: each for each in (clean, faulty, unmodelled)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*parts, "measured"])
+    parser.add_argument("--seed", type=int, default=5000, help="the first of 340")
+    parser.add_argument("--scores", type=Path, default=Path("scores"))
+    parser.add_argument("--peer", type=Path, default=Path("peer"))
+    parser.add_argument("--as-peer", action="store_true", help="score only the default")
+    args = parser.parse_args()
+    for part in args.parts:
+        if part == "measured":
+            measured(args.seed)
+            continue
+        cases = list(parts[part](args.seed))
+        ours, peer = scored(cases, args.scores, args.as_peer), stored(cases, args.peer)
+        if args.as_peer:
+            continue
+        if part == "clean":
+            report_clean(ours, peer)
+        else:
+            report_harm(part, ours)
+        if part == "faulty":
+            report_single(ours, peer)
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (imperfect, clean, centred, timing, unmodelled)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument(
-        "--seeds", type=int, nargs=2, default=[1000, 1200], metavar=("FIRST", "STOP")
-    )
-    parser.add_argument("--method", default="auto")
-    args = parser.parse_args()
-    for part in args.parts:
-        parts[part](range(*args.seeds), args.method)
+    main()

@@ -22,7 +22,7 @@ from odl_nid.recipes.choosing.effects import pixel_effects
 from odl_nid.volumes.instrument import problem_of
 
 BENCHMARKS = Path(__file__).parents[2] / "examples/benchmarks"
-FAULTS = runpy.run_path(str(BENCHMARKS / "faults.py"))
+FAULTS = runpy.run_path(str(Path(__file__).parents[1] / "small_scans.py"))
 PLAIN = FAULTS["Case"](5, "parallel", 180, 90, 80, 40.3, False, 0.0, 2e4, ())
 MEMORY = {"fbp": "3M", "tv": "6M"}
 

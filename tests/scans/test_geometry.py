@@ -15,7 +15,7 @@ from helpers import ct_problem, projections, relative
 import odl_nid as nid
 from odl_nid.phantoms import Ellipse
 
-FAULTS = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/faults.py"))
+FAULTS = runpy.run_path(str(Path(__file__).parents[1] / "small_scans.py"))
 PLAIN = FAULTS["Case"](5, "parallel", 180, 90, 64, 33.3, False, 0.0, 2e4, ())
 
 
