@@ -1,15 +1,20 @@
 """Files that appear whole or not at all."""
 
+import errno
 import glob
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 FORMAT_VERSION = 1  # of the run record and the HDF5 output
 PathLike = str | os.PathLike[str]
+Contents = set[tuple[str, int, int]]
+#: What file browsers leave in folders.
+LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def _draft_of(target: Path) -> Path:
@@ -28,9 +33,27 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def contents_of(path: PathLike) -> Contents:
+    """Return the name, size and time of each file at or under ``path``."""
+    place = Path(path).expanduser()
+    files = place.rglob("*") if place.is_dir() else [place]
+    found = ((each, each.stat()) for each in files if each.is_file() and each.name not in LITTER)
+    return {(str(each), status.st_size, status.st_mtime_ns) for each, status in found}
+
+
+def _free_name(target: Path) -> Path:
+    stem, dot, endings = target.name.partition(".")
+    names = (target.with_name(f"{stem}-{number}{dot}{endings}") for number in count(2))
+    return next(name for name in names if not name.exists())
+
+
 @contextmanager
-def whole_file(path: PathLike) -> Iterator[Path]:
-    """Yield a hidden path to write a file or a folder to. It becomes ``path`` if all goes well."""
+def whole_file(path: PathLike, replaces: Contents | None = None) -> Iterator[Path]:
+    """Yield a hidden path to write a file or a folder to. It becomes ``path`` if all goes well.
+
+    ``replaces`` is what was at ``path`` before the work. Anything saved there since is kept, and
+    the new file then gets another name, which an error gives.
+    """
     target = Path(path)
     draft, former = _draft_of(target), _draft_of(target)
     try:
@@ -38,6 +61,11 @@ def whole_file(path: PathLike) -> Iterator[Path]:
         for each in filter(Path.is_file, draft.rglob("*")) if draft.is_dir() else [draft]:
             with open(each, "rb+") as stream:
                 os.fsync(stream.fileno())
+        if replaces is not None and contents_of(target) - replaces:
+            os.replace(draft, other := _free_name(target))
+            raise FileExistsError(
+                errno.EEXIST, f"something else was saved there meanwhile, so the result is {other}"
+            )
         if draft.is_dir() and target.is_dir():  # No system replaces a full folder in one step.
             os.replace(target, former)
         os.replace(draft, target)

@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 
 import odl_nid as nid
 from odl_nid._base.files import whole_file
-from odl_nid.io.output import check_outputs
+from odl_nid.io.output import check_output
 
 
 def demo(args: Namespace) -> None:
     names = (Path("demo.png" if k == 1 else f"demo-{k}.png") for k in count(1))
     output = args.output or next(name for name in names if args.overwrite or not name.exists())
-    check_outputs({output: (".png",)}, [], args.overwrite)
+    before = check_output(output, (".png",), [], args.overwrite)
     print(
         "The Shepp-Logan phantom, 256² cells, from 180 noisy views. "
         "Parameters come from the data alone."
@@ -40,6 +40,6 @@ def demo(args: Namespace) -> None:
     ):
         nid.plots.plot_image(x, whole, vmin=0, vmax=0.5).set_title(title)
         nid.plots.plot_image(x, detail, vmin=0.15, vmax=0.35, zoom=(-0.18, 0.18, -0.705, -0.505))
-    with whole_file(output) as draft:
+    with whole_file(output, before) as draft:
         figure.savefig(draft, format="png")
     print(f"wrote {output}")

@@ -5,16 +5,16 @@ from pathlib import Path
 
 from odl_nid._base.validate import Array
 from odl_nid.cli.scans import describe_choices
-from odl_nid.io.output import check_outputs
+from odl_nid.io.output import check_output
 from odl_nid.io.pictures import PICTURE_ENDINGS, Picture, check_fits, read_picture, write_picture
-from odl_nid.io.record import record_path, recorded
+from odl_nid.io.record import check_record, recorded
 from odl_nid.recipes.restore import gaussian_psf, restore
 
 
 def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path]) -> None:
     inputs = inputs + [args.choices] * bool(args.choices)
-    check_outputs({args.output: PICTURE_ENDINGS}, inputs, args.overwrite)
-    check_outputs({record_path(args.output): (".json",)}, inputs, True)
+    before = check_output(args.output, PICTURE_ENDINGS, inputs, args.overwrite)
+    check_record(args.output, inputs)
     check_fits(args.output, picture)
     settings = {
         name: getattr(args, name, None)
@@ -44,7 +44,7 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
         for each in result.notes:
             note(each.with_flags())
         record.update(choices=result.choices, solver_status={result.status: 1})
-        write_picture(args.output, values, picture)
+        write_picture(args.output, values, picture, before)
     if not args.quiet:
         print(describe_choices(result.choices))
         print(f"wrote {args.output}")

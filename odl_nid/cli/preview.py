@@ -9,7 +9,7 @@ from odl_nid._base.files import whole_file
 from odl_nid._base.orientation import to_image
 from odl_nid._base.progress import Progress
 from odl_nid.cli.scans import load, recipe_options
-from odl_nid.io.output import check_outputs
+from odl_nid.io.output import check_output
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.recipes.planning import previews
 from odl_nid.recipes.request import Request
@@ -23,7 +23,7 @@ def preview(args: Namespace) -> None:
     scan, options = load(args), recipe_options(args)
     options["effects"] = Wishes.read(options["effects"], tries_all=True)
     request = Request(**options)
-    check_outputs({args.output: (".png",)}, scan.files, args.overwrite)
+    before = check_output(args.output, (".png",), scan.files, args.overwrite)
     index = busiest_slice(scan)
     part, quiet = scan.part(rows := range(index, index + 1)), Progress()
     instrument = Instrument.fitted(scan, band_of(scan, 0), scan._wishes(request.wishes), quiet)
@@ -39,7 +39,7 @@ def preview(args: Namespace) -> None:
         ax.set(title=title, xticks=[], yticks=[])
     size = "×".join(map(str, windows[0].shape))
     figure.suptitle(f"{scan.path.name}: {size} cells of slice {index}")
-    with whole_file(args.output) as draft:
+    with whole_file(args.output, before) as draft:
         figure.savefig(draft, format="png")
     if not args.quiet:
         print(f"wrote {args.output}")

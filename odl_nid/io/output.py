@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from odl_nid._base.files import PathLike, whole_file
+from odl_nid._base.files import LITTER, Contents, PathLike, contents_of, whole_file
 from odl_nid._base.memory import format_bytes
-from odl_nid.io.writers import SLICE_NAMES, WRITERS, Stack
+from odl_nid.io.writers import WRITERS, Stack, is_part_of_output
 
 IMAGE_ENDINGS = tuple(WRITERS)
 
@@ -35,43 +35,45 @@ def _check_folder(path: Path, ending: str, inputs: list[Path]) -> None:
         raise ValueError(f"{path} holds an input, and inputs are never overwritten")
     if path.is_symlink() or path.resolve() in (Path.cwd(), *Path.cwd().parents):
         raise ValueError(f"{path} cannot be replaced as a whole; name a new folder inside it")
-    for name in os.listdir(path):
-        is_level = name.isdigit() or name in (".zattrs", ".zgroup")
-        if not (SLICE_NAMES.fullmatch(name) if ending == "/" else is_level):
-            raise FileExistsError(f"{path} holds other files, such as {name}; name a new folder")
+    for each in path.rglob("*"):
+        inner = each.relative_to(path)
+        if each.name not in LITTER and not is_part_of_output(path, inner, ending):
+            raise FileExistsError(f"{path} holds other files, such as {inner}; name a new folder")
 
 
-def check_outputs(
-    outputs: dict[Any, Sequence[str]], inputs: Iterable[Path], overwrite: bool
-) -> None:
-    """Refuse, before any work, outputs that cannot or must not be written.
+def check_output(
+    given: PathLike, endings: Sequence[str], inputs: Iterable[Path], overwrite: bool
+) -> Contents:
+    """Refuse, before any work, an output that cannot or must not be written.
 
-    ``outputs`` maps each path to the endings that it may have.
+    Return what is there now, which is all that the output may replace.
     """
-    inputs = list(inputs)
-    for given, endings in outputs.items():
-        path, ending = Path(given).expanduser(), ending_of(given, endings)
-        if path.is_dir():
-            _check_folder(path, ending, inputs)
-        elif path.exists() and ending in ("/", ".ome.zarr"):
-            raise NotADirectoryError(f"{path} is a file; name a folder")
-        if not path.parent.is_dir():
-            raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
-        if path.exists() and any(path.samefile(each) for each in inputs):
-            raise ValueError(f"{path} is an input, and inputs are never overwritten")
-        if (os.listdir(path) if path.is_dir() else path.exists()) and not overwrite:
-            raise FileExistsError(f"{path} already exists; replace it with --overwrite")
-        probe = path.with_name(f".{os.getpid()}.probe")
-        try:
-            probe.touch()
-            probe.unlink()
-        except OSError as error:
-            raise OSError(f"cannot write {path}: {error.strerror}") from error
+    path, ending, inputs = Path(given).expanduser(), ending_of(given, endings), list(inputs)
+    if path.is_dir():
+        _check_folder(path, ending, inputs)
+    elif path.exists() and ending in ("/", ".ome.zarr"):
+        raise NotADirectoryError(f"{path} is a file; name a folder")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if path.exists() and any(path.samefile(each) for each in inputs):
+        raise ValueError(f"{path} is an input, and inputs are never overwritten")
+    contents = contents_of(path)
+    if contents and not overwrite:
+        raise FileExistsError(f"{path} already exists; replace it with --overwrite")
+    probe = path.with_name(f".{os.getpid()}.probe")
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror}") from error
+    return contents
 
 
-def write_stack(path: Path, stack: Stack, ending: str | None = None) -> None:
+def write_stack(
+    path: Path, stack: Stack, ending: str | None = None, replaces: Contents | None = None
+) -> None:
     """Write in the format that the ending names. The output appears whole or not at all."""
-    with whole_file(path) as draft:
+    with whole_file(path, replaces) as draft:
         WRITERS[ending or ending_of(path)](draft, stack)
 
 
@@ -95,6 +97,6 @@ def rehearse(
         raise OSError(f"{path} needs {format_bytes(size)}, but its disk has {format_bytes(free)}")
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    with whole_file(path) as draft:
+def write_json(path: Path, content: dict[str, Any], replaces: Contents | None = None) -> None:
+    with whole_file(path, replaces) as draft:
         draft.write_text(json.dumps(content, indent=2, default=str) + "\n", encoding="utf-8")

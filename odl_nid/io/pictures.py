@@ -15,7 +15,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from odl_nid._base.files import whole_file
+from odl_nid._base.files import Contents, whole_file
 from odl_nid._base.memory import require_memory
 from odl_nid._base.validate import Array
 from odl_nid.io.detect import format_of
@@ -247,10 +247,12 @@ def _write_bitmap(stream: IO[bytes], pixels: Array, like: Picture, is_png: bool)
     stream.write(b"".join([encoded[:header], *framed, encoded[header:]]))
 
 
-def write_picture(path: Path, values: Array, like: Picture) -> None:
+def write_picture(
+    path: Path, values: Array, like: Picture, replaces: Contents | None = None
+) -> None:
     """Write ``values`` in the place of those of ``like``, as far as the format allows."""
     pixels, ending = like.holding(values), path.suffix.lower()
-    with whole_file(path) as draft, open(draft, "wb") as stream:
+    with whole_file(path, replaces) as draft, open(draft, "wb") as stream:
         if ending == ".npy":
             np.save(stream, _as_type(pixels, like.pixels.dtype))
         elif ending in (".tif", ".tiff"):

@@ -1,19 +1,43 @@
 """The JSON record that each run leaves beside its output."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from odl_nid import __version__
-from odl_nid._base.files import FORMAT_VERSION
-from odl_nid.io.output import write_json
+from odl_nid._base.files import FORMAT_VERSION, contents_of
+from odl_nid.io.output import check_output, write_json
+
+_FORMAT = "odl_nid run record"
 
 
 def record_path(output: Path) -> Path:
     return output.with_name(output.name + ".json")
+
+
+def _is_record(path: Path) -> bool:
+    try:
+        return bool(json.loads(path.read_bytes())["format"] == _FORMAT)
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
+
+
+def check_record(output: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output whose record would replace anything but an earlier record."""
+    path = record_path(output)
+    if check_output(path, (".json",), inputs, True) and not _is_record(path):
+        raise FileExistsError(
+            f"the run's record would replace {path}, which is another kind of file; move it, or "
+            "name another output"
+        )
+
+
+def _write(output: Path, record: dict[str, Any]) -> None:
+    path = record_path(output)
+    write_json(path, record, contents_of(path) if _is_record(path) else set())
 
 
 def _now() -> str:
@@ -29,7 +53,7 @@ def recorded(
     While an earlier output is still in place, its record is left alone.
     """
     record = {
-        "format": "odl_nid run record",
+        "format": _FORMAT,
         "version": FORMAT_VERSION,
         "odl_nid": __version__,
         "status": "running",
@@ -40,17 +64,17 @@ def recorded(
     }
     replacing = output.exists()
     if not replacing:
-        write_json(record_path(output), record)
+        _write(output, record)
     try:
         yield record
     except BaseException as error:
         status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
         if not replacing:
             with suppress(OSError):  # The first error is the one to report.
-                write_json(record_path(output), record | {"status": status, "error": str(error)})
+                _write(output, record | {"status": status, "error": str(error)})
         raise
     record.update(status="finished", finished=_now())
-    write_json(record_path(output), record)
+    _write(output, record)
 
 
 def plain(content: Any) -> Any:

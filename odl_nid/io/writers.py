@@ -1,6 +1,7 @@
 """The formats of images and volumes. Each is written a slice at a time, with row 0 on top."""
 
 import gzip
+import json
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -16,7 +17,8 @@ from odl_nid._base.files import FORMAT_VERSION
 from odl_nid._base.units import metres_in
 from odl_nid._base.validate import Array
 
-SLICE_NAMES = re.compile(r"slice_\d{5,}\.tif")
+_SLICE_NAMES = re.compile(r"slice_\d{5,}\.tif")
+_ZARR_NAMES = re.compile(r"\.zattrs|\.zgroup|(\d+)(/\.zarray|/\.zattrs|(/\d+){0,3})")
 _MOST_PLAIN_TIFF = 2**32 - 2**25  # bytes
 _CHUNK = 16, 256, 256
 
@@ -226,6 +228,20 @@ def _write_zarr(path: Path, stack: Stack) -> None:
     pyramid: Any = [{"version": "0.4", "name": "image", "axes": axes, "datasets": datasets}]
     group.attrs["multiscales"] = pyramid
     group.attrs.update(zip(("scale_factor", "add_offset"), stack.scaling or ()))
+
+
+def is_part_of_output(folder: Path, inner: Path, ending: str) -> bool:
+    """Tell whether our writer for ``ending`` would have put ``inner`` into a folder."""
+    if ending == "/":
+        return bool(_SLICE_NAMES.fullmatch(inner.as_posix()))
+    try:
+        pyramid = json.loads((folder / ".zattrs").read_bytes())["multiscales"][0]
+        levels = [each["path"] for each in pyramid["datasets"]]
+        is_ours = pyramid["name"] == "image"
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
+    match = _ZARR_NAMES.fullmatch(inner.as_posix())
+    return bool(is_ours and match and match[1] in (None, *levels))
 
 
 #: By the ending of an output's name. A folder's ends in a slash.

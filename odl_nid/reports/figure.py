@@ -3,7 +3,6 @@
 from pathlib import Path
 from textwrap import fill
 
-from odl_nid._base.files import whole_file
 from odl_nid.plots import report_figure
 from odl_nid.reports.contents import Middle
 
@@ -12,5 +11,4 @@ def write_figure(path: Path, middle: Middle, method: str, warnings: list[str]) -
     figure = report_figure(*middle, method)
     lines = "\n".join(fill(each, 130) for each in warnings)
     figure.suptitle(lines, color="firebrick", fontsize=11, parse_math=False)
-    with whole_file(path) as draft:
-        figure.savefig(draft, format="png")
+    figure.savefig(path, format="png")

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from odl_nid._base.files import whole_file
 from odl_nid.evidence.assess import Evidence
 from odl_nid.io.writers import Stack
 from odl_nid.model.effects.base import Effect
@@ -110,5 +109,4 @@ def write_page(
         command=escape(record["command"]),
         version=escape(record["odl_nid"]),
     )
-    with whole_file(path) as draft:
-        draft.write_text(page, encoding="utf-8", errors="replace")
+    path.write_text(page, encoding="utf-8", errors="replace")

@@ -1,5 +1,6 @@
 """A whole run, from a scan to files, that can be interrupted and carried on."""
 
+import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,14 +10,14 @@ import numpy as np
 import odl
 from odl.functionals import Functional
 
-from odl_nid._base.files import PathLike, drafts_of, remove
+from odl_nid._base.files import PathLike, contents_of, drafts_of, remove, whole_file
 from odl_nid._base.memory import parse_bytes
 from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import one_of
 from odl_nid.evidence.assess import Evidence
-from odl_nid.io.output import IMAGE_ENDINGS, check_outputs, ending_of, rehearse, write_stack
-from odl_nid.io.record import plain, record_path, recorded
+from odl_nid.io.output import IMAGE_ENDINGS, check_output, ending_of, rehearse, write_stack
+from odl_nid.io.record import check_record, plain, recorded
 from odl_nid.io.writers import Stack
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.wishes import Wishes
@@ -122,11 +123,12 @@ def reconstruct_volume(
     store, inputs = Store(target.path), list(scan.files)
     if isinstance(choices, str | os.PathLike):
         inputs.append(Path(choices).expanduser())
+    before = {}
     for each in wanted:
         # A run that stopped while writing its files may replace those that it wrote.
-        ours = each != target and str(each.path) in (store.read_job() or {}).get("extras", ())
-        check_outputs({str(each): (each.ending,)}, inputs, overwrite or ours)
-    check_outputs({record_path(target.path): (".json",)}, inputs, True)
+        ours = _fingerprint(each.path) in (store.read_job() or {}).get("written", ())
+        before[each] = check_output(str(each), (each.ending,), inputs, overwrite or ours)
+    check_record(target.path, inputs)
     budget, setup = None if memory is None else parse_bytes(memory), scan.setup
     cut_into_slabs(scan, request, budget)  # It refuses a job that cannot fit.
     for image, kind in ((target, dtype), (labels, "uint8")):
@@ -153,7 +155,6 @@ def reconstruct_volume(
         job.solve(client)
         if _stamps(scan) != stamps:
             raise ValueError(f"{scan.path} changed during the run; run the command again")
-        store.write_job(job.stored | {"extras": [str(each.path) for each in wanted[1:]]})
         record |= job.summary()
         record["warnings"] += _spelt(job.slab_warnings(), "warning")
         record["notes"] = _spelt([*job.pixel_notes(), *job.notes], "info")
@@ -166,29 +167,47 @@ def reconstruct_volume(
                 remove(draft)
         stack = job.stack("image", np.float32)
         if figure:
-            _write_report(figure, job, record, stack, found)
+            with whole_file(figure.path, before[figure]) as draft:
+                _write_report(draft, figure.ending, job, record, stack, found)
+            _remember(store, figure.path)
         if labels:
-            write_stack(labels.path, job.stack("labels", np.uint8), labels.ending)
+            write_stack(labels.path, job.stack("labels", np.uint8), labels.ending, before[labels])
+            _remember(store, labels.path)
         stack = stack.as_uint16() if dtype == "uint16" else stack
         record["stored"] = {
             "dtype": dtype,
             **dict(zip(("scale", "offset"), stack.scaling or (1, 0))),
         }
-        write_stack(target.path, stack, target.ending)
+        write_stack(target.path, stack, target.ending, before[target])
         store.clear()
     return record
 
 
+def _fingerprint(path: Path) -> str:
+    return hashlib.sha256(repr(sorted(contents_of(path))).encode()).hexdigest()
+
+
+def _remember(store: Store, path: Path) -> None:
+    """Note that this run wrote ``path``, as it is now."""
+    job = store.read_job() or {}
+    store.write_job(job | {"written": [*job.get("written", ()), _fingerprint(path)]})
+
+
 def _write_report(
-    output: _Output, job: Job, record: dict[str, Any], stack: Stack, evidence: Evidence | None
+    path: Path,
+    ending: str,
+    job: Job,
+    record: dict[str, Any],
+    stack: Stack,
+    evidence: Evidence | None,
 ) -> None:
     from odl_nid.reports.figure import write_figure
     from odl_nid.reports.page import write_page
 
-    if output.ending == ".png":
-        write_figure(output.path, job.middle(), job.plan.family.name, record["warnings"])
+    if ending == ".png":
+        write_figure(path, job.middle(), job.plan.family.name, record["warnings"])
     else:
-        write_page(output.path, record, stack, job.middle(), job.shown_effects(), evidence)
+        write_page(path, record, stack, job.middle(), job.shown_effects(), evidence)
 
 
 def _stamps(scan: Scan) -> list[tuple[int, int]]:
