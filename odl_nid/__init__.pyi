@@ -54,6 +54,7 @@ from .penalties.designed import DesignedFlux as DesignedFlux
 from .penalties.shifted import ShiftedPeronaMalik as ShiftedPeronaMalik
 from .recipes.choosing.selection import choose_weight as choose_weight
 from .recipes.outcome import Reconstruction as Reconstruction
+from .recipes.pipeline import Pipeline as Pipeline
 from .recipes.reconstruct import reconstruct as reconstruct
 from .recipes.restore import deblur as deblur, denoise as denoise
 from .scans.load import load_scan as load_scan

@@ -180,13 +180,20 @@ def report_figure(
 ) -> Figure:
     """Draw what ``--report`` shows. The images have row 0 on top."""
     figure = Figure(figsize=(14, 9), layout="constrained")
+    _draw_report(figure, image, fbp, residual, gradient_norms, method)
+    return figure
+
+
+def _draw_report(
+    figure: Any, image: Array, fbp: Array, residual: Array, gradient_norms: Array, method: str
+) -> None:
     axes = figure.subplot_mosaic(
         [["image", "fbp", "residual"], ["profile", "profile", "steps"]], height_ratios=[3, 2]
     )
     low, high = np.percentile(image, [0.1, 99.9])
     row = int(np.argmax(np.abs(np.diff(image, axis=1)).sum(axis=1)))
     for name, title, values, colour in (
-        ("fbp", "FBP", fbp, "darkgrey"),
+        ("fbp", "plain FBP", fbp, "darkgrey"),
         ("image", f"result ({method})", image, "tab:blue"),
     ):
         axes[name].imshow(values, cmap="gray", vmin=low, vmax=high)
@@ -203,4 +210,3 @@ def report_figure(
     _convergence(axes["steps"], gradient_norms, {}).set_title(
         "convergence: each jump is a new stage"
     )
-    return figure

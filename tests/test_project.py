@@ -28,6 +28,7 @@ LAYERS = [
     "functionals",
     "solvers",
     "model",
+    "estimate",
     "recipes",
     "evidence",
     "io",

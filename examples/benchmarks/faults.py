@@ -29,7 +29,6 @@ from scanner import (
 import odl_nid as nid
 from odl_nid.metrics import psnr
 
-EFFECTS = {*MODELLED.values(), "exterior", "fringes", "gain", "source"}
 OLDER = ("rings", "shifts", "flux", "response")
 NEWER = ("angles", "lens", "motion")
 
@@ -64,7 +63,8 @@ def quality(case: Case, image: np.ndarray, truth: np.ndarray, scored: np.ndarray
 
 
 def image_of(scan: nid.Scan, **options) -> tuple[np.ndarray, list[str]]:
-    result = nid.reconstruct(scan, method="learned", **options)
+    """With another noise model, the series would give way to a solver."""
+    result = nid.reconstruct(scan, method="learned", noise="gaussian", **options)
     return scan.image(result.x), [each.name for each in result.effects]
 
 
@@ -75,8 +75,11 @@ def scores_of(case: Case, alone: bool) -> dict:
         warnings.simplefilter("always")
         began = time.process_time()
         scan = load(case, counts)
-        nid.reconstruct(scan, method="fbp") if not case.faults else None
+        if not case.faults:
+            effects = [each.name for each in nid.reconstruct(scan, method="fbp").effects]
         seconds = time.process_time() - began
+        if alone and not case.faults:
+            return {"effects": effects, "seconds": seconds}
         image, effects = image_of(scan)
         found = {"default": quality(case, image, *truth), "effects": effects, "seconds": seconds}
         found["warnings"] = sorted({str(each.message) for each in caught})
@@ -160,7 +163,7 @@ def main() -> None:
     parts = {each.__name__: each for each in (clean, faulty, unmodelled)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*parts, "measured"])
-    parser.add_argument("--seed", type=int, default=5000, help="the first of 340")
+    parser.add_argument("--seed", type=int, default=7000, help="the first of 340")
     parser.add_argument("--scores", type=Path, default=Path("scores"))
     parser.add_argument("--peer", type=Path, default=Path("peer"))
     parser.add_argument("--as-peer", action="store_true", help="score only the default")

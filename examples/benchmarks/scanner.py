@@ -49,7 +49,7 @@ class Case:
 
     @property
     def rows(self) -> int:
-        return 8 if self.beam in ("stack", "cone") else 1
+        return 4 if self.beam in ("stack", "cone") else 1
 
     @property
     def source(self) -> float | None:

@@ -6,7 +6,9 @@ process when two Python threads call it at once, or after a fork.
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -20,6 +22,8 @@ _WORTH_A_THREAD = 1 << 18
 _chosen: int | None = None
 _jobs: SimpleQueue["_Batch"] = SimpleQueue()
 _workers: list[threading.Thread] = []
+_serial_lock, _serial_users = threading.Lock(), 0
+_serial_limit: Any = None
 
 
 def _forget_workers() -> None:
@@ -116,6 +120,31 @@ def together(*jobs: Callable[[], Any]) -> list[Any]:
     A worker that has finished a shorter one then helps with the longest one's own tasks.
     """
     return parallel(lambda job: job(), jobs)
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  Its library must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to the calling thread. Its own threads would go on spinning, in the way of ours."""
+    global _serial_users, _serial_limit
+    with _serial_lock:
+        if not _serial_users:
+            _serial_limit = _blas().limit(limits=1, user_api="blas")
+        _serial_users += 1
+    try:
+        yield
+    finally:
+        with _serial_lock:
+            _serial_users -= 1
+            if not _serial_users:
+                _serial_limit.restore_original_limits()
 
 
 def spans(count: int, parts: int) -> list[tuple[int, int]]:

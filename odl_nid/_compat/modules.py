@@ -17,6 +17,7 @@ _MOVED = {
     "odl_nid.functionals.sweep": "odl_nid.functionals._kernels.diffusion_gradient",
     "odl_nid.functionals.table": "odl_nid.functionals._kernels.penalty_table",
     "odl_nid.functionals.taps": "odl_nid.functionals._kernels.correlation",
+    "odl_nid.scans.released": "odl_nid._compat.retired",
     "odl_nid.scans.setup": "odl_nid.scans.geometry.setup",
     "odl_nid.recipes.hardening": "odl_nid.model.effects.hardening",
     "odl_nid.scans.raw": "odl_nid.io.raw",

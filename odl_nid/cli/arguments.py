@@ -212,13 +212,28 @@ def _add_materials(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--effects",
         metavar="A,no-B,...",
-        help="force or forbid rings, flux, response, fringes or shifts; or give auto or none",
+        help="force or forbid rings, flux, response, fringes, shifts, angles, lens, motion and "
+        "others; or give auto or none",
+    )
+    parser.add_argument(
+        "--pipeline",
+        type=Path,
+        metavar="FILE.json",
+        help="run this pipeline, or that of this record, and fit nothing",
     )
     parser.add_argument(
         "--paganin",
         type=_paganin,
         metavar="DELTA/BETA[,KEV[,METRES]]",
         help="take out phase fringes; the energy and the distance default to the file's",
+    )
+
+
+def _add_memory(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--memory",
+        metavar="AMOUNT",
+        help="the budget per process, such as 4G (default: half of all)",
     )
 
 
@@ -257,13 +272,15 @@ def build_parser() -> argparse.ArgumentParser:
     scan.add_argument(
         "--dtype", choices=["float32", "uint16"], default="float32", help="how values are stored"
     )
-    scan.add_argument(
-        "--memory",
-        metavar="AMOUNT",
-        help="the budget per process, such as 4G (default: half of all)",
-    )
+    _add_memory(scan)
     scan.add_argument("--scheduler", metavar="ADDRESS", help="solve slabs on this Dask cluster")
     _add_scan(scan)
+
+    plan = commands.add_parser("plan", help="write the pipeline for a scan, to read or edit")
+    _add_common(plan, ".json", METHODS)
+    _add_materials(plan)
+    _add_memory(plan)
+    _add_scan(plan)
 
     preview = commands.add_parser("preview", help="show a part of one slice at several strengths")
     _add_common(preview, ".png", tuple(each for each in METHODS if each != "fbp"))

@@ -13,6 +13,7 @@ from odl_nid.cli.streams import tolerant_streams
 _HOMES = {
     "demo": "demo",
     "info": "scans",
+    "plan": "scans",
     "reconstruct": "scans",
     "preview": "preview",
     "deblur": "pictures",

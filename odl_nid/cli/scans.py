@@ -1,4 +1,4 @@
-"""``odl-nid info`` and ``odl-nid reconstruct``."""
+"""``odl-nid info``, ``odl-nid plan`` and ``odl-nid reconstruct``."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -7,21 +7,46 @@ from pathlib import Path
 from typing import Any
 
 import odl_nid as nid
+from odl_nid._base.files import whole_file
+from odl_nid._base.memory import parse_bytes
+from odl_nid._base.progress import Progress
 from odl_nid.cli.arguments import SCAN_OPTIONS
+from odl_nid.io.output import check_output
 from odl_nid.io.raw import HeaderOnly
+from odl_nid.model.effects.wishes import Wishes
+from odl_nid.recipes.pipeline import Pipeline
+from odl_nid.recipes.request import Request
 from odl_nid.reports.contents import evidence_lines
+from odl_nid.scans.described import load_options
+from odl_nid.volumes.automation import write_pipeline
 from odl_nid.volumes.cost import describe_cost
+from odl_nid.volumes.slabs import cut_into_slabs
 
 
-def load(args: Namespace) -> Any:
-    scan = nid.load_scan(args.scan, **{name: getattr(args, name) for name in SCAN_OPTIONS})
+def load(args: Namespace) -> tuple[Any, Pipeline | None]:
+    """Return the scan and any pipeline. Options that are given win over its geometry."""
+    options = {name: getattr(args, name) for name in SCAN_OPTIONS}
+    pipeline = Pipeline.load(args.pipeline) if getattr(args, "pipeline", None) else None
+    if pipeline:
+        defaults = nid.load_scan.__kwdefaults__ or {}
+        given = {name: value for name, value in options.items() if value != defaults[name]}
+        options = load_options(pipeline, given)
+    scan = nid.load_scan(args.scan, **options)
+    if pipeline:
+        own = scan._pipeline([], {})
+        pipeline.geometry |= {name: own.geometry[name] for name in given if name in own.geometry}
+        if {"repair", "remove_stripes"} & given.keys():
+            raise ValueError(
+                "a pipeline lists its own steps, so edit those instead of giving --no-repair or "
+                "--remove-stripes"
+            )
     if not getattr(args, "quiet", False):
         print(
             *(note.with_flags() for note in scan.notes if note.level == "info"),
             sep="\n",
             flush=True,
         )
-    return scan
+    return scan, pipeline
 
 
 def describe_choices(choices: dict[str, Any]) -> str:
@@ -80,21 +105,45 @@ def recipe_options(args: Namespace) -> dict[str, Any]:
     }
 
 
+def request_of(args: Namespace, pipeline: Pipeline | None) -> Request:
+    options = recipe_options(args)
+    options["effects"] = Wishes.read(options["effects"], tries_all=True)
+    return Request(**options, pipeline=pipeline)
+
+
+def plan(args: Namespace) -> None:
+    scan, pipeline = load(args)
+    before = check_output(args.output, (".json",), scan.files, args.overwrite)
+    request = request_of(args, pipeline)
+    cutting = cut_into_slabs(scan, request, args.memory and parse_bytes(args.memory))
+    written = write_pipeline(scan, request, cutting, Progress(not args.quiet))
+    with whole_file(args.output, before) as draft:
+        draft.write_text(written.pipeline._as_text(), encoding="utf-8")
+    if not args.quiet:
+        names = [step["name"] for step in written.pipeline.steps]
+        remarks = (e for e in written.notes if e.level == "info" and e.topic not in names)
+        print(*(each.with_flags() for each in remarks), written.pipeline, sep="\n")
+        print(f"wrote {args.output}")
+
+
 def info(args: Namespace) -> None:
     try:
-        print(describe_cost(load(args)))
+        print(describe_cost(load(args)[0]))
     except HeaderOnly as error:
         print(*error.notes, sep="\n", flush=True)
         raise
 
 
 def reconstruct(args: Namespace) -> None:
-    scan, passed_on = load(args), ("segment", "report", "memory", "overwrite", "evidence", "dtype")
+    scan, pipeline = load(args)
+    passed_on = ("segment", "report", "memory", "overwrite", "evidence", "dtype")
     with _cluster(args.scheduler) as client:
         record = nid.reconstruct_volume(
             scan,
             args.output,
             client=client,
+            pipeline=pipeline
+            and (args.pipeline if pipeline == Pipeline.load(args.pipeline) else pipeline),
             progress=not args.quiet,
             **recipe_options(args),
             **{name: getattr(args, name) for name in passed_on},

@@ -243,6 +243,11 @@ class Raw:
         return vars(self) | {"_samples": {}}
 
     @property
+    def first_column(self) -> int:
+        """The file's index of the first column that is kept."""
+        return self.frames.window[1].start if self.frames.window else 0
+
+    @property
     def places(self) -> Array:
         """Each view's place among all that were taken."""
         return np.arange(self.frames.shape[0]) if self.kept is None else self.kept

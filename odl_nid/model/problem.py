@@ -89,6 +89,8 @@ class LinearProblem:
     #: Turns the residuals at some places into errors, where their weighted squares are no fair
     #: score.
     score: Callable[[Array, Array], Array] | None = None
+    #: For a scan, each view's index in its file, which also tells when it was taken.
+    views: Array | None = None
 
     @staticmethod
     def read(
@@ -116,6 +118,10 @@ class LinearProblem:
         return Layout(self.operator.range)
 
     @property
+    def file_views(self) -> Array:
+        return np.arange(self.samples.shape[0]) if self.views is None else self.views
+
+    @property
     def side(self) -> float:
         """The shortest side of a cell."""
         return float(cell_sides(self.operator.domain).min())
@@ -134,7 +140,14 @@ class LinearProblem:
             for each in given
         )
         return LinearProblem(
-            operator, self.data, self.weights, low, high, support, noise_level=self.noise_level
+            operator,
+            self.data,
+            self.weights,
+            low,
+            high,
+            support,
+            noise_level=self.noise_level,
+            views=self.views,
         )
 
     def limits(self) -> tuple[Any, Any]:

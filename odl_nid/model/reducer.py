@@ -109,7 +109,13 @@ class RayReducer:
         nearest = np.ix_(*(((np.arange(m) + 0.5) * n / m).astype(int) for m, n in sizes))
         data, weights = averaged(self.data, self.weights, bins, runs)
         coarse = self.problem.moved_to(operator, lambda image: image[nearest])
-        return replace(coarse, data=data.ravel(), weights=weights.ravel())
+        firsts = np.unique(runs, return_index=True)[1][int(runs.min() < 0) :]
+        return replace(
+            coarse,
+            data=data.ravel(),
+            weights=weights.ravel(),
+            views=self.problem.file_views[firsts],
+        )
 
     def rows(self, rows: slice, start: int, stop: int) -> LinearProblem:
         """Return the problem of some detector rows, whose rays cross only the given slices."""
@@ -141,4 +147,6 @@ class RayReducer:
             operator.model = "lengths"
         part = self.problem.moved_to(operator, lambda image: image[cells])
         data = part.project(x.reshape(self.space.shape)[cells]) - misfit.ravel()
-        return replace(part, data=data, weights=weights.ravel()), places[views].ravel()
+        return replace(
+            part, data=data, weights=weights.ravel(), views=self.problem.file_views[views]
+        ), places[views].ravel()

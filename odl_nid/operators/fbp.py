@@ -12,7 +12,7 @@ from odl_nid._base.layout import Element, Layout, cell_sides, grid_of
 from odl_nid._base.threads import parallel, spans, threads_for
 from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array, nonnegative
-from odl_nid.operators.ray.beam import Beam, read_beam
+from odl_nid.operators.ray.beam import Beam, moves_of, read_beam
 from odl_nid.operators.ray.cone import ConeProjector
 from odl_nid.operators.ray.fourier import FourierProjector
 from odl_nid.operators.ray.models import fast_pays, projection_matrix
@@ -198,10 +198,11 @@ def _filtered(operator: Any, values: Array, blur: float) -> Array:
         weights, beam = np.pad(weights, ((0, 0), added)), beam.widened(*added)
     zoom = 1.0
     if not beam.is_parallel:
-        zoom = float(1 + geometry.det_radius / geometry.src_radius)
+        source = float(geometry.src_radius) + moves_of(geometry).source
+        zoom = 1 + float(geometry.det_radius) / source
         places = np.stack(np.broadcast_arrays(1, *np.ix_(*(c[:, 0] for c in beam.coordinates))), -1)
         lengths = np.linalg.norm(places @ beam.frames[0, 1] * sides, axis=-1)
-        values = values * (zoom * geometry.src_radius / lengths).astype(values.dtype)
+        values = values * (zoom * source / lengths).astype(values.dtype)
     if getattr(geometry, "pitch", 0):  # A cell is seen only while the helix passes it.
         travel = abs(geometry.pitch) * geometry.motion_params.length / (2 * np.pi)
         weights = weights * max(1, travel * zoom / beam.widths[1].sum())
@@ -221,5 +222,5 @@ def _filtered(operator: Any, values: Array, blur: float) -> Array:
     filtered = ramp.all_views(values)
     if not isinstance(matrix, ConeProjector):
         return matrix.transpose(filtered)
-    filtered *= (sides[2] / matrix.v[1] * zoom * geometry.src_radius / lengths).astype(values.dtype)
+    filtered *= (sides[2] / matrix.v[1] * zoom * source / lengths).astype(values.dtype)
     return matrix.transpose(filtered, mode=2)

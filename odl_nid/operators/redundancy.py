@@ -6,7 +6,7 @@ import numpy as np
 
 from odl_nid._base.layout import Space, cell_sides
 from odl_nid._base.validate import Array
-from odl_nid.operators.ray.beam import Beam
+from odl_nid.operators.ray.beam import Beam, moves_of
 
 _TURN = 2 * np.pi
 _TAPER = np.deg2rad(25)
@@ -35,7 +35,7 @@ def ray_weights(geometry: Any, beam: Beam, space: Space) -> tuple[Array, tuple[i
     A line can be seen from both ends. Each of the two rays gets a smooth trust, which fades toward
     the ends of the arc and the nearer edge of the detector, and they share the line by it.
     """
-    angles, u = np.asarray(geometry.angles, float), beam.coordinates[0].mean(axis=1)
+    angles, u = geometry.angles + moves_of(geometry).turns, beam.coordinates[0].mean(axis=1)
     width, sides = beam.widths[0].mean(), cell_sides(space)
     origin = (geometry.translation - space.min_pt) / sides
     axis = float(np.median(beam.landing(origin[None])[:, 0, 0]))

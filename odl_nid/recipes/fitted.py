@@ -42,14 +42,11 @@ MOST_CELLS_FOR_CONTEST = 1_000_000
 # evidence.py: the residual's structure from which detail counts as lost.
 LOST_OVER_NOISE, LOST_OF_CONTRAST = 0.7, 0.0085
 
-# faults.py: the share of the data that may stay unexplained, beyond this many times the noise's
-# variance.
+# tests/small_scans.py: the share of the data that may stay unexplained, beyond this many times the
+# noise's variance.
 MISFIT_ALLOWED, NOISE_ALLOWED = 0.05, 1.5
 
 MOST_WEIGHT_IF_UNEXPLAINED = 1.5  # times the first guess
-BENCH_CELLS = {2: 160**2, 3: 250_000}  # on which effects are tried
-BROAD_CELLS = {2: 420**2, 3: 250_000}  # on which broad rings are fitted
-MOST_CELLS_FOR_BENCH = 1_000_000  # on which single pixels' effects are fitted by a solver
 # large.py: how long to iterate, and where to choose.
 LARGE = 150_000  # Cells up to which the last hundredths of a dB are cheap.
 SPARSE = 6  # Cells across per view, from which a scan has very few views.

@@ -13,6 +13,7 @@ from odl_nid.model.effects.base import Effect
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.spread import WHITE
 from odl_nid.model.problem import LinearProblem
+from odl_nid.recipes.pipeline import Pipeline
 from odl_nid.recipes.plan import Plan
 from odl_nid.solvers.result import Result
 
@@ -45,6 +46,8 @@ class Reconstruction(Result):
     effects: tuple[Effect, ...] = field(default=(), repr=False)
     #: The noise model, with its fitted parameters.
     noise: NoiseModel = field(default=WHITE, repr=False)
+    #: All that was done, to print, store, edit and run again.
+    pipeline: Pipeline | None = field(default=None, repr=False, compare=False)
     #: For `assess`: the corrected problem, the plan, and whether the user gave the levels.
     _source: tuple[LinearProblem, Plan, bool] | None = field(
         default=None, repr=False, compare=False

@@ -12,10 +12,8 @@ from odl_nid._base.notes import Note, warned
 from odl_nid._base.progress import Progress
 from odl_nid._base.threads import parallel, together
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.psf import PsfError
-from odl_nid.model.effects.undoing import taken_out, undone
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
@@ -26,9 +24,8 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import Window
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
-from odl_nid.recipes.choosing.calibration import calibrate
+from odl_nid.recipes.choosing.calibration import calibrate, hardening_of
 from odl_nid.recipes.choosing.contest import could_earn_a_place, earns_its_place, rival_for
-from odl_nid.recipes.choosing.effects import all_effects, frame_of, hardening_of
 from odl_nid.recipes.choosing.learned import try_series
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
 from odl_nid.recipes.choosing.search import Search, choose_plan, first_guess, usual_trial_iterations
@@ -221,6 +218,7 @@ def make_plan(
     if learned := _learned(settled, request, progress, sign_is_open, may_refine, whole_cells):
         return measurement, replace(learned, **given).stronger(request.strength)
     problem, tv = _chosen_on(settled.problem, request), settled.tv
+    whole = settled.problem if automatic else problem
     del settled
     if request.given_hardening:
         problem = request.beam_hardening.corrected(problem)
@@ -234,7 +232,7 @@ def make_plan(
             if request.materials or request.levels or not kind_of(problem).has_views:
                 plan = calibrate(problem, plan, Runner(progress, 0.0), request.materials, automatic)
             else:  # Nothing says that there is only one material.
-                plan = replace(plan, beam_hardening=astuple(hardening_of(problem, progress)))
+                plan = replace(plan, beam_hardening=astuple(hardening_of(whole)))
         if automatic and plan.beam_hardening:
             problem = BeamHardening(*plan.beam_hardening).corrected(problem)
     if filtered:
@@ -258,14 +256,14 @@ def make_plan(
 def previews(
     measurement: Measurement, request: Request, strengths: Sequence[float]
 ) -> tuple[Window, list[Array]]:
-    """Return a busy window of the grid, and in it the FBP and the image at each strength."""
+    """Return a busy window of the grid, and in it the image at each strength."""
     quiet = Progress()
     may_refine = kind_of(measurement.given).can_refine()
     measurement, plan = make_plan(measurement, request, quiet, True, may_refine, hurried=True)
     problem = first_problem(hardened(measurement, plan))
     kind = kind_of(plan.bounded(problem))
     start, shape = State.at(kind.problem), problem.domain.shape
-    image, filtered = start.x.reshape(shape), kind_of(problem).filtered()
+    image = start.x.reshape(shape)
     window = (*(min(count, _PREVIEW_CELLS) for count in shape[:2]), *shape[2:])
     cells = busiest_window(image, window)
     part, _ = kind.window(cells, start.x, start.residual)
@@ -278,7 +276,7 @@ def previews(
         x = state.problem.domain.element(state.x)
         return to_numpy(output_map(part, plan)(x))
 
-    return cells, [filtered.reshape(shape)[cells], *parallel(solve, strengths)]
+    return cells, parallel(solve, strengths)
 
 
 def output_map(problem: LinearProblem, plan: Plan) -> odl.Operator:
@@ -300,25 +298,3 @@ def notes_on(measurement: Measurement, plan: Plan, request: Request) -> tuple[No
     if plan.family != FILTERED or request.noise != "auto":
         notes.append(Note("noise", f"{noise}, {how}", "noise"))
     return *notes, *filter(None, [complaint(plan.misfit, plan.place)])
-
-
-def without_effects(
-    measurement: Measurement, request: Request, progress: Progress
-) -> tuple[Measurement, list[Effect]]:
-    """Fit the effects that the request wishes for, and take them out of the measurement."""
-    wishes = request.wishes
-    if not (any(wishes.only(True)) or any(wishes.only(False))):
-        return measurement, []
-    if isinstance(request.noise, NoiseModel) and not isinstance(request.noise, Around):
-        measurement = replace(measurement, noise=request.noise)
-    problem = first_problem(measurement)
-    with progress.task("fitting the instrument", _CALIBRATION_ITERATIONS):
-        effects = all_effects(problem, wishes, progress)
-    if not effects:
-        return measurement, []
-    correct = undone if measurement.nonlinear else taken_out
-    return measurement.corrected(problem, correct(problem, effects, frame_of(problem))), effects
-
-
-def notes_of(effects: Sequence[Effect]) -> list[Note]:
-    return [Note(each.name, each.describe(), "effects") for each in effects]

@@ -8,16 +8,20 @@ import numpy as np
 import odl
 from odl.functionals import Functional
 
+from odl_nid._base.files import PathLike
 from odl_nid._base.layout import Element, Layout, to_numpy
-from odl_nid._base.notes import warned
+from odl_nid._base.notes import Note, warned
 from odl_nid._base.progress import Progress
 from odl_nid.model.affine import as_affine
+from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.gain import Gain
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.psf import PsfError
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
-from odl_nid.model.problem import require_operator
+from odl_nid.model.noise.outliers import Around
+from odl_nid.model.problem import LinearProblem, require_operator
 from odl_nid.operators.blur import Blur
 from odl_nid.operators.channels import Joined, real_form
 from odl_nid.operators.foreign import MatrixProduct, is_matrix
@@ -26,20 +30,20 @@ from odl_nid.penalties.base import Penalty
 from odl_nid.recipes.choosing.calibration import labels_of
 from odl_nid.recipes.choosing.leftover import lost_detail
 from odl_nid.recipes.choosing.verdict import dense_rings
+from odl_nid.recipes.executor import corrected, findings_for, notes_of
 from odl_nid.recipes.families.own import Own, check_own
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.outcome import Reconstruction
+from odl_nid.recipes.pipeline import READING_STEPS, Pipeline, as_pipeline, as_step
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.planning import (
     make_plan,
-    notes_of,
     notes_on,
     output_map,
     sped_up,
-    without_effects,
 )
 from odl_nid.recipes.request import Choices, Request
-from odl_nid.recipes.running.outer import as_solved, solve
+from odl_nid.recipes.running.outer import as_solved, first_problem, solve
 from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.recipes.running.state import State
 from odl_nid.solvers.bounds import read_bounds
@@ -52,6 +56,59 @@ class Measured(Protocol):
     def _posed(self, weights: Any, support: Any) -> tuple[odl.Operator, Element, Any, Any]: ...
 
     def _wishes(self, wishes: Wishes) -> Wishes: ...
+
+    def _problem(self, weights: Any = None, support: Any = None) -> LinearProblem: ...
+
+    def _following(self, pipeline: Pipeline) -> tuple["Measured", tuple[Note, ...]]: ...
+
+    def _recentred(self, pixels: float) -> "Measured": ...
+
+    def _on_grid_of(self, other: Any) -> "Measured": ...
+
+    def _axis_notes(self, pixels: float) -> tuple[Note, ...]: ...
+
+    def _pipeline(self, effects: Sequence[Effect], plan: dict[str, Any]) -> Pipeline: ...
+
+    @property
+    def _file_views(self) -> Any: ...
+
+
+def _prepared(
+    scan: Measured, request: Request, weights: Any, support: Any
+) -> tuple[Measured, list[Effect], tuple[Note, ...]]:
+    """Return the scan with the pipeline's geometry, and the effects to take out of it."""
+    if request.pipeline:
+        followed, notes = scan._following(request.pipeline)
+        effects = request.pipeline._effects(request.effects.forced)
+    else:
+        found = findings_for(scan._problem(weights, support), scan._wishes(request.wishes))
+        followed, effects = scan._recentred(found.axis), found.effects
+        notes = *followed._axis_notes(found.axis), *found.notes
+    return followed._on_grid_of(scan), effects, notes
+
+
+def _without_effects(
+    measurement: Measurement, request: Request, effects: list[Effect] | None
+) -> tuple[Measurement, list[Effect], tuple[Note, ...]]:
+    """Take the effects out of a measurement. None leaves them to the request."""
+    wishes, notes = request.wishes.apart_from(PsfError), tuple[Note, ...]()
+    if effects is None and request.pipeline:
+        if request.pipeline.geometry or any(
+            e["name"] in READING_STEPS for e in request.pipeline.steps
+        ):
+            raise ValueError(
+                "the pipeline was made for a Scan, so give one; or give its plan as choices"
+            )
+        effects = request.pipeline._effects(wishes.forced)
+    if effects == [] or effects is None and not any(wishes):
+        return measurement, [], notes
+    if isinstance(request.noise, NoiseModel) and not isinstance(request.noise, Around):
+        measurement = replace(measurement, noise=request.noise)
+    problem = first_problem(measurement)
+    if effects is None:
+        effects, _, notes = findings_for(problem, wishes.without(Gain))
+    after, effects = corrected(problem, effects, moves_rays=measurement.nonlinear is None)
+    return measurement.corrected(problem, after) if effects else measurement, effects, notes
 
 
 def _outcome(
@@ -95,6 +152,7 @@ def reconstruct(
     noise: str | NoiseModel = "auto",
     effects: Any = None,
     shape: int | Sequence[int] | None = None,
+    pipeline: Pipeline | PathLike | None = None,
 ) -> Reconstruction:
     """Solve ``operator(x) ≈ data`` for a piecewise smooth x, choosing all parameters from the data.
 
@@ -106,9 +164,10 @@ def reconstruct(
         or anything with ``shape``, ``matvec`` and ``rmatvec``. A `Scan` brings its data, weights
         and support.
     data : element of its range, or array
-    method : {"auto", "fbp", "tv", "nid", "anid", "guided", "texture"}, Penalty or Functional
-        ``auto`` takes whichever of TV, A-NID, guided TV and the filter bank best predicts held-out
-        data. Your own penalty or smooth functional F is used as ``own_weight``·F(``zeta``·x).
+    method : str, Penalty or Functional
+        The names are ``fbp``, ``tv``, ``nid``, ``anid``, ``guided``, ``texture`` and ``learned``.
+        ``auto`` takes whichever method best predicts held-out data. Your own penalty or smooth
+        functional F is used as ``own_weight``·F(``zeta``·x).
     strength : float
         Multiplies the chosen weights. More smooths more.
     levels : sequence of float, optional
@@ -138,6 +197,8 @@ def reconstruct(
         default is ``"auto"`` for a `Scan`. Otherwise only a PSF is doubted.
     shape : tuple of int, optional
         The image's shape, for a matrix that acts on it flattened in C order.
+    pipeline : Pipeline or path, optional
+        An earlier result's ``pipeline``, to run as it is. ``strength`` multiplies its weights.
 
     Examples
     --------
@@ -146,12 +207,20 @@ def reconstruct(
     >>> result.x in A.domain, result.choices["nonnegative"]
     (True, True)
     """
-    wishes = Wishes.read(effects, tries_all=isinstance(operator, Measured))
-    if isinstance(operator, Measured):
+    scan = operator if isinstance(operator, Measured) else None
+    wishes = Wishes.read(effects, tries_all=scan is not None or pipeline is not None)
+    given = None if pipeline is None else as_pipeline(pipeline)
+    known, remarks = None, tuple[Note, ...]()
+    if scan:
         if data is not None:
             raise ValueError("a Scan brings its own data")
-        wishes = operator._wishes(wishes)
-        operator, data, weights, support = operator._posed(weights, support)
+        about_effects = Request(
+            beam_hardening=beam_hardening,
+            effects=wishes,
+            pipeline=given and replace(given, plan=None),
+        )
+        scan, known, remarks = _prepared(scan, about_effects, weights, support)
+        operator, data, weights, support = scan._posed(weights, support)
     elif data is None:
         raise TypeError("reconstruct needs the data, unless it is given a Scan")
     if is_matrix(operator):
@@ -176,18 +245,28 @@ def reconstruct(
         read_bounds(bounds, Layout(space))
         to_user = Joined(space) * to_user
     family = method if isinstance(method, str) else Own(method, to_user)
-    request = Request(family, strength, levels, materials, beam_hardening, choices, noise, wishes)
+    request = Request(
+        family, strength, levels, materials, beam_hardening, choices, noise, wishes, given
+    )
     measurement = sped_up(Measurement.read(operator, data, weights, bounds, support))
     shown, may_refine = Progress(progress), kind_of(measurement.given).can_refine()
-    measurement, found = without_effects(measurement, request, shown)
+    if scan:
+        measurement = replace(measurement, given=replace(measurement.given, views=scan._file_views))
+    measurement, found, left = _without_effects(measurement, request, known)
     measurement, plan = make_plan(measurement, request, shown, bounds is None, may_refine)
     with shown.task("reconstructing", usual_iterations(plan)):
         state = solve(measurement, plan, shown)
     to_output = output_map(measurement.given, plan)
     to_output = to_output if to_user.domain == space else to_user * to_output
+    if scan:
+        done = scan._pipeline(found, plan.choices())
+    else:
+        done = Pipeline(steps=[as_step(each) for each in found], plan=plan.choices())
     if plan.refit and type(state.problem.operator) is Blur:
-        found.append(PsfError()._with(state.problem.operator.psf - measurement.given.operator.psf))
-    notes = *notes_of(found), *notes_on(measurement, plan, request)
+        found.append(
+            PsfError().with_parameters(state.problem.operator.psf - measurement.given.operator.psf)
+        )
+    notes = *notes_of(found), *remarks, *left, *notes_on(measurement, plan, request)
     result = _outcome(measurement, state, plan, to_output)
     solved = as_solved(measurement, state)
     if text := dense_rings(found, solved, plan.noise):
@@ -195,7 +274,7 @@ def reconstruct(
     if lost := lost_detail(solved, state.residual, plan):
         notes = *notes, warned(lost.topic, lost.text, *lost.options)
     source = solved, plan, levels is not None
-    return replace(result, notes=notes, effects=tuple(found), _source=source)
+    return replace(result, notes=notes, effects=tuple(found), pipeline=done, _source=source)
 
 
 def _is_whole_picture(operator: odl.Operator, data: Element) -> bool:

@@ -10,11 +10,12 @@ from odl_nid._base.files import FORMAT_VERSION, PathLike
 from odl_nid._base.validate import distinct_levels, finite, nonnegative, one_of, positive, whole
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.response import Response
-from odl_nid.model.effects.wishes import Wishes
+from odl_nid.model.effects.wishes import EFFECTS, Wishes
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.stored import NAMES as NOISE_NAMES, as_values
 from odl_nid.recipes.families import FAMILIES
 from odl_nid.recipes.families.base import Family
+from odl_nid.recipes.pipeline import Pipeline
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.settings import Unit
 
@@ -35,6 +36,7 @@ class Request:
     choices: Any = None
     noise: Any = "auto"
     effects: Wishes = Wishes()
+    pipeline: Pipeline | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Family):
@@ -57,9 +59,27 @@ class Request:
         hardening = self.beam_hardening
         if not isinstance(hardening, BeamHardening) and hardening not in (None, "auto"):
             raise ValueError(f"beam_hardening must be 'auto' or a BeamHardening, got {hardening!r}")
+        if self.pipeline is not None:
+            self._take_up(self.pipeline)
         if self.choices is not None:
             object.__setattr__(self, "choices", _choices_in(self.choices))
             self._refuse_conflicts(plan_of(self.choices, self.families))
+
+    def _take_up(self, pipeline: Pipeline) -> None:
+        pipeline._effects(self.effects.forced)
+        if (
+            any(each.name in EFFECTS for each in self.effects.forced)
+            or str(self.effects) == "none"
+            or "no-" in str(self.effects)
+        ):
+            raise ValueError(
+                "a pipeline lists its own effects, so edit its steps instead; only an effect of "
+                "your own is given beside it"
+            )
+        if pipeline.plan is not None:
+            if self.choices is not None:
+                raise ValueError("the pipeline has a plan, so leave out the choices")
+            object.__setattr__(self, "choices", pipeline.plan)
 
     @property
     def families(self) -> list[Family]:
@@ -92,6 +112,8 @@ class Request:
             "method": method,
             "noise": str(self.noise),
             "effects": str(self.effects),
+            "given_effects": self.effects.digest(),
+            "pipeline": self.pipeline and self.pipeline._digest(),
             "beam_hardening": asdict(hardening) if self.given_hardening else hardening,
         }
 

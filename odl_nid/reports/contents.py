@@ -10,13 +10,22 @@ import numpy as np
 from odl_nid._base.validate import Array
 
 
+class Change(NamedTuple):
+    """What one step of a pipeline adds to the FBP."""
+
+    name: str
+    text: str
+    image: Array
+
+
 class Middle(NamedTuple):
-    """The middle slice, its FBP, its row's residual, and its solver's gradient norms."""
+    """The middle slice, its plain FBP, its row's residual, and its solver's gradient norms."""
 
     image: Array
     fbp: Array
     residual: Array
     norms: Array
+    changes: list[Change]
 
 
 def evidence_lines(evidence: Mapping[str, Any], unit: str | None) -> list[tuple[str, str]]:

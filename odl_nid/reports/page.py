@@ -85,6 +85,18 @@ def _effects(effects: Sequence[Effect]) -> str:
     return f'<h2>The scanner\'s effects</h2><div class="row">{"".join(figures)}</div>'
 
 
+def _changes(middle: Middle) -> str:
+    figures = (
+        _figure(charts.coloured(each.image, True), f"{each.name}: {each.text}")
+        for each in middle.changes
+    )
+    return (
+        "<h2>What each step changed</h2><p>Each picture is what one step adds to the FBP. It "
+        "should look like the fault, and not like the object's own detail.</p>"
+        f'<div class="row">{"".join(figures)}</div>'
+    )
+
+
 def write_page(
     path: Path,
     record: Mapping[str, Any],
@@ -104,7 +116,10 @@ def write_page(
         bar=bar,
         method=escape(f"the result ({record['choices']['method']})"),
         range="{:.3g} to {:.3g}".format(*limits),
-        sections=_cuts(stack, middle, limits, bar) + _evidence(evidence, unit) + _effects(effects),
+        sections=_cuts(stack, middle, limits, bar)
+        + _changes(middle)
+        + _evidence(evidence, unit)
+        + _effects(effects),
         notes="".join(f"<li>{escape(each)}</li>" for each in notes),
         command=escape(record["command"]),
         version=escape(record["odl_nid"]),

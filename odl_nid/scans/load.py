@@ -1,7 +1,7 @@
 """Loading a scan: what the file says, what the user says, and what can safely be inferred."""
 
+import hashlib
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -23,11 +23,11 @@ from odl_nid.io.detect import array_raw, in_memory, read_only_array, read_raw
 from odl_nid.io.inventory import Hints, reference_frames
 from odl_nid.io.raw import AXES, Raw, ScanError, Stored
 from odl_nid.scans.corrections.air import room_for
-from odl_nid.scans.corrections.survey import Survey, blank_views, survey
-from odl_nid.scans.geometry.fit import Geometry, Stated
+from odl_nid.scans.corrections.survey import Survey, blank_views, doubts_about, is_stretched, survey
+from odl_nid.scans.geometry.fit import Geometry
+from odl_nid.scans.geometry.reading import Stated
 from odl_nid.scans.geometry.setup import MOST_ROOM, Setup
 from odl_nid.scans.geometry.turns import coverage
-from odl_nid.scans.released import Earlier
 from odl_nid.scans.scan import Scan
 
 DIRECTIONS = ("normal", "reversed")
@@ -121,7 +121,7 @@ def load_scan(
     notes, radians = raw.notes, _radians(raw, angle_unit)
     if columns is not None:
         raw = raw.cropped(_neighbours("columns", columns, raw.frames.shape[2]))
-    as_stored, all_radians, bin = raw, radians, whole("bin", bin, 1)
+    bin, listed = whole("bin", bin, 1), _listed(raw, angles, radians)
     picked: Any = _select("views", views, raw.frames.shape[0])
     if (lost := _views_to_skip(raw, skip, values)).size:
         picked = np.flatnonzero(np.isin(np.delete(np.arange(raw.frames.shape[0]), lost), picked))
@@ -130,7 +130,7 @@ def load_scan(
         raise ScanError("the views have only one angle, and a reconstruction needs at least two")
     one_row = len(_select("rows", rows, raw.frames.shape[1])) == 1 if beam == "fan" else False
     if one_row and raw.frames.shape[1] > 1:
-        raw = as_stored = raw.one_row(_select("rows", rows, raw.frames.shape[1])[0])
+        raw = raw.one_row(_select("rows", rows, raw.frames.shape[1])[0])
         rows = center_row = None
     distances = _distances(raw, beam, source_distance, detector_distance, pixel_size)
     pixel, unit = _pixel(raw, pixel_size, length_unit)
@@ -143,10 +143,10 @@ def load_scan(
         source=distances and sum(distances) / pixel[0],
         center_row=raw.center_row if center_row is None else finite("center_row", center_row),
         repair=repair,
+        values=values,
+        first_column=raw.first_column,
     )
-    found = Geometry(
-        partial(survey, values=values, photon_weights=photon_weights, mend=repair), stated
-    )
+    found = Geometry(partial(survey, photon_weights=photon_weights, mend=repair), stated)
     found.fit(raw, radians)
     if found.raw.frames.axes != raw.frames.axes:
         pixel = pixel[::-1]
@@ -158,7 +158,7 @@ def load_scan(
     kept = _neighbours("rows", rows, all_rows)
     if width // bin < 2:
         raise ScanError(f"--bin {bin} leaves fewer than two of the {width} columns")
-    notes += found.survey.notes + found.notes
+    notes += found.survey.notes + doubts_about(found.raw, found.survey) + found.notes
     field, room = _field_of_view(found.raw, axis, found.survey, found.angles[picked], notes)
     row_bin = min(bin, len(kept))
     setup = Setup(
@@ -179,7 +179,7 @@ def load_scan(
         tilt=found.tilt,
     )
     detector = found.survey.detector
-    scan = Scan(
+    return Scan(
         given if isinstance(given, Path) else Path("array"),
         found.angles[picked] * (-1 if found.reverse else 1),
         (*_summary(found.raw, found.angles), *notes, _image_note(setup, len(picked))),
@@ -189,13 +189,40 @@ def load_scan(
         _remove_stripes=remove_stripes,
         _setup=setup,
         _repair=repair,
+        _stretched=is_stretched(found.survey),
         _options=options,
         _optics=(raw.energy, raw.propagation),
+        _found=_inferred(found, raw, listed),
+        _source=(found.raw.taken or found.raw.frames.shape[0], _fingerprint(found.raw)),
     )
-    given_parts = {"center": center, "size": size, "tilt": tilt}
-    left_open = tuple(name for name, value in given_parts.items() if value is None)
-    raws = as_stored, as_stored if lost.size else found.raw
-    return replace(scan, _released=Earlier(scan, raws, all_radians, views, left_open, detector))
+
+
+def _listed(raw: Raw, given: Any, radians: Array | None) -> str | list[float] | None:
+    """Return the angles that the user gave, as a range or in degrees for each view of the file."""
+    if given is None or radians is None:
+        return None
+    if isinstance(given, str) and is_range(given):
+        degrees = expand_range(given, raw.taken or raw.frames.shape[0])[raw.places]
+        if np.allclose(np.deg2rad(degrees), radians):
+            return given
+    every = np.arange(raw.taken or raw.frames.shape[0])
+    return np.interp(every, raw.places, np.rad2deg(radians)).round(10).tolist()
+
+
+def _inferred(found: Geometry, raw: Raw, listed: Any) -> dict[str, Any]:
+    """Return what need not be fitted again, by the options that would state it."""
+    inferred = {"values": found.survey.detector.values, "angles": listed or found.arc}
+    if found.is_fitted:
+        inferred["center"] = found.center
+    if found.stated.source:
+        inferred["direction"] = "reversed" if found.reverse else "normal"
+    if found.raw.frames.axes != raw.frames.axes:
+        inferred["axes"] = ",".join(filter(None, found.raw.frames.axes))
+    return {name: value for name, value in inferred.items() if value is not None}
+
+
+def _fingerprint(raw: Raw) -> str:
+    return hashlib.sha256(raw.sample().read(raw.sample_rows).tobytes()).hexdigest()[:16]
 
 
 def _stated(arguments: dict[str, Any]) -> dict[str, Any]:

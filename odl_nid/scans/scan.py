@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,31 +13,39 @@ import odl
 from odl.applications import tomo
 
 from odl_nid._base.layout import Element, Space, to_numpy
-from odl_nid._base.notes import Note
+from odl_nid._base.notes import Note, warned
 from odl_nid._base.orientation import to_image
 from odl_nid._base.threads import parallel
 from odl_nid._base.transpose import transposed
 from odl_nid._base.units import metres_in
-from odl_nid._base.validate import Array
+from odl_nid._base.validate import Array, finite, one_of
 from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.flux import Flux
 from odl_nid.model.effects.fringes import Fringes
+from odl_nid.model.effects.gain import Gain
 from odl_nid.model.effects.rings import Rings
-from odl_nid.model.effects.undoing import undone
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import averaged
 from odl_nid.operators.ray.transform import ray_transform_onto
-from odl_nid.recipes.choosing.effects import frame_of, rings_alone
+from odl_nid.recipes.executor import corrected, findings_for
 from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.pipeline import GEOMETRY, Pipeline, as_step
 from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
-from odl_nid.scans.corrections.released import ReleasedDetector, column_offsets
-from odl_nid.scans.corrections.repairs import drop_stuck, repair
-from odl_nid.scans.geometry.setup import Setup
+from odl_nid.scans.corrections.repairs import repair
+from odl_nid.scans.described import CHANGEABLE, column_name, plain_options, radians_of
+from odl_nid.scans.geometry.setup import MOST_ROOM, Setup
 from odl_nid.scans.geometry.tilt import upright
-from odl_nid.scans.geometry.turns import snapped, unwrapped
+from odl_nid.scans.geometry.turns import ARCS, even_angles, snapped, unwrapped
 
 # Samples that are corrected at once, and that one pass over the files may hold.
 _CHUNK, _PASS = 1 << 22, 1 << 27
+
+_LEAST_MOVE = 0.02  # columns
+
+
+def _hash_of(angles: Array) -> str:
+    return hashlib.sha256(angles.tobytes()).hexdigest()[:16]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,21 +65,22 @@ class Scan:
     #: What was found and what was inferred, a line each.
     notes: tuple[Note, ...]
     _files: tuple[Path, ...] = field(kw_only=True)
-    _detector: Detector | ReleasedDetector = field(kw_only=True)
+    _detector: Detector = field(kw_only=True)
     _air: Array = field(kw_only=True)
     _remove_stripes: bool = field(kw_only=True)
     _setup: Setup = field(kw_only=True)
     _repair: bool = field(kw_only=True, default=False)
-    #: Whether stuck pixels are looked for before a changing flux is taken off, which hides them.
-    _stuck_first: bool = field(kw_only=True, default=True)
-    _released: Callable[[dict[str, Any], int], Iterator["Scan"]] | None = field(
-        kw_only=True, default=None
-    )
+    #: Whether each view seems to have been stored on its own scale.
+    _stretched: bool = field(kw_only=True, default=False)
     #: The beam's energy in keV and the distance to the detector in metres, if the file has them.
     _optics: tuple[float | None, float | None] = field(kw_only=True, default=(None, None))
 
     #: The options that it was loaded with.
     _options: dict[str, Any] | None = field(kw_only=True, default=None)
+    #: What loading found out, by the names of the options that would state it.
+    _found: dict[str, Any] | None = field(kw_only=True, default=None)
+    #: The number of views in the file, and a hash of some of its readings.
+    _source: tuple[int, str] | None = field(kw_only=True, default=None)
 
     def __repr__(self) -> str:
         return f"<Scan {self.path}: {len(self.angles)} views, {self._setup.slices} rows>"
@@ -99,7 +108,7 @@ class Scan:
             **vars(self._setup),
             "rows": [self._setup.rows.start, self._setup.rows.stop],
             "views": len(self.angles),
-            "angles_hash": hashlib.sha256(self.angles.tobytes()).hexdigest()[:16],
+            "angles_hash": _hash_of(self.angles),
             "values": self._detector.values,
             "photon_weights": self._detector.photon_weights,
             "remove_stripes": self._remove_stripes,
@@ -111,7 +120,20 @@ class Scan:
 
         :meta private:
         """
-        return self._released(settings, version) if self._released else iter([self])
+        stated = self._options or {}
+        found: dict[str, Any] = {"tilt": 0.0, "room": MOST_ROOM} | {
+            name: settings[name]
+            for name in ("cut", "room", "field_columns", "center", "size", "tilt")
+            if name in settings
+        }
+        setup = replace(self._setup, **{k: v for k, v in found.items() if k not in stated})
+        arcs = [self.angles]
+        if "angles" not in stated and self._source:
+            arcs += [even_angles(name, self._source[0])[self._detector.places] for name in ARCS]
+        known = (way * each for each in arcs for way in (1, -1))
+        angles = next((e for e in known if _hash_of(e) == settings["angles_hash"]), self.angles)
+        # Version 1 mended no samples.
+        yield replace(self, angles=angles, _setup=setup, _repair=self._repair and version > 1)
 
     def coarsened(self, factor: int) -> "Scan":
         """Return the scan binned by a further factor.
@@ -176,30 +198,26 @@ class Scan:
 
     def _read(self, detector: Any, rows: range) -> tuple[Array, Array]:
         values, trust = detector.read(rows)
-        is_released = isinstance(detector, ReleasedDetector)
-        if self._repair and self._stuck_first and not is_released and np.ptp(self._air):
-            drop_stuck(values, trust)
         if self._air.any():
             values -= (trust > 0) * self._air[:, None, None].astype(np.float32)
         if self._repair:
-            rule = partial(column_offsets, axis=self.center) if is_released else None
-            repair(values, trust, unwrapped(self.angles), rule)
+            repair(values, trust, unwrapped(self.angles))
         if self._remove_stripes:
             values = without_stripes(values, trust, self.angles)
         return values, trust
 
     def forget(self) -> None:
         """Free the samples. They are read again if they are needed."""
-        for name in ("samples", "_merged", "_rings"):
+        for name in ("samples", "_merged", "_offsets"):
             vars(self).pop(name, None)
 
     @property
     def sinogram(self) -> Array:
         """Attenuation as (views, columns), or (views, rows, columns). Dead samples are zero."""
         data, weights = self.samples
-        if (rings := self._rings) is not None:
-            rings = rings.reshape(len(rings), data.shape[2], -1).swapaxes(1, 2)
-            data = data - (weights > 0) * rings[self._runs]
+        if (offsets := self._offsets) is not None:
+            offsets = offsets.reshape(len(offsets), data.shape[2], -1).swapaxes(1, 2)
+            data = data - (weights > 0) * offsets[self._runs]
         return data[:, 0] if data.shape[1] == 1 else data
 
     @property
@@ -224,18 +242,18 @@ class Scan:
         return np.searchsorted(starts, np.argsort(order), "right") - 1
 
     @cached_property
-    def _rings(self) -> Array | None:
-        """What the pixels' faults add to the merged samples, for those who take the arrays."""
-        if not self._wishes(Wishes((), (Rings(),))).tried or not self.weights.any():
+    def _offsets(self) -> Array | None:
+        """What the flux and the pixels' faults add to the merged samples.
+
+        Programs that take the arrays have always got them without these.
+        """
+        if not self.weights.any():
             return None
-        problem = kind_of(
-            LinearProblem.read(*self._posed(None, None)[:3], None, self.support)
-        ).faster()
-        rings = rings_alone(problem)
-        if not rings:
+        problem = self._problem()
+        effects = findings_for(problem, self._wishes(Wishes((), (Rings(), Flux())))).effects
+        if not effects:
             return None
-        corrected = undone(problem, rings, frame_of(problem))
-        return (problem.data - corrected.data).reshape(self.weights.shape)
+        return (problem.data - corrected(problem, effects)[0].data).reshape(self.weights.shape)
 
     @cached_property
     def _merged(self) -> tuple[Array, Array]:
@@ -285,9 +303,9 @@ class Scan:
 
     @property
     def data(self) -> Element:
-        """The attenuation, in the operator's range, less any rings that a fit finds."""
-        data, rings = self._merged[0], self._rings
-        return self.operator.range.element(data if rings is None else data - rings)
+        """The attenuation, in the operator's range, less any flux and rings that a fit finds."""
+        data, offsets = self._merged[0], self._offsets
+        return self.operator.range.element(data if offsets is None else data - offsets)
 
     @property
     def weights(self) -> Array:
@@ -296,14 +314,16 @@ class Scan:
 
     def _wishes(self, wishes: Wishes) -> Wishes:
         """Return the effects to fit, with any physics put into Paganin's filter."""
-        if isinstance(self._detector, ReleasedDetector):
-            return Wishes(wishes.forced)
         forced = tuple(map(self._with_physics, wishes.forced))
-        wishes = wishes._replace(forced=forced)
+        wishes = (wishes if self._stretched else wishes.without(Gain))._replace(forced=forced)
         return wishes if self._repair else wishes.without(Rings)
 
     def _with_physics(self, effect: Effect) -> Effect:
-        if not isinstance(effect, Fringes) or not effect.delta_beta:
+        if (
+            not isinstance(effect, Fringes)
+            or not effect.delta_beta
+            or effect.parameters is not None
+        ):
             return effect
         setup = self._setup
         if (metres := metres_in(setup.unit)) is None:
@@ -314,7 +334,7 @@ class Scan:
         if setup.distances:  # A cone acts like a parallel beam over a shorter way.
             distance = distance or setup.distances[1] * metres
         pixel = setup.bin * setup.pixel[0] * metres / setup.zoom**0.5
-        return effect._from_physics(pixel, energy, distance)
+        return effect.from_physics(pixel, energy, distance)
 
     def _posed(self, weights: Any, support: Any) -> tuple[Any, Element, Any, Any]:
         """Return what `reconstruct` needs. A user's weights and support narrow the scan's own."""
@@ -328,6 +348,133 @@ class Scan:
             self.weights if weights is None else weights,
             self.support if support is None else support,
         )
+
+    @property
+    def _file_views(self) -> Array:
+        """The file's index of each of the operator's views, or the mean of those that it merges."""
+        runs = self._runs
+        return np.bincount(runs, self._detector.places) / np.bincount(runs)
+
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        """The operator's views, columns and rows."""
+        return len(self._views[0]), self._setup.columns // self._setup.bin, self._setup.slices
+
+    def _problem(self, weights: Any = None, support: Any = None) -> LinearProblem:
+        """Return the problem of the samples as they are read."""
+        operator, data, weights, support = self._posed(weights, support)
+        problem = LinearProblem.read(operator, data, weights, None, support, copy=False)
+        return kind_of(replace(problem, views=self._file_views)).faster()
+
+    @property
+    def _first_column(self) -> int:
+        window = self._detector.frames.window
+        return window[1].start if window else 0
+
+    def _with(self, **setup: Any) -> "Scan":
+        """Return the scan with another axis. Samples that it does not change are not read again."""
+        if (changed := replace(self._setup, **setup)) == self._setup:
+            return self
+        other = replace(self, _setup=changed)
+        if not (changed.tilt or self._setup.tilt):
+            vars(other).update({k: v for k, v in vars(self).items() if k in ("samples", "_merged")})
+        return other
+
+    def _recentred(self, pixels: float) -> "Scan":
+        """Return the scan with its axis so many binned pixels further, if the axis was fitted."""
+        columns = pixels * self._setup.bin
+        if "center" not in (self._found or {}) or abs(columns) < _LEAST_MOVE:
+            return self
+        return self._with(center=round(self.center + columns, 2))
+
+    def _axis_notes(self, pixels: float) -> tuple[Note, ...]:
+        """Return a note if `_recentred` has moved the axis to where it is."""
+        if (self._found or {}).get("center", self.center) == self.center:
+            return ()
+        text = f"{column_name(self.center, self._first_column)}, once the effects are taken out"
+        return (Note("rotation axis", text, "center"),)
+
+    def _on_grid_of(self, other: "Scan") -> "Scan":
+        """Return the scan with another's grid, so that that one's `image` takes its results."""
+        if self is not other:
+            vars(self)["space"] = other.space
+        return self
+
+    def _pipeline(self, effects: Sequence[Effect], plan: dict[str, Any]) -> Pipeline:
+        """Return the pipeline that reads this scan as it is, and takes ``effects`` out."""
+        setup, detector = self._setup, self._detector
+        geometry = plain_options((self._options or {}) | (self._found or {}))
+        geometry |= {"center": setup.center + self._first_column, "tilt": setup.tilt}
+        reading = {
+            "flats": bool(detector.flats or detector.flat_level),
+            "air": self._air.any() or not detector.is_calibrated,
+            "outliers": self._repair,
+            "stripes": self._remove_stripes,
+        }
+        steps = [{"name": name} for name, is_done in reading.items() if is_done]
+        steps += [as_step(each) for each in effects]
+        return Pipeline(geometry, steps, plan, self._source and self._source[1])
+
+    def _following(self, pipeline: Pipeline) -> tuple["Scan", tuple[Note, ...]]:
+        """Return the scan with a pipeline's geometry and its ways of reading, and any warning."""
+        wanted = {name: value for name, value in pipeline.geometry.items() if value is not None}
+        own = self._pipeline([], {}).geometry
+        in_force = {"values": self._detector.values, "bin": 1, "size": self._setup.size} | own
+        for name in (name for name in GEOMETRY if name in wanted and name not in CHANGEABLE):
+            if wanted[name] != in_force.get(name):
+                raise ValueError(
+                    f"the pipeline has {name}={wanted[name]!r}, but the scan was loaded with "
+                    f"{in_force.get(name)!r}; load it as the pipeline says, or edit that"
+                )
+        names, detector = [step["name"] for step in pipeline.steps], self._detector
+        scan = replace(
+            self,
+            angles=self._angles_for(wanted, own),
+            _detector=detector
+            if "flats" in names
+            else replace(detector, flats=None, flat_level=None),
+            _air=self._air * ("air" in names),
+            _repair="outliers" in names,
+            _remove_stripes="stripes" in names,
+            _found=(self._found or {})
+            | {k: wanted[k] for k in ("direction", "angles") if k in wanted},
+        )
+        center = finite("the pipeline's center", wanted.get("center", own["center"]))
+        if not 0 <= center - self._first_column <= self._setup.columns - 1:
+            raise ValueError(f"the pipeline's center, column {center:g}, lies outside the detector")
+        tilt = finite("the pipeline's tilt", wanted.get("tilt", own["tilt"]))
+        return scan._with(center=center - self._first_column, tilt=tilt), self._doubts(pipeline)
+
+    def _angles_for(self, wanted: dict[str, Any], own: dict[str, Any]) -> Array:
+        direction = wanted.get("direction", own.get("direction", "normal"))
+        one_of("the pipeline's direction", direction, ("normal", "reversed"))
+        angles = self.angles * (-1 if own.get("direction") == "reversed" else 1)
+        if wanted.get("angles", own.get("angles")) != own.get("angles"):
+            count = self._source[0] if self._source else len(angles)
+            angles = radians_of(wanted["angles"], count)[self._detector.places]
+        return angles * (-1 if direction == "reversed" else 1)
+
+    def _doubts(self, pipeline: Pipeline) -> tuple[Note, ...]:
+        """Warn of what a pipeline from another scan is unlikely to get right in this one."""
+        if not (pipeline.fitted_to and self._source) or pipeline.fitted_to == self._source[1]:
+            return ()
+        names = [step["name"] for step in pipeline.steps]
+        notes = []
+        by_view = [
+            step["name"]
+            for step in pipeline.steps
+            if step.get("shape", [])[1:] == [len(self._views[0]), 1, 1]
+        ]
+        if by_view:
+            text = (
+                f"the pipeline's {' and '.join(by_view)} were fitted to each view of another scan, "
+                "and are applied as they are; delete those steps unless they repeat"
+            )
+            notes.append(warned("pipeline", text, "pipeline"))
+        if self._air.any() and "air" not in names or self._detector.flats and "flats" not in names:
+            text = "this scan has flats or an offset in its air, which the pipeline leaves in"
+            notes.append(warned("pipeline", text, "pipeline"))
+        return tuple(notes)
 
     def _in_view(self) -> Array:
         x, y = self.space.meshgrid[:2]

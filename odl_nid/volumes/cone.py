@@ -4,6 +4,7 @@ A coarse whole volume stands in for what their rays cross outside.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,17 +12,16 @@ import numpy as np
 from odl_nid._base.layout import Space, cell_sides
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.undoing import undone
+from odl_nid.model.effects.base import Effect
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.ray.beam import read_beam
 from odl_nid.operators.ray.derived import BeamTransform
 from odl_nid.operators.resample import layers, resampled
-from odl_nid.recipes.choosing.effects import frame_of
+from odl_nid.recipes.executor import corrected
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.outer import hardened, solve
 from odl_nid.scans.scan import Scan
-from odl_nid.volumes.instrument import Instrument, problem_of
 from odl_nid.volumes.slabs import OVERLAP, Slab
 
 
@@ -41,14 +41,13 @@ def _on(
 
 
 def coarse_volume(
-    scan: Scan, plan: Plan, instrument: Instrument, factor: int, progress: Progress
+    scan: Scan, plan: Plan, effects: Sequence[Effect], factor: int, progress: Progress
 ) -> Array:
     coarse = scan.coarsened(factor)
-    problem = problem_of(coarse)
+    problem = coarse._problem()
     coarse.forget()
-    if shared := [each for each in instrument.effects if each.per != "pixel"]:
-        frame = frame_of(problem)
-        problem = undone(problem, shared, frame._replace(spans=(factor, factor)))
+    shared = [each for each in effects if each.per != "pixel"]
+    problem = corrected(problem, shared, spans=(factor, factor))[0]
     # Binning adds up the samples' weights, and also widens the cell that each stands for.
     problem = _on(coarse, problem, scan, coarse.space, factor**-2)
     state = solve(Measurement(problem), replace(plan, fine=False, rays_per_bin=1), progress)

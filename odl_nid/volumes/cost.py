@@ -6,7 +6,6 @@ import numpy as np
 
 from odl_nid._base.memory import format_bytes
 from odl_nid._base.threads import get_num_threads
-from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
 from odl_nid.recipes.request import Request
 from odl_nid.recipes.running.direct import CELLS_PER_VIEW
@@ -17,7 +16,6 @@ from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 _PER_CELL, _PER_SAMPLE = 60e-9, 30e-9
 _PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
 _FINAL_ITERATIONS, _FIRST_ITERATIONS = 70, 35
-_BENCH_ITERATIONS = 400  # on the binned data that effects are tried on
 _SERIES_PER_CELL = 0.6e-6  # The whole run, reading and writing included.
 _SCALING = 0.7  # The power of the thread count by which a run gets faster.
 _WINDOWS, _START_UP = 25.0, 5.0
@@ -33,9 +31,6 @@ def seconds_for(scan: Scan, solved_slices: int, by_series: bool) -> float:
     seconds = work * per_slice
     if by_series:  # A cone gets two passes.
         seconds = (1 + setup.is_cone) * _SERIES_PER_CELL * cells * solved_slices
-    small = min(cells * setup.slices, fitted.BENCH_CELLS[2 + setup.is_volume])
-    samples = views * small / min(setup.size, fitted.BENCH_CELLS[2] ** 0.5)
-    seconds += _BENCH_ITERATIONS * (_PER_CELL * small + _PER_SAMPLE * samples)
     return _START_UP + (seconds + _WINDOWS) / get_num_threads() ** _SCALING
 
 

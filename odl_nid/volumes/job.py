@@ -16,20 +16,22 @@ from odl_nid.evidence.fractions import counts_in
 from odl_nid.io.record import plain
 from odl_nid.io.writers import Stack
 from odl_nid.model.effects.base import Effect
-from odl_nid.model.effects.wishes import from_values
-from odl_nid.recipes.planning import notes_of
+from odl_nid.recipes.pipeline import Pipeline
 from odl_nid.recipes.request import Request, plan_of
 from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.reports.contents import Middle
 from odl_nid.scans.scan import Scan
-from odl_nid.volumes import tasks
+from odl_nid.volumes import migration, tasks
+from odl_nid.volumes.automation import write_pipeline
+from odl_nid.volumes.changes import changes_in
 from odl_nid.volumes.cone import coarse_volume
-from odl_nid.volumes.instrument import Instrument
 from odl_nid.volumes.sample import evidence_for
 from odl_nid.volumes.slabs import Slab, cut_into_slabs, may_read_ahead
 from odl_nid.volumes.store import VERSION, Store
 
-_FITTING_ITERATIONS = 300
+
+def _as_words(note: Note) -> list[str]:
+    return [note.level, note.topic, note.text, *note.options]
 
 
 class Job:
@@ -49,47 +51,64 @@ class Job:
         self.finished: set[Slab] = set()
         #: The corrected measurement that was chosen on, if it is that of the only slab.
         self.ready: list[Any] = []
-        self.stored = self._prepare(request, settings, budget, overwrite)
+        self.request = request
+        self.stored = self._prepare(settings, overwrite)
         self.slabs = [Slab(*each) for each in self.stored["slabs"]]
-        self.plan = plan_of(self.stored["plan"], request.families)
-        instrument = Instrument.from_values(
-            self.stored.get("instrument"), scan._wishes(request.wishes)
-        )
-        self.recipe = tasks.Recipe(self.plan, instrument, request.noise)
+        self.pipeline = Pipeline._from_values(self.stored["pipeline"])
+        self.recipe = self._recipe(self.pipeline)
+        self.plan = self.recipe.plan
         self.notes = [Note(*words, level=level) for level, *words in self.stored.get("notes", ())]
         if self.finished:
             self.progress.say(
                 f"resuming: {len(self.finished)} of {len(self.slabs)} slabs are finished"
             )
 
-    def _conflict(self, job: dict[str, Any], settings: dict[str, Any]) -> str | None:
-        """Say how this run differs from the stored one, and note which slabs are finished."""
+    def _recipe(self, pipeline: Pipeline) -> tasks.Recipe:
+        plan = plan_of(pipeline.plan or {}, self.request.families)
+        effects = pipeline._effects(self.request.effects.forced)
+        return tasks.Recipe(plan, effects, self.request.noise)
+
+    def _resume(self, job: dict[str, Any], settings: dict[str, Any]) -> str | None:
+        """Take up a stored job and its finished slabs, or say how this run differs from it."""
         hashes = {
             slab: self.store.input_of(slab) for slab in (Slab(*each) for each in job["slabs"])
         }
         self.finished = {slab for slab, found in hashes.items() if found}
-        stored, conflict = job["settings"], ""
-        is_earlier = job["version"] < VERSION
-        for scan in self.scan.as_released(stored, job["version"]) if is_earlier else [self.scan]:
-            now = settings | plain(scan.settings())
-            names = [*stored, "choices"] if is_earlier else now
-            if changed := [name for name in names if stored.get(name) != now.get(name)]:
-                conflict = conflict or f"other settings or input ({', '.join(changed)} changed)"
-            elif tasks.digest(scan.part(range(*job["sample"]))) == job["sample_input"] and all(
+        stored, scan, is_earlier = job["settings"], self.scan, job["version"] < VERSION
+        if is_earlier:
+            scan = next(scan.as_released(stored, job["version"]))
+        now = settings | plain(scan.settings())
+        names = [*stored, "choices", "pipeline"] if is_earlier else now
+        changed = [name for name in names if stored.get(name) != now.get(name)]
+        if is_earlier and migration.differs_in_given_effects(
+            job, scan._wishes(self.request.wishes)
+        ):
+            changed.append("given_effects")
+        if changed:
+            return f"other settings or input ({', '.join(changed)} changed)"
+        if is_earlier:
+            pipeline = migration.pipeline_of(job, scan, self.request)
+            is_same = migration.shows_the_same_object(
+                scan, self._recipe(pipeline), self.store, self.finished
+            )
+            job["pipeline"] = pipeline._as_values()
+            job["notes"] = [*job.get("notes", ()), _as_words(migration.NOTE)]
+        else:
+            scan = scan._following(Pipeline._from_values(job["pipeline"]))[0]
+            is_same = tasks.digest(scan.part(range(*job["sample"]))) == job["sample_input"] and all(
                 hashes[slab] == tasks.digest(tasks.part_for(scan, slab)) for slab in self.finished
-            ):
-                self.scan = scan
-                return None
-            else:
-                conflict = "other input (the scan's data changed)"
-        return conflict
+            )
+        if not is_same:
+            return "other input (the scan's data changed)"
+        self.scan = scan
+        return None
 
-    def _prepare(
-        self, request: Request, settings: dict[str, Any], budget: int | None, overwrite: bool
-    ) -> dict[str, Any]:
-        """Take up the stored job, or choose the parameters and store a new one."""
-        job, cutting = self.store.read_job(), cut_into_slabs(self.scan, request, budget)
-        if job and (conflict := self._conflict(job, settings)):
+    def _prepare(self, settings: dict[str, Any], overwrite: bool) -> dict[str, Any]:
+        """Take up the stored job, or write a pipeline and store a new one."""
+        job, cutting = self.store.read_job(), cut_into_slabs(self.scan, self.request, self.budget)
+        if job and job["version"] < VERSION and not self.store.has_slabs():
+            job = None
+        if job and (conflict := self._resume(job, settings)):
             if self.store.has_slabs() and not overwrite:
                 raise FileExistsError(
                     f"{self.store.folder} holds unfinished work from {conflict}; start again with "
@@ -99,34 +118,23 @@ class Job:
         if job is None:
             self.store.clear()
             self.finished = set()
-            rows = tasks.sample_slices(self.scan, len(cutting.slabs) > 1)
-            sample = self.scan.part(rows)
-            sample_input = tasks.digest(sample)
-            with self.progress.task("fitting the instrument", _FITTING_ITERATIONS):
-                band, wishes = (
-                    tasks.band_of(self.scan, cutting.most_slices),
-                    self.scan._wishes(request.wishes),
-                )
-                instrument = Instrument.fitted(self.scan, band, wishes, self.progress)
-                corrected = instrument.corrected(self.scan, rows, sample, self.progress)
-            whole = cutting.may_refine, self.scan.space.size
-            plan, notes = tasks.plan_for(corrected[0], request, *whole, self.progress)
-            notes = *notes_of(instrument.effects), *notes
-            if len(cutting.slabs) > 1:
-                sample.forget()
-            elif sample is self.scan:
-                self.ready.append(corrected)
+            written = write_pipeline(self.scan, self.request, cutting, self.progress)
+            if written.scan is not self.scan:
+                self.scan.forget()
+            self.scan = written.scan
+            if len(written.rows) == self.scan.setup.slices:
+                self.ready.append(written.sample)
             job = {
                 "settings": settings,
-                "sample": [rows.start, rows.stop],
-                "sample_input": sample_input,
-                "plan": plan.choices(),
-                "instrument": instrument.as_values(),
-                "notes": [[note.level, note.topic, note.text, *note.options] for note in notes],
+                "sample": [written.rows.start, written.rows.stop],
+                "sample_input": written.digest,
+                "pipeline": written.pipeline._as_values(),
+                "notes": [_as_words(note) for note in written.notes],
             }
         if not self.finished:  # Until a slab is done, a new memory budget may cut them anew.
-            if job["plan"].get("passes"):  # The series needs less memory than a solver.
-                cutting = cut_into_slabs(self.scan, Request(choices=job["plan"]), budget)
+            plan = job["pipeline"]["plan"]
+            if plan.get("passes"):  # The series needs less memory than a solver.
+                cutting = cut_into_slabs(self.scan, Request(choices=plan), self.budget)
             if len(cutting.slabs) > 1:
                 self.ready.clear()
                 self.scan.forget()
@@ -139,7 +147,7 @@ class Job:
         if left and (factor := self.stored.get("coarsening", 1)) > 1:
             with self.progress.task("a coarse whole", usual_iterations(self.plan)):
                 coarse = coarse_volume(
-                    self.scan, self.plan, self.recipe.instrument, factor, self.progress
+                    self.scan, self.plan, self.recipe.effects, factor, self.progress
                 )
             self.recipe = self.recipe._replace(coarse=(coarse, factor))
         # One slab gives no estimate of the time left, so its iterations are counted instead.
@@ -203,10 +211,10 @@ class Job:
 
     def shown_effects(self) -> list[Effect]:
         """Return the whole scan's effects, and those of the middle slab's pixels."""
-        wishes = self.recipe.instrument.pixels
         stored = (self.store.load(slab, "fitted").get("fitted", "[]") for slab in self.slabs)
-        own = [from_values(values, wishes) for each in stored for values in json.loads(str(each))]
-        return [*self.recipe.instrument.effects, *own]
+        steps = [step for each in stored for step in json.loads(str(each))]
+        own = Pipeline(steps=steps)._effects(self.request.effects.forced)
+        return [*own, *(each for each in self.recipe.effects if each.parameters is not None)]
 
     def slab_warnings(self) -> list[Note]:
         """Return the warnings of the slab that holds the middle slice."""
@@ -231,5 +239,5 @@ class Job:
         solved = self.store.load(next(s for s in self.slabs if s.start <= index < s.stop))
         blank = np.zeros_like(solved["image"][0])
         image, residual = (solved.get(name, blank) for name in ("shown", "residual"))
-        fbp = tasks.filtered_slice(self.scan, self.recipe, index)
-        return Middle(image, fbp, residual, solved.get("gradient_norms", np.zeros(0)))
+        fbp, changes = changes_in(self.scan, self.recipe, index)
+        return Middle(image, fbp, residual, solved.get("gradient_norms", np.zeros(0)), changes)

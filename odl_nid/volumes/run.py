@@ -24,6 +24,7 @@ from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.penalties.base import Penalty
 from odl_nid.recipes.families.own import Own, check_own
+from odl_nid.recipes.pipeline import Pipeline, as_pipeline, as_step
 from odl_nid.recipes.request import Choices, Request
 from odl_nid.reports.contents import command_for
 from odl_nid.scans.scan import Scan
@@ -65,6 +66,7 @@ def reconstruct_volume(
     effects: Any = None,
     evidence: bool = False,
     dtype: Any = "float32",
+    pipeline: Pipeline | PathLike | None = None,
 ) -> dict[str, Any]:
     """Reconstruct a scan of any size into a file, as ``odl-nid reconstruct`` does.
 
@@ -77,7 +79,7 @@ def reconstruct_volume(
     output : path
         Ends in ``.tif``, ``.npy``, ``.h5``, ``.mrc``, ``.nii``, ``.nii.gz``, ``.ome.zarr`` or, for
         a preview, ``.png``. A string that ends in a slash names a folder, for one TIFF per slice.
-    method, strength, levels, materials, beam_hardening, choices, noise, effects
+    method, strength, levels, materials, beam_hardening, choices, noise, effects, pipeline
         As for `reconstruct`. Your own method must be a `Penalty`, which suits any grid.
     segment, report : path, optional
         Where to write the label image, and a PNG figure or an HTML page for judging the result.
@@ -108,7 +110,10 @@ def reconstruct_volume(
         check_own(method, scan.space)
         family = Own(method, odl.IdentityOperator(scan.space))
     wishes = Wishes.read(effects, tries_all=True)
-    request = Request(family, strength, levels, materials, beam_hardening, choices, noise, wishes)
+    given = None if pipeline is None else as_pipeline(pipeline)
+    request = Request(
+        family, strength, levels, materials, beam_hardening, choices, noise, wishes, given
+    )
     if segment is not None and levels is None and materials is None:
         raise ValueError("--segment needs --materials or --levels")
     dtype = np.dtype(dtype).name
@@ -121,12 +126,15 @@ def reconstruct_volume(
     if len(set(places)) < len(places) or any(a in b.parents for a in places for b in places):
         raise ValueError("the output, --segment and --report must be different files")
     store, inputs = Store(target.path), list(scan.files)
-    if isinstance(choices, str | os.PathLike):
-        inputs.append(Path(choices).expanduser())
-    before = {}
+    inputs += [
+        Path(e).expanduser() for e in (choices, pipeline) if isinstance(e, str | os.PathLike)
+    ]
+    before, stored = {}, store.read_job() or {}
     for each in wanted:
         # A run that stopped while writing its files may replace those that it wrote.
-        ours = _fingerprint(each.path) in (store.read_job() or {}).get("written", ())
+        ours = _fingerprint(each.path) in stored.get("written", ()) or str(each.path) in stored.get(
+            "extras", ()
+        )
         before[each] = check_output(str(each), (each.ending,), inputs, overwrite or ours)
     check_record(target.path, inputs)
     budget, setup = None if memory is None else parse_bytes(memory), scan.setup
@@ -144,12 +152,16 @@ def reconstruct_volume(
         "dtype": dtype != "float32" and dtype,
         "memory": memory,
         **request.flags(choices),
+        "pipeline": Path(pipeline).expanduser()
+        if isinstance(pipeline, str | os.PathLike)
+        else given and "FILE",
     }
     options = {name: value for name, value in options.items() if value} | (scan._options or {})
     with store.locked(), recorded(target.path, source, settings) as record:
         stamps, record["command"] = _stamps(scan), command_for(scan.path, options)
         job = Job(scan, store, request, settings, budget, overwrite, Progress(progress))
         record["choices"] = plain(job.plan.choices())
+        record["pipeline"] = job.stored["pipeline"]
         record["settings"] |= plain(job.scan.settings())
         record["warnings"] = _spelt([*scan.notes, *job.notes], "warning")
         job.solve(client)
@@ -158,7 +170,7 @@ def reconstruct_volume(
         record |= job.summary()
         record["warnings"] += _spelt(job.slab_warnings(), "warning")
         record["notes"] = _spelt([*job.pixel_notes(), *job.notes], "info")
-        record["effects"] = job.stored.get("instrument", {}).get("fitted", [])
+        record["effects"] = [as_step(e) for e in job.recipe.effects if e.parameters is not None]
         found = job.evidence(levels is not None) if evidence else None
         if found:
             record["evidence"] = found._as_values()

@@ -9,6 +9,7 @@ from odl_nid.evidence.subject import Subject
 from odl_nid.recipes.planning import with_stored_noise
 from odl_nid.recipes.running.outer import as_solved, first_problem, hardened, solve
 from odl_nid.scans.scan import Scan
+from odl_nid.volumes.rows import measurement_of
 from odl_nid.volumes.tasks import Recipe, around_busiest
 
 _SLICES, _FEWEST = 24, 12
@@ -21,7 +22,7 @@ def evidence_for(
     """Return the evidence of the busiest slices. Its maps are of their middle one, as files are."""
     rows = around_busiest(scan, min(max(_CELLS // scan.setup.size**2, _FEWEST), _SLICES))
     part, plan = scan.part(rows), recipe.plan
-    measurement = recipe.instrument.corrected(scan, rows, part, Progress())[0]
+    measurement = measurement_of(scan, recipe.effects, rows, part)[0]
     measurement = with_stored_noise(measurement, plan, recipe.noise)
     if measurement.is_fixed or plan.passes:
         problem = first_problem(hardened(measurement, plan))

@@ -16,9 +16,8 @@ from odl_nid.io.output import write_json
 from odl_nid.volumes.slabs import Slab
 from odl_nid.volumes.tasks import Solved
 
-# Version 1 had no repairs and no fitted geometry, and version 2 no effects. `Scan.as_released`
-# carries their runs on.
-VERSION = 4
+# Versions 1 to 4 held no pipeline, and migration.py gives them one.
+VERSION = 5
 
 
 class Store:

@@ -17,7 +17,6 @@ from odl_nid._base.progress import Progress
 from odl_nid._base.threads import parallel, together
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
-from odl_nid.model.effects.wishes import as_values
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.problem import LinearProblem
@@ -29,6 +28,7 @@ from odl_nid.recipes.choosing.verdict import dense_rings
 from odl_nid.recipes.families import FILTERED
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES, Tomography, row_activity
+from odl_nid.recipes.pipeline import as_step, summary
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.planning import make_plan, notes_on, output_map, with_stored_noise
 from odl_nid.recipes.request import Request
@@ -37,7 +37,7 @@ from odl_nid.recipes.running.state import State
 from odl_nid.scans.scan import Scan
 from odl_nid.solvers.result import Status
 from odl_nid.volumes.cone import slab_measurement
-from odl_nid.volumes.instrument import Instrument
+from odl_nid.volumes.rows import measurement_of
 from odl_nid.volumes.slabs import Slab, rows_seeing
 
 Solved = dict[str, Array]
@@ -86,7 +86,13 @@ def band_of(scan: Scan, most: int) -> range:
     per_slice = len(scan.angles) * (setup.columns // setup.bin)
     count = max(min(most, _BAND_SAMPLES // per_slice), SAMPLE_SLICES)
     # The projector works on eight slices at once.
-    return around_busiest(scan, count if count >= setup.slices else count - count % 8 or count)
+    count = count if count >= setup.slices else count - count % 8 or count
+    if not setup.is_cone or count >= setup.slices:
+        return around_busiest(scan, count)
+    # Only about its central row is a cone like a fan.
+    level = round((setup.center_row - setup.rows.start) / setup.row_bin)
+    first = min(max(level - count // 2, 0), setup.slices - count)
+    return range(first, first + count)
 
 
 def plan_for(
@@ -104,7 +110,7 @@ class Recipe(NamedTuple):
     """All that a slab is solved with, besides its samples."""
 
     plan: Plan
-    instrument: Instrument
+    effects: Sequence[Effect]
     noise: NoiseModel | str = "auto"
     #: The stand-in for a cone beam's whole volume, with its binning.
     coarse: tuple[Array, int] | None = None
@@ -128,7 +134,7 @@ def filtered_slice(scan: Scan, recipe: Recipe, index: int) -> Array:
     """Return one slice's filtered back projection, with the recipe's corrections of the data."""
     plain = Plan(FILTERED, beam_hardening=recipe.plan.beam_hardening)
     slab = Slab(max(index - 1, 0), index, index + 1, min(index + 2, scan.setup.slices))
-    return solve_slab(scan, Recipe(plain, recipe.instrument), slab)["image"][0]
+    return solve_slab(scan, Recipe(plain, recipe.effects), slab)["image"][0]
 
 
 def _middle_row(
@@ -169,7 +175,7 @@ def solve_slab(
     rows, setup, progress = rows_seeing(scan, slab), scan.setup, progress or Progress()
     part = part or part_for(scan, slab)
     kept = slice(slab.start - slab.first, slab.stop - slab.first)
-    plan, instrument, noise, coarse = recipe
+    plan, effects, noise, coarse = recipe
 
     def slices(x: Array, first: int = 0) -> Array:
         own = x[..., first : first + slab.last - slab.first] if setup.is_volume else x
@@ -191,12 +197,16 @@ def solve_slab(
     middle, first, residual = setup.slices // 2, 0, np.zeros((2, 2), np.float32)
     shown = slab.start <= middle < slab.stop
     status, norms = Status.CONVERGED, list[float]()
-    measurement, own = ready.pop() if ready else instrument.corrected(scan, rows, part, progress)
+    measurement, own = ready.pop() if ready else measurement_of(scan, effects, rows, part)
     part.forget()
-    solved["effects"] = np.array([[each.name, each.describe()] for each in own], str)
+    solved["effects"] = np.array([[each.name, summary(each)] for each in own], str)
     if shown:
         solved["dense"] = np.array(
-            dense_rings([*instrument.effects, *own], measurement.given, plan.noise)
+            dense_rings(
+                [*own, *(each for each in effects if each.parameters is not None)],
+                measurement.given,
+                plan.noise,
+            )
         )
     if plan.passes and setup.is_cone and slab.last - slab.first < setup.slices:
         # A slab alone cannot predict rays that cross other slabs, so it has no true residual.
@@ -230,7 +240,7 @@ def solve_slab(
         solved |= {
             "shown": solved["image"][middle - slab.start],
             "residual": residual,
-            "fitted": np.array(json.dumps([as_values(each) for each in own])),
+            "fitted": np.array(json.dumps([as_step(each) for each in own])),
             "gradient_norms": np.array(norms),
         }
     return solved

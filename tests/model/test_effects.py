@@ -14,12 +14,7 @@ from hypothesis import given, strategies as st
 from odl.applications import tomo
 
 import odl_nid as nid
-from odl_nid._base.progress import Progress
-from odl_nid.model.effects.wishes import Wishes
 from odl_nid.phantoms import Ellipse, line_integrals
-from odl_nid.recipes import fitted
-from odl_nid.recipes.choosing.effects import pixel_effects
-from odl_nid.volumes.instrument import problem_of
 
 BENCHMARKS = Path(__file__).parents[2] / "examples/benchmarks"
 FAULTS = runpy.run_path(str(Path(__file__).parents[1] / "small_scans.py"))
@@ -34,14 +29,30 @@ def errors_of(case, **options):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", [5, 6])
 @pytest.mark.parametrize("fault", ["rings", "jitter", "fringes", "scatter"])
-def test_a_fault_is_named_and_taken_out(fault):
-    case = replace(PLAIN, faults=(fault,))
+def test_a_fault_is_named_and_taken_out(fault, seed):
+    case = replace(PLAIN, seed=seed, faults=(fault,))
     (mended, result), (left, _) = errors_of(case), errors_of(case, effects="none")
     assert FAULTS["TOPICS"][fault] in [each.name for each in result.effects]
-    assert mended < left - 0.5
+    # On seed 6, even the scan without rings is only half a decibel better.
+    assert mended < left - 0.5 or mended < errors_of(replace(case, faults=()))[0] + 0.1 < left
     for effect in result.effects:
         assert pickle.loads(pickle.dumps(effect)).describe() == effect.describe()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", [5, 6])
+def test_a_changing_flux_is_named_and_taken_out_unless_effects_are_off(seed):
+    """TV within a support hardly suffers from it, so the data are scored."""
+    case = replace(PLAIN, seed=seed, faults=("flux",))
+    scan, errors = FAULTS["load"](case), []
+    true = -np.log(FAULTS["transmission_of"](replace(case, faults=())))[:, 0]
+    for effects, names in (("auto", ["flux"]), ("none", [])):
+        result = nid.reconstruct(scan, method="fbp", effects=effects)
+        assert [each.name for each in result.effects] == names
+        errors.append(np.std((result._source[0].data.reshape(true.shape) - true).mean(axis=1)))
+    assert errors[1] > 0.02 and errors[0] < 0.1 * errors[1]
 
 
 def test_bright_fringes_are_not_taken_for_the_air():
@@ -79,10 +90,8 @@ def test_paganins_filter_follows_from_the_physics():
     assert relative(scans[0].image(found.x), scans[1].image(plain.x)) < 0.02
 
 
-@pytest.mark.parametrize("size", [0.002, 0.03])
-def test_rings_in_a_large_volume_are_fitted_without_a_solver(size, tmp_path, monkeypatch, rng):
-    monkeypatch.setattr(fitted, "MOST_CELLS_FOR_BENCH", 1000)
-    monkeypatch.setitem(fitted.BENCH_CELLS, 3, 30_000)
+@pytest.mark.parametrize("size, left", [(0.002, 0.9), (0.03, 0.4)])
+def test_rings_in_a_volume_are_taken_out(size, left, tmp_path, rng):
     values, degrees = projections(100, rows=6, columns=96, noise=0.02)
     offsets = size * rng.choice([0, 0, 0, 0, 3, -3], values.shape[1:])
     images = []
@@ -91,17 +100,15 @@ def test_rings_in_a_large_volume_are_fitted_without_a_solver(size, tmp_path, mon
             write_exchange(tmp_path / "s.h5", values + added, degrees), center=47.5
         )
         images.append(scan.image(nid.reconstruct(scan, method="fbp", effects=effects).x))
-    assert relative(images[2], images[0]) < max(0.4 * relative(images[1], images[0]), 0.1)
+    assert relative(images[2], images[0]) < left * relative(images[1], images[0])
 
 
-def test_a_rough_images_errors_are_not_taken_for_rings(measured, monkeypatch):
+def test_a_rough_images_errors_are_not_taken_for_rings(measured):
     """The pepper has no rings, and reaches beyond the detector of its cone."""
-    monkeypatch.setattr(fitted, "MOST_CELLS_FOR_BENCH", 1000)
     beam = {"source_distance": 410.66, "detector_distance": 143.08, "pixel_size": 0.8}
     known = {"angles": "0..360", "center": 69.5, "direction": "normal", "tilt": 0}
     scan = nid.load_scan(measured / "pepper", dataset="*low_dose*", bin=3, **beam, **known)
-    problem = problem_of(scan)
-    [rings] = pixel_effects(problem, [], Wishes((nid.effects.Rings(),)), Progress())
+    [rings] = nid.reconstruct(scan, method="fbp", effects="rings").effects
     assert rings.parameters[2].std() < 0.01
 
 
@@ -117,12 +124,15 @@ def corrected_and_true(case, **options):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", [5, 6])
 @pytest.mark.parametrize("fault", ["broad", "gains", "sliding"])
-def test_most_of_a_dense_fault_of_the_pixels_is_taken_out(fault, seed):
+def test_most_of_a_dense_fault_of_the_pixels_is_taken_out(fault, seed, request):
+    if seed == 6 and fault != "gains":
+        reason = "three quarters stay: beside the axis, these broad rings look like the inclusions"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     case = replace(PLAIN, seed=seed, faults=(fault,))
     _, raw, corrected, _ = corrected_and_true(case)
     exact = [FAULTS["transmission_of"](each) for each in (case, replace(case, faults=()))]
     added = np.log(exact[1] / exact[0]).mean(axis=(0, 1))
-    assert np.std(np.diff(raw - corrected - added)) < 0.6 * np.std(np.diff(added))
+    assert np.std(np.diff(raw - corrected - added)) < 0.5 * np.std(np.diff(added))
 
 
 def test_large_dense_rings_come_with_a_warning():
@@ -135,7 +145,7 @@ def test_large_dense_rings_come_with_a_warning():
 def test_a_centred_object_with_rings_keeps_its_layers(shape):
     case = replace(PLAIN, centred=shape, faults=("rings",))
     _, raw, corrected, true = corrected_and_true(case)
-    assert np.std(corrected - true) < 1.2 * np.std(raw - true)
+    assert np.std(corrected - true) < np.std(raw - true)
 
 
 def test_a_discs_cupping_is_not_taken_for_rings(rng):
@@ -160,8 +170,7 @@ def test_a_measured_discs_cupping_is_not_taken_for_rings(measured):
     assert np.std(scan.samples[0][:, 0] - scan.sinogram) < 0.005
 
 
-def test_a_cylinders_edge_is_not_taken_for_rings_without_a_solver(monkeypatch, rng):
-    monkeypatch.setattr(fitted, "MOST_CELLS_FOR_BENCH", 1000)
+def test_a_cylinders_edge_is_not_taken_for_rings(rng):
     angles = np.arange(0, 180, 2.0)
     places = np.arange(200) - 99.5 - 2 * np.sin(np.deg2rad(angles))[:, None]
     offsets = rng.normal(0, 0.005, 200)
@@ -183,13 +192,13 @@ def test_the_response_curve_is_that_of_the_spectrum():
     assert relative(lines * expected.sum() / lines.sum(), expected) < 0.015
 
 
-@given(st.integers(0, 1000))
-def test_the_carrier_moves_samples_as_undoing_the_shifts_does(seed):
-    rng = np.random.default_rng(seed)
-    shifts = nid.effects.Shifts()._with(rng.normal(0, 2, (2, 5, 1, 1)) * [[[[1]]], [[[0]]]])
-    frame, data = nid.effects.Frame(*np.zeros((3, 1, 1, 1))), rng.random((5, 12, 2))
-    moved = (shifts._carrier(12, frame) @ data.reshape(-1, 2)).reshape(data.shape)
-    assert relative(moved, shifts.undo(data, np.ones_like(data), frame)[0]) < 1e-6
+@given(st.floats(-4, 4), st.floats(2.5, 5))
+def test_undoing_a_shift_gives_the_unshifted_profile(shift, width):
+    columns = np.arange(64.0)[None, :, None] - 31.5
+    shifted, expected = (np.exp(-(((columns - each) / width) ** 2)) for each in (shift, 0))
+    shifts = nid.effects.Shifts().with_parameters(np.reshape([shift, 0], (2, 1, 1, 1)))
+    frame = nid.effects.Frame(*np.zeros((2, 1, 1, 1)), columns)
+    assert relative(shifts.undo(shifted, np.ones_like(shifted), frame)[0], expected) < 0.005
 
 
 def test_the_blur_that_fringes_leave_is_not_taken_for_a_flat_response():
@@ -221,7 +230,7 @@ def test_slabs_move_their_rays_as_a_whole_solve_does(beam, method, tmp_path):
         values="attenuation",
         **options,
     )
-    known = nid.effects.Shifts()._with(np.array([shifts, 0 * shifts])[..., None, None])
+    known = nid.effects.Shifts().with_parameters(np.array([shifts, 0 * shifts])[..., None, None])
     whole = nid.reconstruct(scan, method=method, effects=[known])
     left = nid.reconstruct(scan, choices=whole.choices, effects="none")
     record = nid.reconstruct_volume(

@@ -38,7 +38,7 @@ def surface():
     for module in ("metrics", "phantoms", "plots", "effects", "noise"):
         if module not in names:
             continue
-        home = names.pop(module)
+        home = names[module]
         names |= {f"{module}.{name}": getattr(home, name) for name in home.__all__}
     classes = {name: each for name, each in names.items() if inspect.isclass(each)}
     for name, kind in classes.items():

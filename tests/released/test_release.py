@@ -9,11 +9,13 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import odl
 import pytest
-from helpers import ct_problem, least_squares, relative, square
+from helpers import BALLS, ct_problem, least_squares, relative, square
 from scipy import ndimage
 
 import odl_nid as nid
+from odl_nid.phantoms import rasterize
 
 HERE = Path(__file__).parent
 MAKE = runpy.run_path(str(HERE / "make.py"))
@@ -44,6 +46,12 @@ def pickled(stored, monkeypatch):
 def released_volume(stored):
     with h5py.File(stored / "whole.h5") as file:
         return file["image"][()]
+
+
+def error_of(volume):
+    """The scans are of `BALLS`, with attenuation per column."""
+    space = odl.uniform_discr([-1] * 3, [1] * 3, volume.shape[::-1])
+    return relative(volume, nid.to_image(rasterize(BALLS, space, 4)) * 2 / volume.shape[2])
 
 
 def finished_slabs(output):
@@ -115,13 +123,17 @@ def test_a_pickled_scan_finds_its_readers():
 
 
 @pytest.mark.parametrize("release", ["a07ab9c", "2e60d0e"])
-def test_a_run_from_mended_samples_finishes_as_it_began(release, copies, run):
+def test_a_run_from_mended_samples_finishes_no_worse(release, copies, run):
     output = copies / release / "repaired.npy"
     kept = finished_slabs(output)
     run("reconstruct", output.with_name("faulty.h5"), "-o", output, "--method", "tv")
     volume = np.load(output)
     assert len(kept) < len(volume) and np.array_equal(volume[: len(kept)], kept)
-    assert relative(volume, np.load(output.with_name("mended.npy"))) < 0.01
+    released = np.load(output.with_name("mended.npy"))
+    if release == "a07ab9c":  # It stored no rings, so today's code measures them.
+        assert error_of(volume) < 1.05 * error_of(released)
+    else:
+        assert relative(volume, released) < 0.01
 
 
 def test_a_run_from_misread_samples_finishes_as_it_began(copies, run):

@@ -5,10 +5,9 @@ import pytest
 from helpers import projections, relative, write_exchange
 from hypothesis import given, strategies as st
 from odl.applications import tomo
-from scipy import ndimage
 
 import odl_nid as nid
-from odl_nid._base.medians import column_medians, running_medians
+from odl_nid._base.medians import column_medians
 from odl_nid.phantoms import Ellipse, line_integrals
 
 
@@ -126,10 +125,3 @@ def test_a_magnification_of_seven_gives_the_true_size(rows, load):
 def test_column_medians_are_numpys(rows, columns):
     values = np.random.default_rng(rows).normal(size=(rows, columns)).astype("float32")
     assert np.array_equal(column_medians(values), np.median(values, axis=0))
-
-
-@given(st.integers(1, 30), st.integers(1, 4), st.sampled_from([1, 5, 10, 21]))
-def test_running_medians_are_scipys(columns, rows, width):
-    values = np.random.default_rng(columns).normal(size=(3, columns, rows))
-    expected = ndimage.median_filter(values, width, mode="nearest", axes=1)
-    assert np.array_equal(running_medians(values, width), expected)

@@ -88,7 +88,7 @@ def test_bad_samples_are_mended(fault):
     wide = replace(PLAIN, columns=128, axis=66.3)
     clean, scan = FAULTS["load"](wide), FAULTS["load"](case := replace(wide, faults=(fault,)))
     raw = FAULTS["load"](case, repair=False, center=case.axis)
-    assert relative(scan.data, clean.data) < 0.7 * relative(raw.data, clean.data)
+    assert relative(scan.data, clean.data) < 0.6 * relative(raw.data, clean.data)
 
 
 def test_stuck_pixels_are_found_under_a_changing_flux():
@@ -96,7 +96,7 @@ def test_stuck_pixels_are_found_under_a_changing_flux():
     counts *= np.random.default_rng(0).normal(1, 0.04, (len(counts), 1, 1))
     counts[:, 5, 19] = 0.3 * case.dose
     scan = FAULTS["load"](case, counts)
-    assert "flux" in [note.topic for note in scan.notes]
+    assert "flux" in [note.topic for note in nid.reconstruct(scan, method="fbp").notes]
     assert np.argwhere(~scan.samples[1].any(axis=0)).tolist() == [[5, 19]]
 
 
@@ -109,7 +109,15 @@ def test_a_round_object_shows_an_offset_axis(shape, axis, beam):
 
 def test_a_direction_that_stays_open_is_a_warning():
     with pytest.warns(UserWarning, match="neither direction"):
-        FAULTS["load"](FAULTS["draw"](12074))
+        # From so far away, the fan is parallel.
+        values, degrees = projections(60, columns=48)
+        beam = {"source_distance": 1e5, "detector_distance": 0, "pixel_size": 1}
+        nid.load_scan(values, angles=degrees, **beam)
+
+
+def test_a_small_noisy_cone_shows_its_direction():
+    case = FAULTS["draw"](12074)
+    assert (quietly(FAULTS["load"], case).angles[1] < 0) == case.reverse
 
 
 @pytest.mark.parametrize("columns", [64, 300])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Effect, Frame
+from odl_nid.model.effects.base import Effect, Frame, fitted
 
 
 class Exterior(Effect):
@@ -12,13 +12,12 @@ class Exterior(Effect):
     per = "view"
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
-        """Return a constant, a slope and a bend across the detector."""
+        """Return a constant, a slope and a bend across the detector, unless air is in view."""
+        if frame.has_air and self.parameters is None:
+            return []
         across = (frame.columns / np.abs(frame.columns).max()).astype(projections.dtype)
         return [np.ones((1, 1, 1), projections.dtype), across, across**2]
 
     def describe(self) -> str:
         """Return how much it changes from view to view."""
-        return f"matter beyond the grid adds up to {np.abs(self._fitted).sum(axis=0).max():.2g}"
-
-    def _shows(self, scores: Array, frame: Frame) -> bool:
-        return not frame.has_air and bool(np.mean(scores**2) > 1)
+        return f"matter beyond the grid adds up to {np.abs(fitted(self)).sum(axis=0).max():.2g}"

@@ -5,9 +5,10 @@ from typing import Self
 import numpy as np
 
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Effect, Frame
+from odl_nid.model.effects.base import Effect, Frame, fitted
+from odl_nid.model.effects.frame import outer_air
 
-_LEAST = 1.5e-3  # of the largest attenuation
+_MOST = 0.5  # in attenuation
 
 
 class Flux(Effect):
@@ -21,11 +22,15 @@ class Flux(Effect):
 
     def describe(self) -> str:
         """Return the flux's scatter."""
-        return f"the flux varies by {np.std(self._fitted):.2%} from view to view"
+        if (scatter := np.std(fitted(self))) > _MOST:
+            return (
+                f"views are offset by {scatter:.2g}, which is no flux; are the values attenuation?"
+            )
+        return f"the flux varies by {scatter:.2%} from view to view"
 
-    def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
-        """Without air in view, the mean flux could not be told from the object."""
-        return super()._moved(change - change.mean() * (not frame.has_air), projections, frame)
-
-    def _matters(self, projections: Array, weights: Array, frame: Frame) -> bool:
-        return bool(np.std(self._fitted) > _LEAST * np.abs(projections).max())
+    def from_amounts(self, amounts: Array, data: Array, frame: Frame) -> Self:
+        """Only the air can tell the mean flux from the object."""
+        profile = data.mean(axis=0)
+        air = profile[outer_air(profile) & frame.has_air]
+        mean = np.median(air) if air.size else 0.0
+        return self.with_parameters(amounts - amounts.mean() + mean)

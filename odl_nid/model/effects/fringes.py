@@ -9,7 +9,8 @@ from scipy import fft, ndimage
 from scipy.optimize import brentq
 
 from odl_nid._base.validate import Array, positive
-from odl_nid.model.effects.base import Effect, Frame, outer_air
+from odl_nid.model.effects.base import Effect, Frame, fitted
+from odl_nid.model.effects.frame import outer_air
 from odl_nid.model.noise.level import spread
 from odl_nid.operators.fbp import fill_gaps
 
@@ -55,22 +56,23 @@ class Fringes(Effect):
     delta_beta: float | None = None
     energy: float | None = None
     distance: float | None = None
-    _is_fitted = False
-    _mimics = ("response",)  # The filter leaves a blur, which flattens the densest peaks.
 
     def __post_init__(self) -> None:
         for name in ("delta_beta", "energy", "distance"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
 
-    def _from_physics(self, pixel: float, energy: float | None, distance: float | None) -> Self:
-        """Set the filter for pixels of this many metres, with the file's values as defaults."""
+    def from_physics(self, pixel: float, energy: float | None, distance: float | None) -> Self:
+        """Set the filter for pixels of this many metres, with the file's values as defaults.
+
+        :meta private:
+        """
         energy, distance = self.energy or energy, self.distance or distance
         if not (energy and distance and self.delta_beta):
             lacking = "distance" if energy else "energy"
             raise ValueError(f"Paganin's filter needs the {lacking}, which the scan does not give")
         area = _KEV_METRES / energy * distance * self.delta_beta / (4 * math.pi)
-        return self._with(np.array([area**0.5 / pixel]))
+        return self.with_parameters(np.array([area**0.5 / pixel]))
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
         """Return none, since a sharper image would explain fringes as well."""
@@ -78,16 +80,16 @@ class Fringes(Effect):
 
     def describe(self) -> str:
         """Return the filter's length."""
-        return f"phase fringes are taken out by Paganin's filter of {self._fitted[0]:.2g} pixels"
+        return f"phase fringes are taken out by Paganin's filter of {fitted(self)[0]:.2g} pixels"
 
     def _lengths(self, length: float, frame: Frame) -> tuple[float, float]:
         return length / frame.spans[0], length / frame.spans[1] * frame.pitch[0] / frame.pitch[1]
 
     def undo(self, data: Array, weights: Array, frame: Frame) -> tuple[Array, Array]:
         """Filter each view."""
-        return paganin(fill_gaps(data, weights > 0), self._lengths(self._fitted[0], frame)), weights
+        return paganin(fill_gaps(data, weights > 0), self._lengths(fitted(self)[0], frame)), weights
 
-    def _guessed(self, data: Array, weights: Array, frame: Frame) -> Self | None:
+    def guess(self, data: Array, weights: Array, frame: Frame) -> Self | None:
         """A fringe is brighter than the air beyond it, and has a darker one on its other side."""
         first = max(data.shape[2] - _MOST_ROWS, 0) // 2
         some = np.s_[:: len(data) // _MOST_VIEWS + 1, :, first : first + _MOST_ROWS]
@@ -118,7 +120,8 @@ class Fringes(Effect):
         longest = _LONGEST * frame.spans[0]
         if brightness(_SHORTEST * frame.spans[0]) <= 0 or brightness(longest) >= 0:
             return None
-        return self._with(np.array([brentq(brightness, 0, longest, xtol=0.01)]))
+        return self.with_parameters(np.array([brentq(brightness, 0, longest, xtol=0.01)]))
 
-    def _rows_reached(self) -> int:
-        return math.ceil(5 * self._fitted[0])
+    def rows_reached(self) -> int:
+        """Return five lengths of the filter."""
+        return math.ceil(5 * fitted(self)[0])

@@ -7,7 +7,7 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.base import Effect, fitted
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.blur import Blur
 
@@ -73,4 +73,4 @@ class PsfError(Effect):
 
     def describe(self) -> str:
         """Return the size of the correction."""
-        return f"{np.abs(self._fitted).sum() / 2:.1%} of the PSF's weight is moved to other taps"
+        return f"{np.abs(fitted(self)).sum() / 2:.1%} of the PSF's weight is moved to other taps"

@@ -1,54 +1,26 @@
 """A stage or a sample that shakes or drifts."""
 
-import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Effect, Frame, power_of
+from odl_nid.model.effects.base import Effect, Frame, fitted
+from odl_nid.model.effects.frame import read_beside, rows_for_reading, slope, slope_across
 from odl_nid.operators.fbp import fill_gaps
 
-_LOBES = 3
-# Square cells move a view's edges by up to these shares of a pixel and of a binned one.
-_LEAST_PIXELS, _LEAST_SAMPLES = 0.14, 0.03
-_BEYOND_CHANCE = 4.5  # times the noise's variance
-_LEAST_AXIS = 0.04  # pixels
-_LEAST_ROWS = 6
-_HALF_TURN = 0.9 * np.pi
+_LEAST_ROWS, _ROWS_FOR_GUESS = 4, 24
 _STEADY = 0.1  # The scatter of the views' masses, if the whole object is in view.
 _FAR = 1.5  # samples. Beyond this, a fit that follows slopes needs a guess.
 
 
-def _slope(values: Array, axis: int) -> Array:
-    """Return the derivative, to fourth order."""
-    return ndimage.correlate1d(values, np.array([1, -8, 0, 8, -1]) / 12, axis, mode="nearest")
-
-
-def _read_at(data: Array, weights: Array, shifts: Array, axis: int) -> tuple[Array, Array]:
-    """Read each view ``shifts`` samples further along an axis, with Lanczos's kernel."""
-    out, trust, count = np.zeros_like(data), np.empty_like(weights), data.shape[axis]
-    places, taps = np.arange(count), np.arange(1 - _LOBES, _LOBES + 1)
-    for view, shift in enumerate(shifts.ravel().tolist()):
-        whole = math.floor(shift)
-        shares = np.sinc(taps - (shift - whole)) * np.sinc((taps - (shift - whole)) / _LOBES)
-        for tap, share in zip(taps, (shares / shares.sum()).tolist()):
-            out[view] += share * data[view].take(places + whole + tap, axis - 1, mode="clip")
-        nearest = places + round(shift)
-        on_detector = ((nearest >= 0) & (nearest < count)).reshape(-1, *[1] * (2 - axis))
-        trust[view] = on_detector * weights[view].take(nearest, axis - 1, mode="clip")
-    return out, trust
-
-
-def _without_sway(shifts: Array, frame: Frame) -> Array:
-    """Take out what only moves the object, and in a short arc also what moves the axis."""
+def steady_and_rest(shifts: Array, frame: Frame) -> tuple[float, Array]:
+    """Return what moves the axis, and what is left without that and a move of the object."""
     angles = frame.angles.ravel()
     waves = np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)]
-    amounts = np.linalg.lstsq(waves, shifts.ravel())[0]
-    if np.ptp(angles) > _HALF_TURN:
-        amounts[0] = 0
-    return shifts - (waves @ amounts).reshape(shifts.shape)
+    amounts = np.linalg.lstsq(waves, shifts)[0]
+    return float(amounts[0]), shifts - waves @ amounts
 
 
 def _lags(profiles: Array) -> Array:
@@ -88,97 +60,73 @@ class Shifts(Effect):
     """
 
     per = "view"
-    _comes_along = True
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
         """Return the projections' slopes along the columns and the rows."""
-        across = -_slope(projections, 1) / frame.spans[0]
+        across = -slope_across(projections, frame)
         if projections.shape[2] < _LEAST_ROWS:
             return [across, np.zeros((1, 1, 1))]
-        return [across, -_slope(projections, 2) / frame.spans[1]]
+        return [across, -slope(projections, 2) / frame.spans[1]]
 
     def describe(self) -> str:
         """Return the shifts' root mean square."""
-        across, along = np.std(self._fitted, axis=(1, 2, 3))
-        mean = float(self._fitted[0].mean())
-        if not np.ptp(self._fitted, axis=1).any():
-            return f"the axis lies {mean:+.2f} pixels further, once the other effects are taken out"
+        across, along = np.std(fitted(self), axis=(1, 2, 3))
         text = f"views shift by {across:.2g} pixels"
-        text += f" across the axis and {along:.2g} along it" if along else ""
-        return text + (f", and the axis lies {mean:+.2f} further" if abs(mean) > 0.1 else "")
+        return text + (f" across the axis and {along:.2g} along it" if along else "")
+
+    def from_amounts(self, amounts: Array, data: Array, frame: Frame) -> Self:
+        """Leave out what would only move the object or the axis."""
+        across, along = amounts
+        across = steady_and_rest(across.ravel(), frame)[1].reshape(across.shape)
+        return self.with_parameters(np.array([across, along - along.mean()]))
 
     def undo(self, data: Array, weights: Array, frame: Frame) -> tuple[Array, Array]:
         """Shift each view back. What lay beyond the detector gets no weight."""
-        data = fill_gaps(data, weights > 0)
-        for axis, (shifts, span) in enumerate(zip(self._fitted, frame.spans), 1):
-            if shifts.any() and data.shape[axis] > 1:
-                data, weights = _read_at(data, weights, shifts / span, axis)
-        return data, weights
+        data, weights, _ = self.correct(data, weights, frame)
+        return read_beside(data, weights, fitted(self)[0] / frame.spans[0])
 
-    def _split(self) -> tuple[Self, Array]:
-        """Return the effect with whole pixels across the axis, and each view's rest of a pixel."""
-        across, along = self._fitted
-        return self._with(np.array([np.round(across), along])), (across - np.round(across)).ravel()
+    def correct(self, data: Array, weights: Array, frame: Frame) -> tuple[Array, Array, Frame]:
+        """Move the rays across the axis. Sharp edges alias, so interpolating them would blur."""
+        across, along = fitted(self)
+        if along.any() and data.shape[2] > 1:
+            turned = data.swapaxes(1, 2), weights.swapaxes(1, 2)
+            shifted = read_beside(*turned, along / frame.spans[1])
+            data, weights = (each.swapaxes(1, 2) for each in shifted)
+        return data, weights, frame._replace(columns=frame.columns - across)
 
-    def _carrier(self, columns: int, frame: Frame) -> Any:
-        """Return the matrix by which `undo` moves flat (views, columns) across the axis."""
-        shifts = self._fitted[0] / frame.spans[0]
-        taps = np.floor(shifts) + np.arange(1 - _LOBES, _LOBES + 1)
-        shares = np.sinc(taps - shifts) * np.sinc((taps - shifts) / _LOBES)
-        shares = (shares / shares.sum(axis=2, keepdims=True)).repeat(columns, axis=1)
-        places = np.clip(np.arange(columns)[:, None] + taps, 0, columns - 1).astype(int)
-        places += columns * np.arange(len(shifts))[:, None, None]
-        starts, size = np.arange(0, places.size + 1, 2 * _LOBES), len(shifts) * columns
-        return sparse.csr_array((shares.astype("f").ravel(), places.ravel(), starts), (size, size))
-
-    def _guessed(self, data: Array, weights: Array, frame: Frame) -> Self | None:
+    def guess(self, data: Array, weights: Array, frame: Frame) -> Self | None:
         """In a parallel beam each row keeps its mass, whose centre swings like a point."""
         if not (frame.has_air and frame.is_parallel):
             return None
         data, shifts = fill_gaps(data, weights > 0), np.zeros((2, len(data), 1, 1))
-        if data.shape[2] >= 4 * _LEAST_ROWS and _is_rough(
+        if data.shape[2] >= _ROWS_FOR_GUESS and _is_rough(
             lags := _lags(data.sum(axis=1, dtype=float))
         ):
             shifts[1, :, 0, 0] = lags * frame.spans[1]
-            data, weights = self._with(shifts).undo(data, weights, frame)
+            data, weights = self.with_parameters(shifts).undo(data, weights, frame)
         always = (weights > 0).any(axis=1).all(axis=0)
         profiles = data[..., always].sum(axis=2, dtype=float)
         profiles = np.maximum(profiles - 0.05 * profiles.max(initial=0), 0)
         masses = profiles.sum(axis=1)
         if masses.all() and masses.std() < _STEADY * masses.mean():
             centres = profiles @ frame.columns.ravel() / masses
-            if _is_rough(
-                centres / frame.spans[0]
-                - ndimage.uniform_filter1d(centres / frame.spans[0], 3, mode="nearest")
-            ):
-                # A short arc cannot show the axis, but an object that is put on it fits any axis.
-                is_short = np.ptp(frame.angles) <= _HALF_TURN
-                shifts[0, :, 0, 0] = centres if is_short else _without_sway(centres, frame)
-        return self._with(shifts) if shifts.any() else None
+            wobble = centres - ndimage.uniform_filter1d(centres, 3, mode="nearest")
+            if _is_rough(wobble / frame.spans[0]):
+                shifts[0, :, 0, 0] = steady_and_rest(centres, frame)[1]
+        return self.with_parameters(shifts) if shifts.any() else None
 
-    def _shows(self, scores: Array, frame: Frame) -> bool:
-        return bool(np.var(scores) > _BEYOND_CHANCE)
+    def rows_reached(self) -> int:
+        """Return the largest shift along the axis, with room to interpolate."""
+        reach = float(np.abs(fitted(self)[1]).max())
+        return rows_for_reading(reach) if reach else 0
 
-    def _matters(self, projections: Array, weights: Array, frame: Frame) -> bool:
-        least = np.maximum(_LEAST_PIXELS, _LEAST_SAMPLES * np.array(frame.spans))
-        return bool(np.any(np.std(self._fitted, axis=(1, 2, 3)) > least))
 
-    def _power(self, rough: Array, axis: int, frame: Frame) -> Array:
-        """The mean is the error of the axis, which has another cause than the jitter."""
-        power = power_of(rough - rough.mean(), axis)
-        power[0] += len(rough) * frame.spans[0] ** 2
-        return power
+class InterpolatedShifts(Shifts):
+    """Shifts as in an unfinished run of version 3, whose remaining slabs must match the others."""
 
-    def _remnant(self, frame: Frame) -> Self | None:
-        steady = np.zeros_like(self._fitted)
-        steady[0] = mean = self._fitted[0].mean()
-        # Binned data tell the axis less well than the geometry's own fit did.
-        return self._with(steady) if abs(mean) > _LEAST_AXIS and frame.spans[0] == 1 else None
+    @property
+    def name(self) -> str:
+        return "interpolated shifts"
 
-    def _moved(self, change: Array, projections: Array, frame: Frame) -> Self:
-        change = np.array([_without_sway(change[0], frame), change[1] - change[1].mean()])
-        return super()._moved(change, projections, frame)
-
-    def _rows_reached(self) -> int:
-        reach = float(np.abs(self._fitted[1]).max())
-        return math.ceil(reach) + _LOBES if reach else 0
+    def correct(self, data: Array, weights: Array, frame: Frame) -> tuple[Array, Array, Frame]:
+        return *Shifts().with_parameters(self.parameters).undo(data, weights, frame), frame

@@ -1,14 +1,21 @@
-"""Which effects a user wants fitted, tried or left alone, and fitted ones as plain values."""
+"""Which effects a user wants fitted, tried or left alone."""
 
+import hashlib
+import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from odl_nid.model.effects.angles import Angles
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.exterior import Exterior
+from odl_nid.model.effects.fan import Distance, Slant
 from odl_nid.model.effects.flux import Flux
 from odl_nid.model.effects.fringes import Fringes
+from odl_nid.model.effects.gain import Gain
+from odl_nid.model.effects.lens import Lens
+from odl_nid.model.effects.motion import Motion
 from odl_nid.model.effects.psf import PsfError
 from odl_nid.model.effects.response import Response
 from odl_nid.model.effects.rings import Rings
@@ -17,7 +24,21 @@ from odl_nid.model.effects.shifts import Shifts
 #: In the order in which they are undone: the detector acts last, and the stage first.
 EFFECTS: dict[str, Effect] = {
     each.name: each
-    for each in (Rings(), Flux(), Exterior(), Response(), Fringes(), Shifts(), PsfError())
+    for each in (
+        Rings(),
+        Gain(),
+        Flux(),
+        Exterior(),
+        Response(),
+        Fringes(),
+        Lens(),
+        Shifts(),
+        Motion(),
+        Angles(),
+        Distance(),
+        Slant(),
+        PsfError(),
+    )
 }
 
 
@@ -58,15 +79,30 @@ class Wishes(NamedTuple):
             tried=tuple(each for each in self.tried if not isinstance(each, kinds))
         )
 
-    def only(self, per_pixel: bool) -> "Wishes":
-        """Return the wishes about single pixels, or else all the others about projections."""
-        forced, tried = (
-            tuple(
-                e for e in each if (e.per == "pixel") == per_pixel and not isinstance(e, PsfError)
+    def apart_from(self, kind: type) -> "Wishes":
+        """Return the wishes with one effect neither forced nor tried."""
+        return Wishes(*(tuple(e for e in each if not isinstance(e, kind)) for each in self))
+
+    @property
+    def forced_names(self) -> list[str]:
+        return [each.name for each in self.forced]
+
+    def digest(self) -> str:
+        """Return a hash of what the forced effects were given, which their names do not show."""
+        given = [
+            (
+                each.name,
+                {
+                    name: np.asarray(v).tolist()
+                    for name, v in sorted(vars(each).items())
+                    if name != "error"
+                },
             )
-            for each in self
-        )
-        return Wishes(forced, tried)
+            for each in self.forced
+        ]
+        return hashlib.sha256(
+            json.dumps(given, default=lambda e: type(e).__name__).encode()
+        ).hexdigest()[:16]
 
     def flags(self) -> dict[str, Any]:
         """Return the command line's options for these wishes, where they are not the default."""
@@ -89,14 +125,3 @@ def in_order(effects: Sequence[Effect]) -> list[Effect]:
     """Sort effects as they are undone. A user's own come after the detector's."""
     names = list(EFFECTS)
     return sorted(effects, key=lambda each: names.index(each.name) if each.name in names else 0.5)
-
-
-def as_values(effect: Effect) -> dict[str, Any]:
-    values = effect._fitted
-    return {"name": effect.name, "shape": list(values.shape), "parameters": values.ravel().tolist()}
-
-
-def from_values(values: dict[str, Any], wishes: Wishes) -> Effect:
-    """Undo `as_values`. A user's own effect must be among the ``wishes`` again."""
-    kinds = EFFECTS | {each.name: each for each in wishes.forced}
-    return kinds[values["name"]]._with(np.reshape(values["parameters"], values["shape"]))

@@ -185,19 +185,56 @@ def is_readable(geometry: Any, space: Space) -> bool:
     return True
 
 
-def offsets_of(geometry: Any) -> Array | None:
-    """Return what `with_offsets` gave a geometry."""
-    return getattr(geometry, "_view_offsets", None)
+class Moves(NamedTuple):
+    """How a scan's rays differ from those of its ODL geometry, which cannot say all this."""
+
+    #: For each view, the length by which its detector is moved along its first axis.
+    across: Array
+    #: For each view, the radians by which it is turned further.
+    turns: Array
+    #: The length by which the source stands further back.
+    source: float = 0.0
+    #: The radians by which the detector's first axis is turned away from the source.
+    slant: float = 0.0
+
+    def of_views(self, views: slice) -> "Moves":
+        return self._replace(across=self.across[views], turns=self.turns[views])
 
 
-def with_offsets(geometry: Any, offsets: Array | None) -> Any:
-    """Return the geometry with each view's detector moved so far along its first axis.
+def moves_of(geometry: Any) -> Moves:
+    """Return what `with_moves` gave a geometry."""
+    still = np.zeros(len(geometry.angles))
+    # Pickled geometries may hold only offsets.
+    offsets = getattr(geometry, "_view_offsets", None)
+    return getattr(geometry, "_moves", Moves(still if offsets is None else offsets, still))
 
-    ODL's parallel geometries cannot say that, so only `read_beam` heeds it.
-    """
+
+def with_moves(geometry: Any, moves: Moves) -> Any:
+    """Return the geometry with moved rays, which only our own projectors heed."""
     geometry = copy.copy(geometry)
-    geometry._view_offsets = offsets
+    geometry._moves = moves
     return geometry
+
+
+def _moved(frames: Array, moves: Moves, geometry: Any, rotations: Array) -> Array:
+    """Return ``frames``, in lengths, with their rays moved."""
+    detector, ways, turning = frames[:, 0], frames[:, 1], geometry.translation
+    onward = ways[:, 0] / np.linalg.norm(ways[:, 0], axis=1, keepdims=True)
+    slanted = np.cos(moves.slant) * detector[:, 1] + np.sin(moves.slant) * onward
+    change = np.stack([moves.across[:, None] * slanted, slanted - detector[:, 1]], axis=1)
+    detector[:, :2] += change
+    if isinstance(geometry, tomo.DivergentBeamGeometry):
+        ways[:, :2] += change
+        ways[:, 0] += moves.source * onward
+    if not moves.turns.any():
+        return frames
+    unchecked = copy.copy(geometry)
+    unchecked._Geometry__check_bounds = False
+    turned = unchecked.rotation_matrix(geometry.angles + moves.turns).reshape(rotations.shape)
+    detector[:, 0] -= turning
+    frames = np.einsum("vij,vkj,vabk->vabi", turned, rotations, frames, optimize=True)
+    frames[:, 0, 0] += turning
+    return frames
 
 
 def read_beam(geometry: Any, space: Space, rays_per_bin: Any) -> Beam:
@@ -215,8 +252,6 @@ def read_beam(geometry: Any, space: Space, rays_per_bin: Any) -> Beam:
     frames = np.zeros((count, 2, ndim, ndim))
     frames[:, 0, 0] = geometry.det_refpoint(angles).reshape(count, ndim)
     frames[:, 0, 1:] = np.einsum("vij,aj->vai", rotations, axes)
-    if (offsets := offsets_of(geometry)) is not None:
-        frames[:, 0, 0] += offsets[:, None] * frames[:, 0, 1]
     if isinstance(geometry, tomo.DivergentBeamGeometry):
         sources = geometry.src_position(angles).reshape(count, ndim)
         refuse_source_inside(sources, space)
@@ -225,6 +260,7 @@ def read_beam(geometry: Any, space: Space, rays_per_bin: Any) -> Beam:
     else:
         normal = geometry.detector.surface_normal(geometry.det_params.mid_pt.squeeze())
         frames[:, 1, 0] = np.einsum("vij,j->vi", rotations, normal)
+    frames = _moved(frames, moves_of(geometry), geometry, rotations)
     frames[:, 0, 0] -= corner_of(space)
     partition = geometry.det_partition
     centres = [each[:, None] for each in partition.coord_vectors]

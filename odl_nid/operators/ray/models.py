@@ -31,11 +31,11 @@ def _has_fourier_form(beam: Beam) -> bool:
     return beam.is_parallel and level and math.isfinite(beam.bin_width())
 
 
-def fast_pays(beam: Beam, space: Space, least: float = _FOURIER_PAYS) -> bool:
+def fast_pays(beam: Beam, space: Space) -> bool:
     """Tell whether the fast model saves enough time to stand in for the other."""
     if cone.suits(beam, cell_sides(space)):
         return True
-    return _has_fourier_form(beam) and math.prod(space.shape[:2]) * len(beam.frames) > least
+    return _has_fourier_form(beam) and math.prod(space.shape[:2]) * len(beam.frames) > _FOURIER_PAYS
 
 
 def projection_matrix(beam: Beam, space: Space, model: str) -> Matrix:

@@ -7,6 +7,8 @@ from scipy.optimize import minimize
 from skimage.filters import threshold_multiotsu
 
 from odl_nid._base.validate import Array
+from odl_nid.model.effects.base import fitted
+from odl_nid.model.effects.frame import outer_air
 from odl_nid.model.effects.hardening import (
     BeamHardening,
     air_level,
@@ -14,9 +16,12 @@ from odl_nid.model.effects.hardening import (
     keeping_sum,
     robust_fit,
 )
+from odl_nid.model.effects.response import Response
+from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.resample import resampled
 from odl_nid.recipes.choosing.selection import lowest_octave
+from odl_nid.recipes.executor import findings_for, sample_of
 from odl_nid.recipes.families import GUIDED
 from odl_nid.recipes.fitted import LEVEL_SHARES
 from odl_nid.recipes.kinds import kind_of
@@ -166,3 +171,14 @@ def calibrate(
         levels=tuple(calibration.levels.tolist()) if materials else plan.levels,
         beam_hardening=(air, linear, quadratic) if hardening else plan.beam_hardening,
     )
+
+
+def hardening_of(problem: LinearProblem) -> BeamHardening:
+    """Return the air's offset and the parabola that is nearest to the fitted response curve."""
+    profile = sample_of(problem).filled.mean(axis=0)
+    in_air = profile[outer_air(profile)]
+    air = float(np.median(in_air)) if in_air.size else 0.0
+    found = findings_for(BeamHardening(air).corrected(problem), Wishes((Response(),)))
+    measured, true = fitted(found.effects[0])
+    quadratic, linear, _ = np.polyfit(measured, true, 2)
+    return keeping_sum(problem, air, max(quadratic / linear, 0.0))

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from odl_nid._base.notes import Note, as_runs
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Effect
+from odl_nid.model.effects.base import Effect, fitted as fitted_parameters
 from odl_nid.model.effects.rings import Rings
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
@@ -56,7 +56,8 @@ def located(problem: LinearProblem, residual: Array) -> tuple[str, tuple[str, ..
     left, weights = residual.reshape(shape), problem.weights.reshape(shape)
     energies = weights * left**2
     if (views := _standing_out(energies.sum(axis=(1, 2), dtype=float))).size:
-        return f"most of it lies in the views {as_runs(views)}, counted by rising angle", ("skip",)
+        indices = as_runs(np.unique(problem.file_views[views].round()))
+        return f"most of it lies in the views {indices}, counted from 0", ("skip",)
     if _shifted(left, weights, problem.data.reshape(shape)) > _LIKE_A_SHIFT * energies.sum():
         text = "edges lie beside their places, as from a wrong geometry or an object that moved"
         return text, ("angles", "center", "source_distance")
@@ -72,7 +73,7 @@ def located(problem: LinearProblem, residual: Array) -> tuple[str, tuple[str, ..
 
 def dense_rings(effects: Sequence[Effect], problem: LinearProblem, noise: float) -> str:
     """Return a warning's text if so many pixels are so far off that the fit's errors will show."""
-    if not (offsets := [each._fitted[0] for each in effects if isinstance(each, Rings)]):
+    if not (offsets := [fitted_parameters(each)[0] for each in effects if isinstance(each, Rings)]):
         return ""
     data, weights = (e[:: e.size >> 16 | 1] for e in (problem.data, problem.weights))
     size, top = float(np.percentile(np.abs(offsets[0]), 75)), np.percentile(np.abs(data), 99)

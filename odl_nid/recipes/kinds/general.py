@@ -127,16 +127,6 @@ class General:
         """Return the same problem with a faster operator, if there is one that pays."""
         return self.problem
 
-    def spans(self, most: int = 0) -> tuple[int, int]:
-        """Return how many columns and rows of a detector `binned` makes into one."""
-        return 1, 1
-
-    def binned(self, most: int = 0, step: int = 1) -> LinearProblem:
-        """Return the problem of every ``step``-th view on at ``most`` so many cells. By default
-        those are few enough to try effects on.
-        """
-        return self.problem
-
     def thinned(self, cells: int) -> LinearProblem:
         """Return a stand-in with about ``cells`` per side, or else the problem itself."""
         return self.problem

@@ -1,6 +1,5 @@
 """Our own ray transform, whose rays we can model anew on any grid."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,7 +11,7 @@ from odl_nid._base.validate import Array
 from odl_nid.model.noise.level import best_blur
 from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import RayReducer, Window, view_runs
-from odl_nid.operators.ray.beam import Beam, is_readable, offsets_of, read_beam, with_offsets
+from odl_nid.operators.ray.beam import Beam, is_readable, moves_of, read_beam, with_moves
 from odl_nid.operators.ray.derived import BeamTransform
 from odl_nid.operators.ray.models import fast_pays
 from odl_nid.operators.ray.transform import is_ours, ray_transform_onto, sampling_of
@@ -24,8 +23,6 @@ from odl_nid.recipes.kinds.views import Views
 SAMPLE_SLICES = 8
 _MOST_RAYS = 4
 _THINNED_VIEWS = 48
-_LEAST_BINNED, _LEAST_ROWS = 64, 8
-_FAST_WHEN_BINNED = 4e6  # cells times views. The effects' fit projects often enough for any gain.
 
 
 def row_activity(data: Array, weights: Array) -> Array:
@@ -83,9 +80,8 @@ class Tomography(Views):
     def every_view(self, step: int, first: int = 0) -> LinearProblem:
         """Return the problem of every so many views."""
         problem, operator = self.problem, self.problem.operator
-        geometry = operator.geometry[first::step]
-        if (offsets := offsets_of(operator.geometry)) is not None:
-            geometry = with_offsets(geometry, offsets[first::step])
+        views = np.s_[first::step]
+        geometry = with_moves(operator.geometry[views], moves_of(operator.geometry).of_views(views))
         like = odl.rn(
             geometry.partition.shape,
             operator.range.dtype,
@@ -94,7 +90,14 @@ class Tomography(Views):
         samples = odl.DiscretizedSpace(geometry.partition, like)
         operator = ray_transform_onto(self.space, geometry, samples, *sampling_of(operator))
         data, weights = (each[first::step].ravel() for each in self._shaped())
-        return replace(problem, operator=operator, data=data, weights=weights, score=None)
+        return replace(
+            problem,
+            operator=operator,
+            data=data,
+            weights=weights,
+            score=None,
+            views=problem.file_views[views],
+        )
 
     def row_residual(self, x: Array, row: int) -> Array:
         """Return the residual of one detector row of a volume, projecting only what it sees."""
@@ -146,29 +149,6 @@ class Tomography(Views):
         runs = np.where(views % step, -1, views // step)
         thin = RayReducer(self.problem, self.beam, "lengths").coarsened(shape, runs, (bins,))
         return thin if thin.weights.any() else self.problem
-
-    def spans(self, most: int = 0) -> tuple[int, int]:
-        _, columns, *rows = self.beam.shape
-        across = along = 1
-        # A few slices need no finer grid than a whole sample of them.
-        share = min(self.space.shape[2] / SAMPLE_SLICES, 1) if rows else 1
-        most = most or round(share * fitted.BENCH_CELLS[self.space.ndim])
-        while self.space.size / (across**2 * along) > most and columns // across > _LEAST_BINNED:
-            across += 1
-            along = max(min(across, math.prod(rows) // _LEAST_ROWS), 1)
-        return across, along
-
-    def binned(self, most: int = 0, step: int = 1) -> LinearProblem:
-        across, along = self.spans(most)
-        if across == 1:
-            return self.problem
-        factors = (across, across, along)[: self.space.ndim]
-        coarse = tuple(-(-count // factor) for count, factor in zip(self.space.shape, factors))
-        views = np.arange(self.beam.shape[0])
-        runs = np.where(views % step, -1, views // step)
-        binned = RayReducer(self.problem, self.beam, "lengths").coarsened(coarse, runs, factors[1:])
-        kind = Tomography(binned)
-        return kind._fast() if fast_pays(kind.beam, kind.space, _FAST_WHEN_BINNED) else binned
 
     def coarser(self) -> LinearProblem | None:
         """Where noise hides the finest detail, half the cells across hold most of the answer."""

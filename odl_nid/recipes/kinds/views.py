@@ -4,15 +4,13 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
-from odl_nid._base.layout import cell_sides
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import Frame
 from odl_nid.model.holdout import PARTS, Fold, held_out_folds
 from odl_nid.model.noise.level import best_blur, noise_along_first_axis
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.fbp import fbp, fill_gaps
 from odl_nid.operators.foreign import WithMendedAdjoint
-from odl_nid.operators.ray.beam import is_readable, read_beam
+from odl_nid.operators.ray.beam import is_readable
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General
 
@@ -20,11 +18,9 @@ from odl_nid.recipes.kinds.general import General
 _WEDGE = np.deg2rad(50)
 _DENSE_VIEWS = 300  # From these on, neighbouring views differ by little but their noise.
 _CLEARLY_MORE = 1.3
-_SOME_VIEWS = 100
-_AIR = 0.1  # What the detector's ends may read, as a share of the object.
 
 
-def _unwrapped(operator: odl.Operator) -> odl.Operator:
+def unwrapped(operator: odl.Operator) -> odl.Operator:
     return operator.operator if isinstance(operator, WithMendedAdjoint) else operator
 
 
@@ -43,7 +39,7 @@ class Views(General):
 
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
-        transform = _unwrapped(operator)
+        transform = unwrapped(operator)
         return (
             isinstance(transform, tomo.RayTransform)
             and transform.geometry.motion_partition.ndim == 1
@@ -57,13 +53,13 @@ class Views(General):
         """Return the filtered back projection, without regard to the bounds."""
         data, weights = self._shaped()
         data = data if weights.all() else fill_gaps(data, weights > 0)
-        return self.problem.domain.flat(fbp(_unwrapped(self.problem.operator), data, blur=blur))
+        return self.problem.domain.flat(fbp(unwrapped(self.problem.operator), data, blur=blur))
 
     def filtered(self, blur: float = 0.0) -> Array:
         return self.problem.clipped(self.back_projected(blur))
 
     def start(self) -> Array:
-        transform = _unwrapped(self.problem.operator)
+        transform = unwrapped(self.problem.operator)
         if self.unseen_normal() or not is_readable(transform.geometry, transform.domain):
             return super().start()
         return self.filtered(max(fitted.START_BLUR * best_blur(*self._shaped()), 0.7))
@@ -79,45 +75,17 @@ class Views(General):
     def folds(self, noise: float) -> list[Fold]:
         return held_out_folds(self.problem, self.parts())
 
-    def frame(self) -> Frame:
-        """Return where the samples were taken, for the effects."""
-        transform = _unwrapped(self.problem.operator)
-        geometry, space = transform.geometry, transform.domain
-        places = geometry.det_partition.coord_vectors
-        pitch = [float(np.ptp(each)) / max(len(each) - 1, 1) for each in places]
-        axis = 0.0
-        if is_readable(geometry, space):
-            origin = (geometry.translation - space.min_pt) / cell_sides(space)
-            axis = float(
-                np.median(read_beam(geometry, space, (1, 1)).landing(origin[None])[:, 0, 0])
-            )
-        data, weights = (each[:: len(each) // _SOME_VIEWS + 1] for each in self._shaped())
-        data = fill_gaps(data, weights > 0)
-        outer = np.array(
-            [data[:, k].reshape(len(data), -1).mean(axis=1) for k in (np.s_[:3], np.s_[-3:])]
-        ).T
-        ends = np.sort(np.abs(np.percentile(outer, 35, axis=0)))
-        is_whole_turn = np.ptp(geometry.angles) > 1.8 * np.pi  # Then one side's air is enough.
-        return Frame(
-            angles=geometry.angles[:, None, None],
-            times=np.linspace(-1, 1, len(geometry.angles), dtype=np.float32)[:, None, None],
-            columns=((places[0] - axis) / pitch[0])[None, :, None],
-            has_air=bool(ends[0 if is_whole_turn else 1] < _AIR * np.percentile(data, 95)),
-            is_parallel=not isinstance(geometry, tomo.DivergentBeamGeometry),
-            pitch=(pitch[0], pitch[-1] or pitch[0]),
-        )
-
     def seen(self) -> Array:
         """Tell for each view whether any of its samples counts."""
         return self.problem.weights.reshape(self.problem.samples.shape[0], -1).max(axis=1) > 0
 
     def shows_leftover(self) -> bool:
-        transform = _unwrapped(self.problem.operator)
+        transform = unwrapped(self.problem.operator)
         return not self.problem.domain.parts and is_readable(transform.geometry, transform.domain)
 
     def cells_per_view(self) -> float:
         """Return the cells across the grid, over the views in half a turn."""
-        transform = _unwrapped(self.problem.operator)
+        transform = unwrapped(self.problem.operator)
         turned = max(np.ptp(transform.geometry.angles) / np.pi, 1)
         return float(max(transform.domain.shape[:2]) * turned / self.seen().sum())
 
@@ -134,7 +102,7 @@ class Views(General):
         return fitted.CELL_MISFIT * contrast * problem.side * float(problem.weights.mean()) ** 0.5
 
     def unseen_normal(self) -> tuple[float, ...] | None:
-        geometry = _unwrapped(self.problem.operator).geometry
+        geometry = unwrapped(self.problem.operator).geometry
         angles = np.sort(geometry.angles[self.seen()] % np.pi)
         gaps = np.diff(angles, append=angles[0] + np.pi)
         if gaps.max() <= max(_WEDGE, 3 * np.median(gaps)):

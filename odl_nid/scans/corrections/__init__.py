@@ -1,5 +1,4 @@
 """From a detector's readings to line integrals and their weights."""
 
-from odl_nid.scans.corrections.released import ReleasedDetector
-
-Detector = ReleasedDetector  # The name that stored pickles of a scan look for.
+# Stored pickles of a scan look for it here.
+from odl_nid.scans.corrections.detector import Detector as Detector

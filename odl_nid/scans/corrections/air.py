@@ -1,22 +1,19 @@
 """What the values are, where the air is, and what it reads. Arrays are (views, rows, columns)."""
 
-from typing import Any
-
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import ScanError
-from odl_nid.model.effects.base import outer_air
-from odl_nid.scans.corrections.detector import filled
+from odl_nid.model.effects.frame import outer_air
+from odl_nid.scans.corrections.detector import Detector, filled
 from odl_nid.scans.geometry.setup import MOST_ROOM
 
-#: The latest version of the unfinished work's format that changed the corrections.
-CURRENT = 4
 _EDGE = 0.025  # of the detector's width
 # Smaller air offsets, as a fraction of the largest attenuation, are left to the reconstruction.
 _LEAST_AIR = 0.02
+_PLATEAUS = 50  # The air beside a margin is at least this part of the detector's width.
 
 
 def infer_values(sample: Array) -> str:
@@ -34,48 +31,31 @@ def infer_values(sample: Array) -> str:
 
 
 def lit_columns(readings: Array) -> range | None:
-    """Return the columns between dark margins, if a steady plateau of air adjoins each margin."""
-    values = filled(readings, np.isfinite(readings))
-    low, high = np.percentile(values, [10, 90], axis=0).mean(axis=1)
-    top, count = float(low.max()), len(low)
-    ends, fade = [], 3 + count // 25
-    for dim, bright in ((low, high), (low[::-1], high[::-1])):
-        dark = int(np.argmax(bright > 0.2 * top))
-        plateau = np.convolve(dim > 0.85 * top, np.ones(3), "valid") == 3
-        first = int(np.argmax(plateau))
-        if not plateau.any() or first > dark + fade or np.ptp(dim[first : first + 3]) > 0.1 * top:
-            return None
-        ends.append(first + int(dim[first] < 0.98 * dim[first + 2]) if dark else 0)
-    # An object casts a shadow on the plateau. A slab of matter between margins of air does not.
-    inner = low[ends[0] : count - ends[1]]
-    edge = min(inner[:3].mean(), inner[-3:].mean()) if len(inner) > 8 else 0
-    shadow = top > 0 and edge > 0 and np.median(inner) < 0.93 * edge and low.min() > -0.05 * top
-    return range(ends[0], count - ends[1]) if any(ends) and shadow else None
+    """Return the columns between dark margins, if a steady plateau of air adjoins each margin.
 
-
-def columns_between_slits(readings: Array) -> range | None:
-    """Return the columns between margins that fade out, if the air beside them is level.
-
-    Slits dim the same columns in every view, down to any dark level. Counts are meant, which their
-    noise must show by being larger where they are.
+    Slits dim the same columns in every view, sharply or by degrees, down to any dark level.
     """
     values = filled(readings, np.isfinite(readings))
-    low, middle, high = np.percentile(values, [10, 50, 90], axis=0).mean(axis=1)
-    top, count = float(np.percentile(middle, 90)), len(middle)
-    noise = np.median(np.abs(np.diff(values, axis=0)), axis=(0, 1))
-    bright = np.flatnonzero(middle > 0.95 * top)
-    if top <= 0 or len(bright) < 8 or max(bright[0], count - 1 - bright[-1]) > count // 6:
+    count = values.shape[2]
+    width = max(count // _PLATEAUS, 3)
+    profiles = np.percentile(values, [10, 50], axis=0).mean(axis=1)
+    low, usual = median_filter(profiles, width | 1, mode="nearest", axes=1)
+    top, ends = float(usual.max()), []
+    if top <= 0 or low.min() < -0.05 * top:
         return None
-    first, last = int(bright[0]), int(bright[-1])
-    dimmed = [middle[end] < 0.6 * top for end in (0, -1)]
-    plateaus = middle[first + 1 : first + 5], middle[last - 4 : last]
-    is_level = all(np.ptp(each) < 0.05 * top for each in plateaus)
-    shadow = low[first + 1 : last].min() < 0.85 * top
-    darkest = int(np.argmin(middle))
-    are_counts = noise[darkest] < 0.85 * np.median(noise[bright])
-    if not (any(dimmed) and is_level and shadow and are_counts):
-        return None
-    return range(first + 1 if dimmed[0] else 0, last if dimmed[1] else count)
+    for profile in (usual, usual[::-1]):
+        ahead = profile[np.minimum(np.arange(count) + width - 1, count - 1)]
+        is_level = (profile > 0.85 * top) & (np.abs(ahead - profile) < 0.02 * top)
+        first = int(np.argmax(is_level))
+        fade = first - np.argmax(profile > profile[0] + 0.1 * (top - profile[0]))
+        is_margin = profile[0] < 0.6 * top
+        if not is_level.any() or is_margin and fade > 3 + count // 20:
+            return None
+        ends.append(first if is_margin else 0)
+    # An object casts a shadow on the plateau. A slab of matter between margins of air does not.
+    inner = low[ends[0] : count - ends[1]]
+    is_shaded = len(inner) > 8 and np.percentile(inner, 25) < 0.9 * min(inner[0], inner[-1])
+    return range(ends[0], count - ends[1]) if any(ends) and is_shaded else None
 
 
 def is_interior(sample: Array) -> bool:
@@ -119,58 +99,35 @@ def room_for(covered: Array) -> float:
     return min(round(0.04 + 0.6 * (1 / np.cos(min(share, 0.9) * np.pi / 2) - 1), 2), MOST_ROOM)
 
 
-def air_offsets(
-    sample: Array, covered: Array, detector: Any, notes: list[Note], version: int = CURRENT
-) -> Array:
-    """Return the attenuation that air reads in each view, or zeros if none is to be taken off.
+def air_level(sample: Array, covered: Array, detector: Detector, notes: list[Note]) -> float:
+    """Return the attenuation that air reads, or zero if none is to be taken off."""
+    if not covered.any(axis=(1, 2)).all():
+        level = _level_beside_the_object(sample, detector)
+    elif np.mean(covered) < 0.7:
+        level = float(np.median(np.array([sample[..., 0], sample[..., -1]])[~covered]))
+    elif detector.is_calibrated:
+        return 0.0
+    else:
+        text = "none in view and no flats, so the brightest samples stand for it"
+        notes.append(Note("air", text, "flats"))
+        return float(np.percentile(sample, 0.5))
+    if detector.is_calibrated and abs(level) <= _LEAST_AIR * (np.percentile(sample, 99.5) - level):
+        return 0.0
+    reading = level if detector.values == "attenuation" else np.exp(-level)
+    notes.append(Note("air", f"reads {reading:.4g}, and is set to zero attenuation"))
+    return level
 
-    An earlier ``version`` of the unfinished work's format gets the rules that it was made with.
-    """
-    offsets = np.zeros(len(sample))
-    calibrated = detector.values != "counts" or bool(detector.flats or detector.flat_level)
 
-    def take_off(level: float, span: float) -> None:
-        if not calibrated or abs(level) > _LEAST_AIR * span:
-            offsets[:] = level
-            reading = level if detector.values == "attenuation" else np.exp(-level)
-            notes.append(Note("air", f"reads {reading:.4g}, and is set to zero attenuation"))
-
-    if covered.any(axis=(1, 2)).all():
-        if np.mean(covered) < 0.7:
-            level = float(np.median(np.array([sample[..., 0], sample[..., -1]])[~covered]))
-            take_off(level, float(np.percentile(sample, 99.5)) - level)
-        elif not calibrated:
-            offsets += np.percentile(sample, 0.5)
-            notes.append(
-                Note(
-                    "air",
-                    "none in view and no flats, so the brightest samples stand for it",
-                    "flats",
-                )
-            )
-        return offsets
+def _level_beside_the_object(sample: Array, detector: Detector) -> float:
     profile = sample.mean(axis=0)
     span = float(np.percentile(sample, 99.5) - profile.min())
     air = sample[:, profile <= np.percentile(profile, 2) + 0.02 * span]
-    if version > 2 and (ends := outer_air(profile.T).T).sum() > 2:
+    if (ends := outer_air(profile.T).T).sum() > 2:
         # Where pixels differ, the lowest of them are no fair sample of the air.
         # Nor are bright fringes, which read less than calibrated air does.
         outer, lowest = np.median(profile[ends]), np.median(air)
-        are_fringes = version > 3 and calibrated and outer < -lowest
+        are_fringes = detector.is_calibrated and outer < -lowest
         if are_fringes or outer - lowest < 2.5 * np.std(profile[ends]):
             air = sample[:, ends]
-    if getattr(detector, "photon", None):  # The median of a few counts is not their mean.
-        take_off(float(air.mean()), span)
-        return offsets
-    by_view = np.median(air, axis=1)
-    take_off(float(np.median(by_view)), span)
-    noise = np.median(np.abs(air - by_view[:, None])) * 1.86 / air.shape[1] ** 0.5
-    if np.subtract(*np.percentile(by_view, [84, 16])) / 2 > 3 * noise + 1e-3 * span:
-        offsets = by_view
-        notes.append(
-            Note(
-                "flux",
-                f"varies by {np.std(by_view):.2%} between views, and is read off the air",
-            )
-        )
-    return offsets
+    # The median of a few counts is not their mean.
+    return float(air.mean() if detector.photon else np.median(np.median(air, axis=1)))

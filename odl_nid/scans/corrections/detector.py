@@ -10,7 +10,7 @@ from odl_nid.io.raw import Frames
 from odl_nid.model.reducer import averaged, summed
 from odl_nid.operators.fbp import fill_gaps
 from odl_nid.scans.corrections.counts import expected_counts, from_few_photons
-from odl_nid.scans.corrections.references import References
+from odl_nid.scans.corrections.references import EachRay, References
 
 VALUES = ("counts", "transmission", "attenuation")
 _UNLIT = 0.02  # of the flat field's bright parts
@@ -26,7 +26,7 @@ class Detector:
     """The frames of a scan, and how to turn them into attenuation."""
 
     frames: Frames
-    flats: References | None
+    flats: References | EachRay | None
     darks: References | None
     values: str
     photon_weights: bool
@@ -39,6 +39,18 @@ class Detector:
     lit: range | None = None
     #: What one photon reads, if samples have so few that it matters.
     photon: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first releases stored plain frames as flats and darks, and no places."""
+        for role in ("flats", "darks"):
+            if isinstance(state[role], Frames):
+                state[role] = References((state[role],))
+        vars(self).update({"places": np.arange(state["frames"].shape[0]), **state})
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether air should read zero attenuation as it is."""
+        return self.values != "counts" or bool(self.flats or self.flat_level)
 
     def held(self, rows: range) -> "Detector":
         """Return the detector with these rows in memory, for several reads from one pass."""

@@ -12,6 +12,7 @@ _STRAY = 5.0  # deviations from the median
 _DIM = 0.5  # of the usual brightness
 _MOVED = 4.0  # times the difference between two sets that their noise explains
 _LEAST_SET = 3
+_BEYOND_CHANCE = 8.0  # Neighbouring differences are alike, so this is about five deviations.
 
 
 def robust_mean(values: Array) -> Array:
@@ -51,6 +52,27 @@ class References:
         before = np.minimum(where.astype(int), len(means) - 2)
         share = (where - before).astype(np.float32)[:, None, None]
         return (1 - share) * means[before] + share * means[before + 1]
+
+
+@dataclass(frozen=True)
+class EachRay:
+    """A flat field with one frame for each view, as where each ray has its own pair of crystals."""
+
+    frames: Frames
+
+    def at(self, rows: range, views: Array) -> Array:
+        return self.frames.pick(views).read(rows)
+
+
+def is_for_each_ray(flats: Array, readings: Array) -> bool:
+    """Tell whether the readings share the flats' pattern from frame to frame, as noise does not."""
+    if flats.shape != readings.shape or len(flats) < _LEAST_SET:
+        return False
+    own, seen = (
+        np.nan_to_num(np.diff(np.diff(each, axis=0), axis=2)) for each in (flats, readings)
+    )
+    products = np.sign(own) * np.sign(seen)
+    return bool(products.sum() > _BEYOND_CHANCE * np.count_nonzero(products) ** 0.5)
 
 
 def _differ(first: Array, second: Array) -> bool:

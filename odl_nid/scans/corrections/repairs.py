@@ -1,6 +1,5 @@
 """Finding bad samples in the data themselves. Each row is judged alone, so slabs agree."""
 
-from collections.abc import Callable
 from functools import cache
 from itertools import combinations
 
@@ -76,14 +75,6 @@ def _stuck(data: Array) -> Array:
     return (moves == 0) & (np.minimum(*sides) > 0)
 
 
-def drop_stuck(data: Array, weights: Array) -> None:
-    """Set the stuck pixels of arrays (views, rows, columns) to zero, with no weight."""
-    if len(data) >= _LEAST_VIEWS and data.shape[2] >= _LEAST_COLUMNS:
-        some = data[:: -(-len(data) // _MOST_VIEWS)]
-        stuck = np.array([_stuck(some[:, row]) for row in range(data.shape[1])])
-        data[:, stuck] = weights[:, stuck] = 0
-
-
 def _unsteady(data: Array, may_wander: bool) -> Array:
     """Tell which columns are stuck, or wander while their neighbours do not."""
     stuck = _stuck(data)
@@ -105,12 +96,11 @@ def repair(
     data: Array,
     weights: Array,
     angles: Array,
-    offsets_of: Callable[[Array, int], Array] | None = None,
 ) -> tuple[int, int]:
     """Mend arrays (views, rows, columns) in place.
 
     Return the counts of outliers and unsteady pixels, which lose their weight and are
-    interpolated. ``offsets_of`` is an earlier release's rule for rings, given every nth view.
+    interpolated.
     """
     if len(data) < _LEAST_VIEWS or data.shape[2] < _LEAST_COLUMNS:
         return 0, 0
@@ -131,9 +121,7 @@ def repair(
             values = fill_gaps(values, known := known & ~broken)
         if (spikes := _outliers(values, noise, turn)).any():
             values = fill_gaps(values, known := known & ~spikes)
-        if offsets_of and turns_enough:
-            values = values - offsets_of(values, step)
-        if offsets_of or not known.all():
+        if not known.all():
             data[order, row] = np.where(weights[order, row] > 0, values, 0)
             weights[order, row] *= known
         return int(spikes.sum()), int(broken.sum())

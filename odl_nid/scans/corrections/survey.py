@@ -1,18 +1,16 @@
 """What a few rows of a scan tell about its values, its air and its edges."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import binary_opening, uniform_filter1d
 
-from odl_nid._base.notes import Note
+from odl_nid._base.notes import Note, warned
 from odl_nid._base.validate import Array, one_of
 from odl_nid.io.raw import Frames, Raw, ScanError
 from odl_nid.scans.corrections.air import (
-    CURRENT,
-    air_offsets,
-    columns_between_slits,
+    air_level,
     covered_edges,
     infer_values,
     is_interior,
@@ -21,11 +19,18 @@ from odl_nid.scans.corrections.air import (
 )
 from odl_nid.scans.corrections.counts import FEW, photon_size
 from odl_nid.scans.corrections.detector import VALUES, Detector, filled
-from odl_nid.scans.corrections.references import References, sort_references
+from odl_nid.scans.corrections.references import (
+    EachRay,
+    References,
+    is_for_each_ray,
+    sort_references,
+)
 from odl_nid.scans.corrections.repairs import repair
 
-_SOME_VIEWS = 200
+_SOME_VIEWS, _WHOLE_VIEWS = 200, 6
 _WIDEST_GAP = 2  # columns
+_SATURATED = 0.01  # of the samples
+_CANCELS = 0.1  # of the sum of a view's sizes
 _NO_BEAM = 0.1  # of the usual brightness
 
 
@@ -67,7 +72,7 @@ class Survey:
 
 
 def read_values(
-    raw: Raw, readings: Array, values: str | None, notes: list[Note], as_released: bool = False
+    raw: Raw, readings: Array, values: str | None, notes: list[Note]
 ) -> tuple[str, float, range | None]:
     """Return what the readings are, their dark level, and the columns that the beam lights."""
     stored = raw.frames.stored
@@ -81,8 +86,6 @@ def read_values(
     lit = None
     if not raw.flats and values != "attenuation":
         lit = lit_columns(readings - black)
-        if lit is None and not as_released:
-            lit = columns_between_slits(readings - black)
     if values is None:
         if lit:
             values = "counts" if np.nanmedian(readings - black) > 1.5 else "transmission"
@@ -96,7 +99,8 @@ def read_values(
         text = f"taken as {black:g}, the least of the signed integers"
         notes.append(Note("dark level", text, "darks"))
     if lit:
-        text = f"lights only columns {lit.start} to {lit.stop - 1}; the rest get no weight"
+        first, last = raw.first_column + lit[0], raw.first_column + lit[-1]
+        text = f"lights only columns {first} to {last}; the rest get no weight"
         notes.append(Note("beam", text))
     return values, black, lit
 
@@ -116,6 +120,16 @@ def _references(raw: Raw, role: str, notes: list[Note]) -> References | None:
     return references
 
 
+def _flat_of_each_ray(raw: Raw, held: Frames, notes: list[Note]) -> EachRay | None:
+    if raw.flats is None or raw.flats.shape[0] != (raw.taken or raw.frames.shape[0]):
+        return None
+    flats = EachRay(raw.flats)
+    if not is_for_each_ray(flats.at(raw.sample_rows, raw.places), held.read(raw.sample_rows)):
+        return None
+    notes.append(Note("flats", "hold one value for each ray"))
+    return flats
+
+
 def _detector(
     raw: Raw, held: Frames, values: str | None, photon_weights: bool, notes: list[Note]
 ) -> Detector:
@@ -123,12 +137,15 @@ def _detector(
     values, black, lit = read_values(raw, held.read(rows), values, notes)
     if values != "counts":
         return Detector(raw.frames, None, None, values, photon_weights, places, lit=lit)
-    flats, darks = (_references(raw, role, notes) for role in ("flats", "darks"))
+    flats = _flat_of_each_ray(raw, held, notes) or _references(raw, "flats", notes)
+    darks = _references(raw, "darks", notes)
     detector = Detector(
         raw.frames, flats, darks, values, photon_weights, places, black, raw.flat_level, lit
     )
     with np.errstate(all="ignore"):
-        counts = replace(detector, frames=held).counts(rows)[0]
+        counts, beam = replace(detector, frames=held).counts(rows)
+        if isinstance(flats, EachRay):  # Their pattern is no noise.
+            counts = counts * np.nanmean(beam) / beam
         counts = counts[..., lit.start : lit.stop] if lit else counts
         photon = photon_size(counts[:: len(counts) // _SOME_VIEWS + 1])
         darkest = np.nanpercentile(uniform_filter1d(np.nan_to_num(counts), 5, axis=2), 5)
@@ -177,27 +194,50 @@ def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, me
     if mend and any(counts := repair(data, weights, angles)):
         text = "{} outliers and {} stuck or drifting pixels get no weight".format(*counts)
         notes.append(Note("repairs", f"{text}, in the rows looked at", "repair"))
-    return surveyed(detector, data, weights, np.array(raw.sample_rows), notes)
-
-
-def surveyed(
-    detector: Any,
-    data: Array,
-    weights: Array,
-    rows: Array,
-    notes: list[Note],
-    version: int = CURRENT,
-) -> Survey:
-    """Find the air and the object's edges in some mended rows."""
     usable = weights.any(axis=(0, 2))
     sample = filled(data[:, usable], weights[:, usable] > 0)
     seen = np.flatnonzero(weights.any(axis=(0, 1)))
     lit = sample[..., seen[0] : seen[-1] + 1] if len(seen) > 3 else sample
     covered = covered_edges(lit)
-    is_calibrated = detector.values != "counts" or detector.flats or detector.flat_level
-    if version > 2 and is_calibrated and is_interior(lit):
+    if detector.is_calibrated and is_interior(lit):
         covered[:] = True
-    air = air_offsets(lit, covered, detector, notes, version)
+    air = np.full(len(sample), air_level(lit, covered, detector, notes))
     sample = (sample - air[:, None, None]).astype(np.float32)
     gaps = binary_opening(weights[:, usable] == 0, np.ones((1, 1, _WIDEST_GAP + 1), bool))
-    return Survey(detector, sample, rows[usable], air, covered, notes, gaps)
+    return Survey(detector, sample, np.array(raw.sample_rows)[usable], air, covered, notes, gaps)
+
+
+def is_stretched(found: Survey) -> bool:
+    """Tell whether views of attenuation all reach one top value, as when each was scaled to it."""
+    frames = found.detector.frames
+    if found.detector.values != "attenuation":
+        return False
+    picks = np.unique(np.linspace(0, frames.shape[0] - 1, _WHOLE_VIEWS).astype(int))
+    tops = [np.nan_to_num(frames.pick([k]).read(range(frames.shape[1]))).max() for k in picks]
+    return bool(np.ptp(tops) == 0)
+
+
+def doubts_about(raw: Raw, found: Survey) -> list[Note]:
+    """Warn of values that are no line integrals, whatever is done to them."""
+    if found.detector.values == "attenuation":
+        sums, sizes = found.sample.sum(axis=2), np.abs(found.sample).sum(axis=2)
+        if np.abs(sums).sum() > _CANCELS * sizes.sum():
+            return []
+        text = (
+            "each view's values sum to zero, as derivatives do (differential phase contrast); if "
+            "they are, sum them along the detector first"
+        )
+        return [warned("values", text, "values")]
+    if np.dtype(raw.frames.stored.dtype).kind not in "iu":
+        return []
+    readings = raw.sample().read(raw.sample_rows)
+    top = float(np.nanmax(readings))
+    is_full_scale = top >= 255 and 2 ** math.ceil(math.log2(top)) - top <= max(1, top / 2000)
+    share = float(np.mean(readings == top))
+    if not is_full_scale or share < _SATURATED:
+        return []
+    text = (
+        f"{share:.0%} of the samples are saturated at {top:g}, which only bounds their "
+        "attenuation; thin parts can vanish, and saturated flats make all values too low"
+    )
+    return [warned("values", text)]

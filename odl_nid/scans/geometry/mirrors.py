@@ -4,7 +4,6 @@ import numpy as np
 from scipy import ndimage
 
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.base import is_round
 from odl_nid.model.effects.shifts import aligned_scatter
 from odl_nid.model.reducer import summed
 from odl_nid.scans.corrections.detector import filled
@@ -15,8 +14,7 @@ _COLUMNS, _PAIRS, _VIEWS = 128, 16, 16
 _LEAST_OVERLAP = 0.4  # of the detector
 _ALIKE = 0.6  # the correlation of a view's detail with that of its mirror image
 _LEAST_SIDE = 32
-_LEAST_PAIRS, _MOST_ODD = 5, 0.25  # columns on each side, and the share of the even part's variance
-_LEAST_SHADOW = 0.25  # of the deepest
+_LEAST_TURNING = 0.01  # of the slopes' energy
 
 
 def _matches(first: Array, second: Array) -> Array:
@@ -72,25 +70,15 @@ def seam_axis(sinogram: Array, angles: Array) -> float | None:
     return float(best + (below - above) / (2 * (below - 2 * here + above))) / 2
 
 
-def round_axis(sinogram: Array) -> float | None:
-    """Return the column about which a round object's shadow mirrors itself, if it clearly does."""
-    values = _without_gaps(sinogram)
-    if not is_round(values[..., None]):
-        return None
-    profile, columns = values.mean(axis=0), np.arange(values.shape[1])
+def is_round(sinogram: Array) -> bool:
+    """Tell whether nearly all of the object's edges look alike from all sides.
 
-    def oddness(axis: float) -> float:
-        reach = np.arange(0.5, min(axis, columns[-1] - axis))
-        left, right = (np.interp(axis + side * reach, columns, profile) for side in (-1, 1))
-        # In a stretch of air, one ring or the noise can mirror itself.
-        if np.minimum(left, right).max() < _LEAST_SHADOW * profile.max():
-            return np.inf
-        even = np.var(left + right)
-        return float(np.mean((left - right) ** 2) / even) if even else np.inf
-
-    axes = np.arange(_LEAST_PAIRS, columns[-1] - _LEAST_PAIRS, 0.125)
-    best = min(axes, key=oddness, default=None)
-    return float(best) if best is not None and oddness(best) < _MOST_ODD else None
+    What turns with the object is shared by neighbouring views, unlike noise and jitter.
+    """
+    slopes = ndimage.gaussian_filter1d(sinogram, 1.5, axis=1, order=1, mode="nearest")
+    steady = slopes.mean(axis=0)
+    turning = np.mean((slopes[1:] - steady) * (slopes[:-1] - steady), dtype=float)
+    return bool(turning <= _LEAST_TURNING * np.mean(steady**2))
 
 
 def lies_along_rows(survey: Survey) -> bool:

@@ -4,6 +4,17 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 
+ARCS = {
+    "0:180": (np.pi, False),
+    "0:360": (2 * np.pi, False),
+    "0..180": (np.pi, True),
+    "0..360": (2 * np.pi, True),
+}
+
+
+def even_angles(name: str, views: int) -> Array:
+    return np.linspace(0, ARCS[name][0], views, endpoint=ARCS[name][1])
+
 
 def unwrapped(angles: Array) -> Array:
     """Return the angles within one turn, counted on from the end of the largest gap."""

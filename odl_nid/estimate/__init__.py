@@ -1,0 +1,1 @@
+"""What a scan's own data show of its faults: one judge for all of them."""
