@@ -24,7 +24,7 @@ _NARROW = 3  # octaves. Broad drifts and gains would take up the object's turnin
 _ROUNDS, _ROWS_AT_ONCE = 3, 4
 _IMAGE_COLUMNS, _FEWEST_COLUMNS, _COLUMNS_PER_VIEW = 384, 64, 2.5
 # In a row of more samples, faults that are fainter than this share of the noise get no image.
-_CHEAP, _FAINT = 1 << 19, 0.3
+_CHEAP, _FAINT = 1 << 17, 0.3
 
 
 def _amounts(surplus: Array, known: Array, patterns: list[Array], frame: Frame) -> list[Array]:
@@ -37,13 +37,15 @@ def _amounts(surplus: Array, known: Array, patterns: list[Array], frame: Frame) 
     angles = frame.angles.ravel()
     steady = np.linalg.pinv(np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)])[0]
     courses = np.c_[courses * np.sign(courses[0, 0]), len(angles) * steady].astype(surplus.dtype)
-    found = []
-    for pattern in patterns:
-        energy = np.sum(np.broadcast_to(pattern, surplus.shape) ** 2 * known, axis=0)
-        sums = np.tensordot(courses, surplus * pattern * known, (0, 0))
+    found = list[Array]()
+    for number, pattern in enumerate(patterns):
+        if number:
+            surplus = surplus - found[-1][0].astype(surplus.dtype) * patterns[number - 1]
+        by_view = np.broadcast_to(pattern, np.broadcast_shapes(pattern.shape, (len(surplus), 1, 1)))
+        energy = known * np.einsum("vcr,vcr->cr", by_view, by_view)
+        sums = known * np.tensordot(courses, surplus * pattern, (0, 0))
         amounts = sums / (energy + 1e-3 * energy.mean() + 1e-30)
         found.append(fill_gaps(amounts.astype(float), np.broadcast_to(energy > 0, amounts.shape)))
-        surplus = surplus - (amounts[0] * pattern).astype(surplus.dtype)
     return found
 
 

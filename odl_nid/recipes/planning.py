@@ -269,7 +269,7 @@ def previews(
     part, _ = kind.window(cells, start.x, start.residual)
 
     def solve(strength: float) -> Array:
-        if plan.passes:
+        if plan.passes or plan.family == FILTERED:
             return carry_out(problem, plan.stronger(strength), quiet).x.reshape(shape)[cells]
         state = State.at(part, image[cells].ravel())
         Runner(quiet, fitted.SETTLED_OF_WAY["large"]).carry_on(state, plan.stronger(strength))

@@ -105,6 +105,7 @@ def test_saving_replaces_no_other_file(done, tmp_path):
 def test_the_command_plans_and_then_runs_in_slabs_as_it_does_whole(run, tmp_path):
     scan, plan = write_shaken(tmp_path / "scan.h5", 0, rows=24), tmp_path / "plan.json"
     assert "shifts: views shift" in run("plan", scan, "-o", plan, "--method", "fbp")
+    assert "wrote" in run("preview", scan, "-o", tmp_path / "a.png", "--pipeline", plan)
     run("reconstruct", scan, "-o", tmp_path / "a.npy", "--pipeline", plan, "--memory", "8M")
     record = json.loads((tmp_path / "a.npy.json").read_text())
     assert record["slabs"] > 1
