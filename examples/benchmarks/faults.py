@@ -107,13 +107,14 @@ def stored(cases: list[Case], folder: Path) -> dict[Case, dict]:
 
 def report_clean(ours: dict[Case, dict], peer: dict[Case, dict]) -> None:
     losses = np.array([each["faultless"] - each["default"] for each in ours.values()])
-    print(f"clean: {sum(bool(each['effects']) for each in ours.values())} of {len(ours)} get an")
-    print(f"  effect, and {np.sum(losses > 0.5)} lose 0.5 dB; the worst loses {losses.max():.2f}")
+    alarms = sum(bool(each["effects"]) for each in ours.values())
+    print(f"clean: {alarms} of {len(ours)} get an effect, and {np.sum(losses > 0.5)} lose 0.5 dB;")
+    print(f"  the worst loses {losses.max():.2f} dB")
     if shared := [case for case in ours if case in peer]:
         times = [sum(each[case]["seconds"] for case in shared) for each in (ours, peer)]
+        alarms = sum(bool(peer[case]["effects"]) for case in shared)
         print(f"  loading, fitting and FBP take {times[0] / times[1]:.2f} of the peer's time")
-        print(f"  {sum(bool(peer[case]['effects']) for case in shared)} of {len(shared)} of the")
-        print("  peer's get an effect")
+        print(f"  the peer gives {alarms} of {len(shared)} an effect")
 
 
 def report_harm(name: str, ours: dict[Case, dict]) -> None:
@@ -141,7 +142,9 @@ def measured(first: int) -> None:
     folder = Path(os.environ["ODL_NID_DATA"])
     sources = {
         "tooth": nid.load_scan(folder / "tooth.h5", rows=slice(0, 1), bin=2),
-        "phantom": nid.load_scan(folder / "neutron_phantom.tiff", views=slice(0, None, 3), bin=3),
+        "phantom": nid.load_scan(
+            folder / "neutron_phantom.tiff", views=slice(0, None, 3), bin=3, angles="0:360"
+        ),
     }
     for name, source in sources.items():
         lines, pitch = source.sinogram[:, None], source.settings()["bin"]

@@ -183,7 +183,7 @@ class Pipeline:
             raise ValueError(f'this is no pipeline, which has "format": "{_FORMAT}"')
         if content.get("version") != VERSION:
             raise ValueError(
-                f"the format version is {content.get('version')}, but this odl_nid reads {VERSION}"
+                f"the format version is {content.get('version')!r}, but odl_nid reads {VERSION}"
             )
         parts = {name: each for name, each in content.items() if name not in ("format", "version")}
         _refuse_unknown("the pipeline", parts, list(vars(cls())))
@@ -262,14 +262,19 @@ def as_pipeline(given: Any) -> Pipeline:
     raise TypeError(f"pipeline must be a Pipeline or the path of one, got {given!r}")
 
 
+def _number(text: str) -> float:
+    """Some programs write every number with a point."""
+    return int(text[:-2]) if text.endswith(".0") and text != "-0.0" else float(text)
+
+
 def _read_json(path: Path) -> Any:
     """Editors save UTF-8 with or without a mark, UTF-16, or a legacy code page."""
     content = path.read_bytes()
     try:
         try:
-            return json.loads(content)
+            return json.loads(content, parse_float=_number)
         except UnicodeDecodeError:
-            return json.loads(content.decode("cp1252", "replace"))
+            return json.loads(content.decode("cp1252", "replace"), parse_float=_number)
     except json.JSONDecodeError as error:
         raise ValueError(
             f"{path} is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}; "

@@ -13,12 +13,12 @@ import odl
 from odl.applications import tomo
 
 from odl_nid._base.layout import Element, Space, to_numpy
-from odl_nid._base.notes import Note, warned
+from odl_nid._base.notes import Note
 from odl_nid._base.orientation import to_image
 from odl_nid._base.threads import parallel
 from odl_nid._base.transpose import transposed
 from odl_nid._base.units import metres_in
-from odl_nid._base.validate import Array, finite, one_of
+from odl_nid._base.validate import Array, finite
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.flux import Flux
 from odl_nid.model.effects.fringes import Fringes
@@ -30,10 +30,11 @@ from odl_nid.model.reducer import averaged
 from odl_nid.operators.ray.transform import ray_transform_onto
 from odl_nid.recipes.executor import corrected, findings_for
 from odl_nid.recipes.kinds import kind_of
-from odl_nid.recipes.pipeline import GEOMETRY, Pipeline, as_step
+from odl_nid.recipes.pipeline import Pipeline, as_step
 from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
 from odl_nid.scans.corrections.repairs import repair
-from odl_nid.scans.described import CHANGEABLE, column_name, plain_options, radians_of
+from odl_nid.scans.described import column_name, plain_options
+from odl_nid.scans.following import angles_for, doubts_about_reuse, refuse_other_reading
 from odl_nid.scans.geometry.setup import MOST_ROOM, Setup
 from odl_nid.scans.geometry.tilt import upright
 from odl_nid.scans.geometry.turns import ARCS, even_angles, snapped, unwrapped
@@ -420,16 +421,12 @@ class Scan:
         wanted = {name: value for name, value in pipeline.geometry.items() if value is not None}
         own = self._pipeline([], {}).geometry
         in_force = {"values": self._detector.values, "bin": 1, "size": self._setup.size} | own
-        for name in (name for name in GEOMETRY if name in wanted and name not in CHANGEABLE):
-            if wanted[name] != in_force.get(name):
-                raise ValueError(
-                    f"the pipeline has {name}={wanted[name]!r}, but the scan was loaded with "
-                    f"{in_force.get(name)!r}; load it as the pipeline says, or edit that"
-                )
+        refuse_other_reading(wanted, in_force)
+        count, source = self._source or (len(self.angles), None)
         names, detector = [step["name"] for step in pipeline.steps], self._detector
         scan = replace(
             self,
-            angles=self._angles_for(wanted, own),
+            angles=angles_for(wanted, own, self.angles, count, detector.places),
             _detector=detector
             if "flats" in names
             else replace(detector, flats=None, flat_level=None),
@@ -443,38 +440,11 @@ class Scan:
         if not 0 <= center - self._first_column <= self._setup.columns - 1:
             raise ValueError(f"the pipeline's center, column {center:g}, lies outside the detector")
         tilt = finite("the pipeline's tilt", wanted.get("tilt", own["tilt"]))
-        return scan._with(center=center - self._first_column, tilt=tilt), self._doubts(pipeline)
-
-    def _angles_for(self, wanted: dict[str, Any], own: dict[str, Any]) -> Array:
-        direction = wanted.get("direction", own.get("direction", "normal"))
-        one_of("the pipeline's direction", direction, ("normal", "reversed"))
-        angles = self.angles * (-1 if own.get("direction") == "reversed" else 1)
-        if wanted.get("angles", own.get("angles")) != own.get("angles"):
-            count = self._source[0] if self._source else len(angles)
-            angles = radians_of(wanted["angles"], count)[self._detector.places]
-        return angles * (-1 if direction == "reversed" else 1)
-
-    def _doubts(self, pipeline: Pipeline) -> tuple[Note, ...]:
-        """Warn of what a pipeline from another scan is unlikely to get right in this one."""
-        if not (pipeline.fitted_to and self._source) or pipeline.fitted_to == self._source[1]:
-            return ()
-        names = [step["name"] for step in pipeline.steps]
-        notes = []
-        by_view = [
-            step["name"]
-            for step in pipeline.steps
-            if step.get("shape", [])[1:] == [len(self._views[0]), 1, 1]
-        ]
-        if by_view:
-            text = (
-                f"the pipeline's {' and '.join(by_view)} were fitted to each view of another scan, "
-                "and are applied as they are; delete those steps unless they repeat"
-            )
-            notes.append(warned("pipeline", text, "pipeline"))
-        if self._air.any() and "air" not in names or self._detector.flats and "flats" not in names:
-            text = "this scan has flats or an offset in its air, which the pipeline leaves in"
-            notes.append(warned("pipeline", text, "pipeline"))
-        return tuple(notes)
+        scan = scan._with(center=center - self._first_column, tilt=tilt)
+        if not (pipeline.fitted_to and source) or pipeline.fitted_to == source:
+            return scan, ()
+        has = {"air": self._air.any(), "flats": detector.flats}
+        return scan, doubts_about_reuse(pipeline, self._shape[0], {e for e in has if has[e]})
 
     def _in_view(self) -> Array:
         x, y = self.space.meshgrid[:2]
