@@ -1,5 +1,6 @@
 """The one fit of all the effects that a scan's rows share."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 from odl_nid.estimate.consistency import Consistency
-from odl_nid.estimate.judge import AXIS, Judge, Ruling
+from odl_nid.estimate.judge import AXIS, LEAST_VISIBLE, Judge, Ruling
 from odl_nid.estimate.sample import Sample
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.shifts import steady_and_rest
@@ -53,6 +54,12 @@ def effects_with(
     return in_order(effects)
 
 
+def _feigned(ruling: Ruling, needed: Mapping[str, float]) -> set[str]:
+    """Return the effects, of those that are only tried, that an image could all but feign."""
+    tried = (name for name in ruling.support if math.isfinite(needed[name]))
+    return {name for name in tried if ruling.support[name].visible < LEAST_VISIBLE / 2}
+
+
 def fit_shared(
     sample: Sample,
     kinds: Sequence[Effect],
@@ -76,6 +83,9 @@ def fit_shared(
         model.factorise(_PRIOR)
         judge = Judge(model, corrected.frame, kinds, is_far)
         ruling = judge.rule(amounts, needed)
+        while feigned := _feigned(ruling, needed):  # They would lead the other effects astray.
+            needed = {name: gain for name, gain in needed.items() if name not in feigned}
+            ruling = judge.rule(amounts, needed)
         reach = sample.data.shape[1] * sample.frame.spans[0] / 20
         amounts = ruling.amounts | {AXIS: amounts[AXIS] + ruling.amounts[AXIS].clip(-reach, reach)}
         if (shifts := amounts.get("shifts")) is not None:  # Their steady part is the axis's.
@@ -83,7 +93,7 @@ def fit_shared(
             shifts[0] -= steady
             amounts[AXIS] += steady
         is_settled = not ruling.step > (_SETTLED * judge.count if kinds else _AXIS_SETTLED)
-        if is_settled and not (is_far and ruling.support):
+        if is_settled and not (is_far and kinds and (ruling.support or ruling.unexplained)):
             break
         is_far = is_far and ruling.step > judge.count
     return Fit(effects_with(amounts, kinds, sample, ruling), amounts, ruling)

@@ -21,9 +21,12 @@ class Lens(Effect):
     """
 
     def patterns(self, projections: Array, frame: Frame) -> list[Array]:
-        """Return the projections' slope, times each power."""
-        slopes = slope_across(projections, frame)
-        return [-slopes * bend for bend in _bends(frame)]
+        """Return the projections' slope, times each power.
+
+        The cube looks so like a warped object that it is fitted only once the square has shown.
+        """
+        slopes, (square, cube) = slope_across(projections, frame), _bends(frame)
+        return [-slopes * square, -slopes * cube * (self.parameters is not None)]
 
     def describe(self) -> str:
         """Return how far the detector's ends are displaced."""

@@ -75,9 +75,10 @@ class Shifts(Effect):
         return text + (f" across the axis and {along:.2g} along it" if along else "")
 
     def from_amounts(self, amounts: Array, data: Array, frame: Frame) -> Self:
-        """Leave out what would only move the object or the axis."""
+        """Leave out what would only move the object. In a fan, a sway does more than that."""
         across, along = amounts
-        across = steady_and_rest(across.ravel(), frame)[1].reshape(across.shape)
+        if frame.is_parallel:
+            across = steady_and_rest(across.ravel(), frame)[1].reshape(across.shape)
         return self.with_parameters(np.array([across, along - along.mean()]))
 
     def undo(self, data: Array, weights: Array, frame: Frame) -> tuple[Array, Array]:
