@@ -1,5 +1,8 @@
 """The judge, on exact line integrals whose rays are known to go astray."""
 
+import importlib
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import relative
@@ -108,6 +111,13 @@ def test_a_fans_source_and_detector_are_corrected(source, slant, name):
     best = fitted(fan(source), **beam | {"source_distance": source})[2]
     left = fitted(fan(source, slant), "none", **beam)[2]
     assert relative(image, best) < 0.7 * relative(left, best)
+
+
+def test_a_fan_turns_the_right_way_though_its_rough_axis_is_off(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples/benchmarks")
+    scanner = importlib.import_module("scanner")
+    case = scanner.draw(7246, ("uneven turning",))
+    assert scanner.load(case, scanner.counts_of(case)).angles[1] > 0
 
 
 def test_metal_moves_no_ray():

@@ -16,7 +16,7 @@ from odl_nid.scans.geometry.mirrors import seam_axis
 from odl_nid.scans.geometry.turns import coverage, unwrapped
 
 _CLOSE = 4.0  # times the least misfit, up to which a minimum gets a closer look
-_ROWS = 3
+_ROWS, _FEW_COSINES = 3, 14
 _WANDERS = 0.02  # of the heaviest row's mass
 
 
@@ -107,9 +107,11 @@ class Reading:
             sample = self.sample(reverse)
             minima = find_axis(sample.rows([0]))
             close = [each.place for each in minima if each.misfit <= _CLOSE * minima[0].misfit]
-            self._turnings[reverse] = min(
-                Turning(misfit_at(sample, place), place, reverse) for place in close
-            )
+            best = min(Turning(misfit_at(sample, place), place, reverse) for place in close)
+            if self.stated.source:  # A pixel's error in the axis outweighs the wrong direction.
+                place = refined_axis(sample.rows([0]), best.axis, _FEW_COSINES).place
+                best = min(best, Turning(misfit_at(sample, place), place, reverse))
+            self._turnings[reverse] = best
         return self._turnings[reverse]
 
     @cached_property
