@@ -24,7 +24,7 @@ extensions = [
 ]
 exclude_patterns = ["_build"]
 default_role = "py:obj"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
