@@ -6,6 +6,7 @@ in. It also numbers its entries in an index, which two processes can get crossed
 
 import hashlib
 import pickle
+import re
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -18,26 +19,37 @@ from numba.core.serialize import dumps
 from odl_nid._base.files import whole_file
 
 _DIGEST = hashlib.sha256().digest_size
+_PACKAGE = Path(__file__).parents[1]
 
 
 @cache
-def source_hash() -> str:
-    """Return a hash of the package's whole source, and of the compiler's version."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(hashlib.sha256(path.read_bytes()).digest())
+def _source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
+    source = path.read_bytes() if path.is_file() else b""
+    modules = re.findall(r"^from odl_nid\.([\w.]+) import", source.decode(), re.MULTILINE)
+    stems = [_PACKAGE.joinpath(*module.split(".")) for module in modules]
+    return source, [s / "__init__.py" if s.is_dir() else s.with_suffix(".py") for s in stems]
+
+
+@cache
+def source_hash(path: Path) -> str:
+    """Return a hash of a file, of all that it imports from this package, and of the compiler."""
+    digest, paths = hashlib.sha256(numba.__version__.encode()), [path]
+    for each in paths:
+        source, imports = _source_and_imports(each)
+        digest.update(hashlib.sha256(source).digest())
+        paths += [other for other in dict.fromkeys(imports) if other not in paths]
     return digest.hexdigest()[:12]
 
 
 class _Entries:
     """One file per signature and processor, which begins with its own checksum."""
 
-    def __init__(self, folder: str, name: str) -> None:
-        self.folder, self.name = Path(folder), name
+    def __init__(self, folder: str, name: str, source: Path) -> None:
+        self.folder, self.name, self.source = Path(folder), name, source
 
     def _path(self, key: Any) -> Path:
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-        return self.folder / f"{self.name}.{source_hash()}.{digest}.nbc"
+        return self.folder / f"{self.name}.{source_hash(self.source)}.{digest}.nbc"
 
     def _log(self, what: str, key: Any) -> None:
         if numba.config.DEBUG_CACHE:
@@ -53,7 +65,7 @@ class _Entries:
 
     def save(self, key: Any, data: Any) -> None:
         for path in self.folder.glob(f"{self.name}.*.nbc"):
-            if source_hash() not in path.name:
+            if source_hash(self.source) not in path.name:
                 path.unlink(missing_ok=True)
         content = dumps(data)
         with whole_file(self._path(key)) as draft:
@@ -68,7 +80,8 @@ class _Entries:
 class KernelCache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        self._cache_file = _Entries(self.cache_path, self._impl.filename_base)
+        source = Path(function.__code__.co_filename)
+        self._cache_file = _Entries(self.cache_path, self._impl.filename_base, source)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # The kernel is compiled, and the next run will do it again.
