@@ -1,7 +1,9 @@
 """Build with: sphinx-build -W docs docs/_build"""
 
+import re
 import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -11,7 +13,9 @@ _SCRATCH = tempfile.TemporaryDirectory()
 
 
 def _arguments(_, script):
-    size = "32" if script["src_file"].endswith("volume.py") else "64"
+    source = Path(script["src_file"])
+    is_slow = re.search(r"nid\.(tune|learn)\(", source.read_text()) or source.stem == "volume"
+    size = "32" if is_slow else "64"
     return ["--size", size, "--out", f"{_SCRATCH.name}/figure.png"]
 
 
@@ -32,7 +36,7 @@ suppress_warnings = ["config.cache"]
 sphinx_gallery_conf = {
     "examples_dirs": str(EXAMPLES),
     "gallery_dirs": "gallery",
-    "filename_pattern": ".",
+    "filename_pattern": "." if find_spec("torch") else r"(?<!network_layer)\.py$",
     "ignore_pattern": "|".join(rf"\b{name}$" for name in _OTHERS),
     "reset_argv": _arguments,
     "download_all_examples": False,

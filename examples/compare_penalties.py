@@ -2,10 +2,11 @@
 Comparing penalties
 ===================
 
-Score a new penalty beside the built-in ones. Every weight and ζ is chosen from the data.
+Every method gets the same operator, grid, stencil, bounds and search. Each is tuned twice: from the
+data alone, and against the truth. The table is written beside the figure, as CSV and as LaTeX.
 """
 
-from dataclasses import dataclass
+import csv
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,38 +15,60 @@ from _common import arguments
 
 import odl_nid as nid
 
-
-@dataclass(frozen=True)
-class Root(nid.Penalty):
-    """Grows like the square root of the gradient. It needs no threshold, since ζ is chosen."""
-
-    def value(self, s2):
-        return 4 * ((1 + s2) ** 0.25 - 1)
-
-    def diffusivity(self, s2):
-        return (1 + s2) ** -0.75
-
-
 args = arguments("compare_penalties", size=96)
-ct = nid.phantoms.paper_problem(size=args.size, analytic=True)
-problems = {"CT": ct}
+scan, measured, truth = nid.phantoms.paper_problem(size=args.size, analytic=True)
+space, side = truth.space, 2 / args.size
+problems = {"CT": (scan, measured)}
 for name, operator, deviation in (
-    ("blur", nid.Blur(ct.truth.space, np.ones((3, 3)), boundary="reflect"), 0.01),
-    ("noise", odl.IdentityOperator(ct.truth.space), 0.05),
+    ("blur", nid.Blur(space, np.ones((3, 3)), boundary="reflect"), 0.01),
+    ("noise", odl.IdentityOperator(space), 0.05),
 ):
     noise = odl.phantom.white_noise(operator.range, stddev=deviation, seed=0)
-    problems[name] = operator, operator(ct.truth) + noise, ct.truth
+    problems[name] = operator, operator(truth) + noise
 
-methods = {"TV": "tv", "Huber": nid.Huber(1), "Perona-Malik": nid.PeronaMalik(1), "Root": Root()}
-figure, axes = plt.subplots(len(problems), len(methods), figsize=(11, 8.6), layout="constrained")
-print(" " * 6 + "".join(f"{name:>14}" for name in methods))
-scores = np.zeros(axes.shape)
-for i, (problem, (operator, data, truth)) in enumerate(problems.items()):
-    for j, (name, method) in enumerate(methods.items()):
-        x = nid.reconstruct(operator, data, method=method).x
-        scores[i, j] = nid.metrics.psnr(x, truth)
-        title = f"{problem}, {name}: {scores[i, j]:.1f} dB"
-        nid.plots.plot_image(x, axes[i, j], vmin=0, vmax=0.5).set_title(title)
-    print(f"{problem:6}" + "".join(f"{score:14.2f}" for score in scores[i]))
-print(f"Root on average: {scores[:, -1].mean():.1f} dB")
-figure.savefig(args.out)
+# Each penalty is made from the gradient magnitude t at which its flux bends. Add yours here.
+penalties = {
+    "TV": lambda t: nid.AcarVogel(t**2),
+    "Huber": nid.Huber,
+    "Perona-Malik": nid.PeronaMalik,
+    "Root": lambda t: nid.Penalty.from_value(lambda s2: (1 + s2 / t**2) ** 0.25),
+}
+
+
+def builder(penalty_at):
+    """The weight is the flux at the bend, so that one start suits all penalties."""
+
+    def build(flux, bend):
+        penalty = penalty_at(bend)
+        return nid.NID(space, penalty, flux / float(penalty.flux([bend])[0]), stencil="symmetric")
+
+    return build
+
+
+figure, axes = plt.subplots(
+    len(problems), len(penalties) + 1, figsize=(10, 6.6), layout="constrained"
+)
+rows, grey = [], {"vmin": 0, "vmax": 0.5}
+for panels, (problem, (A, g)) in zip(axes, problems.items()):
+    weight = nid.choose_weight(A, g, nid.TotalVariation(space), rule="sure", bounds=(0, None))
+    start = {"flux": weight, "bend": 0.02 / side}
+    nid.plots.plot_image(truth, panels[0], **grey).set_title(f"{problem}: the truth")
+    for ax, (name, penalty_at) in zip(panels[1:], penalties.items()):
+        options = {"bounds": (0, None), "max_solves": 24}
+        tuned = nid.tune(A, g, builder(penalty_at), start, **options)
+        best = nid.tune(A, g, builder(penalty_at), tuned.parameters, truth=truth, **options)
+        scores = [nid.metrics.psnr(each.x, truth) for each in (tuned, best)]
+        similarity = nid.metrics.ssim(tuned.x, truth)
+        rows.append([problem, name, f"{scores[0]:.2f}", f"{similarity:.3f}", f"{scores[1]:.2f}"])
+        nid.plots.plot_image(tuned.x, ax, **grey).set_title(f"{name}, {scores[0]:.1f} dB")
+
+header = ["problem", "penalty", "PSNR", "SSIM", "PSNR, tuned on the truth"]
+for row in (header, *rows):
+    print(f"{row[0]:9}{row[1]:14}{row[2]:>7}{row[3]:>7}{row[4]:>26}")
+with open(args.out.with_suffix(".csv"), "w", newline="") as stream:
+    csv.writer(stream).writerows([header, *rows])
+head, *lines = (" & ".join(row) + r" \\" for row in (header, *rows))
+table = [r"\begin{tabular}{llrrr}", r"\hline", head, r"\hline", *lines, r"\hline", r"\end{tabular}"]
+args.out.with_suffix(".tex").write_text("\n".join(table) + "\n")
+print(f"on average: {np.mean([float(row[2]) for row in rows]):.1f} dB")
+figure.savefig(args.out, dpi=150)

@@ -36,7 +36,10 @@ from .model.noise.base import NoiseModel as NoiseModel
 from .model.noise.level import estimate_noise as estimate_noise
 from .operators.blur import Blur as Blur
 from .operators.fbp import fbp as fbp
-from .operators.gradient import SmoothedGradient as SmoothedGradient
+from .operators.gradient import (
+    SmoothedGradient as SmoothedGradient,
+    SymmetrisedGradient as SymmetrisedGradient,
+)
 from .operators.ray.transform import (
     CpuProjector as CpuProjector,
     ray_transform as ray_transform,
@@ -52,18 +55,22 @@ from .penalties.classic import (
 )
 from .penalties.designed import DesignedFlux as DesignedFlux
 from .penalties.shifted import ShiftedPeronaMalik as ShiftedPeronaMalik
-from .recipes.choosing.selection import choose_weight as choose_weight
+from .penalties.spline import SplinePenalty as SplinePenalty
 from .recipes.outcome import Reconstruction as Reconstruction
 from .recipes.pipeline import Pipeline as Pipeline
 from .recipes.reconstruct import reconstruct as reconstruct
 from .recipes.restore import deblur as deblur, denoise as denoise
+from .recipes.tuning.learn import learn as learn
+from .recipes.tuning.tune import Tuned as Tuned, choose_weight as choose_weight, tune as tune
 from .scans.load import load_scan as load_scan
 from .scans.scan import Scan as Scan
 from .solvers.result import Result as Result, Status as Status, Step as Step
+from .solvers.searches import Armijo as Armijo, StepRule as StepRule, Wolfe as Wolfe
 from .solvers.solvers import (
     ArmijoSolver as ArmijoSolver,
     BBWolfeSolver as BBWolfeSolver,
     LBFGSSolver as LBFGSSolver,
+    Solver as Solver,
 )
 from .volumes.run import reconstruct_volume as reconstruct_volume
 

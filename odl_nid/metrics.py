@@ -9,7 +9,9 @@ __all__ = ["mcc", "psnr", "snr", "ssim"]
 
 
 def _pair(image: Element, truth: Element) -> tuple[Array, Array]:
-    first, second = to_numpy(image).astype(float), to_numpy(truth).astype(float)
+    first, second = to_numpy(image), to_numpy(truth)
+    kind = np.result_type(first, second, float)
+    first, second = first.astype(kind), second.astype(kind)
     if first.shape != second.shape:
         raise ValueError(f"the image has shape {first.shape} but the truth has {second.shape}")
     return first, second
@@ -17,26 +19,32 @@ def _pair(image: Element, truth: Element) -> tuple[Array, Array]:
 
 def psnr(image: Element, truth: Element, peak: float = 1.0) -> float:
     """Return the peak signal-to-noise ratio in dB."""
+    errors = np.abs(np.subtract(*_pair(image, truth)))
     with np.errstate(divide="ignore"):
-        return float(10 * np.log10(peak**2 / np.mean(np.subtract(*_pair(image, truth)) ** 2)))
+        return float(10 * np.log10(peak**2 / np.mean(errors**2)))
 
 
 def snr(image: Element, truth: Element) -> float:
     """Return the signal-to-noise ratio in dB, relative to the truth's mean square."""
-    return psnr(image, truth, float(np.sqrt(np.mean(_pair(image, truth)[1] ** 2))))
+    return psnr(image, truth, float(np.sqrt(np.mean(np.abs(_pair(image, truth)[1]) ** 2))))
 
 
 def ssim(image: Element, truth: Element, *, paper: bool = False) -> float:
     """Return the structural similarity, with a Gaussian window and a data range of 1.
 
     ``paper`` uses a uniform window and a data range of 2, which reproduces the paper's figures.
+    Complex images get the mean of the scores of their real and imaginary parts.
     """
     from skimage.metrics import structural_similarity
 
     window = {} if paper else {"gaussian_weights": True, "use_sample_covariance": False}
-    return float(
-        structural_similarity(*_pair(image, truth), data_range=2 if paper else 1, **window)
-    )
+    first, second = _pair(image, truth)
+    parts = [np.real, np.imag] if np.iscomplexobj(first) else [np.real]
+    scores = [
+        structural_similarity(part(first), part(second), data_range=2 if paper else 1, **window)
+        for part in parts
+    ]
+    return float(np.mean(scores))
 
 
 def mcc(mask: Element, truth: Element) -> float:

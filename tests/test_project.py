@@ -114,6 +114,8 @@ def run_script(path, monkeypatch, *words):
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_examples(path, tmp_path, monkeypatch, capsys):
+    if "import torch" in path.read_text():
+        pytest.importorskip("torch")
     run_script(
         path,
         monkeypatch,

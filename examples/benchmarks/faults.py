@@ -166,7 +166,7 @@ def main() -> None:
     parts = {each.__name__: each for each in (clean, faulty, unmodelled)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*parts, "measured"])
-    parser.add_argument("--seed", type=int, default=7000, help="the first of 340")
+    parser.add_argument("--seed", type=int, default=9000, help="the first of 340")
     parser.add_argument("--scores", type=Path, default=Path("scores"))
     parser.add_argument("--peer", type=Path, default=Path("peer"))
     parser.add_argument("--as-peer", action="store_true", help="score only the default")

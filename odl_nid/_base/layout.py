@@ -1,9 +1,12 @@
 """ODL elements as flat NumPy arrays. Hot loops use these, since element arithmetic is slow."""
 
+from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import odl
+from odl.backends.arrays.npy_tensors import NumpyTensorSpace
 
 from odl_nid._base.validate import Array
 from odl_nid._base.vectors import add_up, dot
@@ -37,10 +40,11 @@ class Layout:
     """How one space's elements map to flat arrays, and the space's inner product on those.
 
     ``weights`` is a float, or a flat array where cells differ in weight. A complex space has two
-    real channels: the real parts, and then the imaginary ones.
+    real channels: the real parts, and then the imaginary ones. The elements of a PyTorch space
+    share their memory with the arrays.
     """
 
-    is_complex = False
+    is_complex = is_torch = False
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -51,6 +55,7 @@ class Layout:
         if isinstance(space, odl.ProductSpace):
             self.parts = [Layout(part) for part in space]
             self.is_complex = self.parts[0].is_complex
+            self.is_torch = any(part.is_torch for part in self.parts)
             self.size: int = sum(part.size for part in self.parts)
             self.dtype = np.result_type(*(part.dtype for part in self.parts))
             same = len({part.shape for part in self.parts}) == 1
@@ -66,12 +71,8 @@ class Layout:
             return
         if not hasattr(space, "shape") or not hasattr(space, "dtype"):
             raise TypeError(f"expected an ODL space such as odl.uniform_discr(...), got {space!r}")
-        if getattr(space, "impl", "numpy") != "numpy":
-            raise TypeError(
-                f"the space holds {space.impl} arrays, but odl_nid computes on NumPy's; make it "
-                'with impl="numpy", and wrap a PyTorch model in an odl.Operator that converts, or '
-                "in an object with shape, matvec and rmatvec"
-            )
+        self.is_torch = getattr(space, "impl", "numpy") != "numpy"
+        space = on_numpy(space)
         self.shape = tuple(int(count) for count in space.shape)
         self.size = int(space.size)
         self.dtype = np.dtype(space.dtype)
@@ -89,13 +90,35 @@ class Layout:
         """Whether all cells weigh the same."""
         return isinstance(self.weights, float)
 
+    def leaves(self) -> list["Layout"]:
+        """Return the parts that are no products, in their order."""
+        return [leaf for part in self.parts for leaf in part.leaves()] or [self]
+
+    def is_imaginary(self) -> Array:
+        """Tell for each entry of a flat array whether it is an imaginary part."""
+        halves = [
+            np.repeat([False, e.is_complex], -(-e.size // 2))[: e.size] for e in self.leaves()
+        ]
+        return np.concatenate(halves)
+
+    def split(self, values: Array) -> list[Array]:
+        """Return a view of a flat array for each part."""
+        return [values.reshape(-1)[place] for place in self.places]
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each part lies in a flat array."""
+        ends = list(accumulate(part.size for part in self.parts))
+        return [slice(end - part.size, end) for end, part in zip(ends, self.parts)]
+
     def flat(self, element: Element) -> Array:
         """Return the element's values, without a copy where possible."""
         if self.parts:
             return np.concatenate([part.flat(x) for part, x in zip(self.parts, element.parts)])
         if self.is_complex:
-            return np.stack([element.data.real, element.data.imag]).reshape(-1)
-        return np.ascontiguousarray(element.data).reshape(-1)
+            return np.stack([(values := to_numpy(element)).real, values.imag]).reshape(-1)
+        values = to_numpy(element) if self.is_torch else element.data
+        return np.ascontiguousarray(values).reshape(-1)
 
     def array(self, element: Element) -> Array:
         """Like `flat`, in the space's shape."""
@@ -104,18 +127,25 @@ class Layout:
     def element(self, values: Array) -> Element:
         """Return an element that holds ``values``, without a copy where possible."""
         if self.parts:
-            pieces = np.split(values.reshape(-1), np.cumsum([p.size for p in self.parts[:-1]]))
+            pieces = self.split(values)
             return self.space.element([p.element(piece) for p, piece in zip(self.parts, pieces)])
         array, space = np.ascontiguousarray(values, self.dtype).reshape(self.shape), self.space
         if self.is_complex:
-            return space.element((array[0] + 1j * array[1]).astype(space.dtype))
+            array = (array[0] + 1j * array[1]).astype(np.result_type(self.dtype, np.complex64))
+        if self.is_torch:
+            writable = np.require(array, requirements="W")
+            return space.element(space.array_namespace.from_dlpack(writable), copy=False)
         if type(space) is odl.DiscretizedSpace:
             # ODL's own checks would cost a tenth of a small problem's iteration.
             return space.element_type(space, space.tspace.element_type(space.tspace, array))
+        if type(space) is NumpyTensorSpace and array.flags.writeable:
+            return space.element_type(space, array)
         return space.element(array)
 
     def read(self, name: str, given: Any, copy: bool = True) -> Array:
         """Return a user's element or array as a flat one, after checking its shape."""
+        if self.parts and isinstance(given, list | tuple) and len(given) == len(self.parts):
+            return np.concatenate([part.read(name, each) for part, each in zip(self.parts, given)])
         values = to_numpy(given)
         if self.is_complex and values.dtype.kind in "biufc" and values.shape != self.shape:
             values = np.stack([values.real, values.imag], axis=min(len(self.parts), 1))
@@ -141,29 +171,57 @@ class Layout:
         return self.inner(values, values) ** 0.5
 
 
+def on_numpy(space: Space) -> Space:
+    """Return the NumPy space that is like ``space``."""
+    if isinstance(space, odl.ProductSpace):
+        parts = [on_numpy(part) for part in space]
+        if all(new is old for new, old in zip(parts, space)):
+            return space
+        return odl.ProductSpace(*parts, weighting=_constant_or_array(space.weighting))
+    if getattr(space, "impl", "numpy") == "numpy":
+        return space
+    _require_cpu(space.device)
+    return space.to_impl("numpy")
+
+
+def _require_cpu(device: Any) -> None:
+    if str(device) != "cpu":
+        raise TypeError(
+            f"odl_nid computes on the CPU, but these values are on the device {str(device)!r}; "
+            'make the space with device="cpu", or move the tensor there'
+        )
+
+
 def to_numpy(given: Any) -> Array:
-    """Return an ODL element, or anything array-like, as a NumPy array."""
+    """Return an ODL element, a tensor, or anything array-like, as a NumPy array."""
     if isinstance(getattr(given, "space", None), odl.ProductSpace):
-        if (layout := Layout(given.space)).is_complex:
+        if (layout := Layout(given.space)).is_complex and len(layout.shape) > 1:
             return np.stack([to_numpy(part) for part in given.parts])
         return layout.array(given)
-    return given.data if hasattr(given, "space") else np.asarray(given)
+    values = given.data if hasattr(given, "space") else given
+    if hasattr(values, "detach"):
+        _require_cpu(values.device)
+        return values.detach().resolve_conj().resolve_neg().numpy()
+    return np.asarray(values)
 
 
 def grid_of(space: Space) -> Space:
-    """Return the real grid that all channels of ``space`` share."""
+    """Return the real NumPy grid that all channels of ``space`` share."""
     if not isinstance(space, odl.ProductSpace):
-        return space.real_space if getattr(space, "is_complex", False) else space
-    if not space.is_power_space or isinstance(space[0], odl.ProductSpace):
+        return on_numpy(space.real_space if getattr(space, "is_complex", False) else space)
+    first, *others = (
+        grid_of(part) for part in (space.spaces[:1] if space.is_power_space else space)
+    )
+    if any(other != first for other in others):
         raise ValueError(f"all channels must lie on one grid, as in space ** 3; got {space!r}")
-    return grid_of(space[0])
+    return first
 
 
 def cell_sides(space: Space) -> Array:
-    """Return the cell lengths of a 1-D, 2-D or 3-D grid. Plain arrays have unit cells."""
+    """Return the cell lengths of a grid of up to four axes. Plain arrays have unit cells."""
     grid = grid_of(space)
-    if not 1 <= grid.ndim <= 3:
-        raise ValueError(f"the grid must have 1, 2 or 3 dimensions, got {grid.ndim}")
+    if not 1 <= grid.ndim <= 4:
+        raise ValueError(f"the grid must have 1 to 4 dimensions, got {grid.ndim}")
     if not isinstance(grid, odl.DiscretizedSpace):
         return np.ones(grid.ndim)
     if not grid.is_uniform:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,12 @@ from odl_nid.operators.gradient import smooth
 # Signs of the differences along each axis, by stencil name and dimension. In 3-D, four alternate
 # corners of the cube already favour no direction along any axis or face diagonal.
 STENCILS: dict[str, dict[int, Stencils]] = {
-    "forward": {ndim: ((1,) * ndim,) for ndim in (1, 2, 3)},
+    "forward": {ndim: ((1,) * ndim,) for ndim in (1, 2, 3, 4)},
     "symmetric": {
         1: ((1,), (-1,)),
         2: ((1, 1), (1, -1), (-1, 1), (-1, -1)),
         3: ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)),
+        4: tuple(signs for signs in product((1, -1), repeat=4) if np.prod(signs) == 1),
     },
 }
 _WORTH_A_TABLE = 1 << 12
@@ -42,9 +44,10 @@ class Part(NamedTuple):
 class Diffusion:
     """A sum of parts on one space."""
 
-    def __init__(self, layout: Layout, parts: Iterable[Part]) -> None:
-        self.layout = layout
-        sides, grid = cell_sides(layout.space), Layout(grid_of(layout.space))
+    def __init__(self, layout: Layout, parts: Iterable[Part], sides: Array | None = None) -> None:
+        """``sides`` are what the differences are divided by, if not the cells' own."""
+        self.layout, grid = layout, Layout(grid_of(layout.space))
+        sides = cell_sides(layout.space) if sides is None else sides
         self.view = Arrangement(grid.shape, sides, thin=WIDTH + 1)
         self.volume = grid.weights if grid.uniform else 1.0
         cell_weights = None if grid.uniform else self.view.enter(grid.weights)[0]

@@ -10,6 +10,7 @@ import odl
 from odl_nid._base.layout import Layout, Space, cell_sides, grid_of
 from odl_nid._base.validate import Array, nonnegative, one_of
 from odl_nid.functionals._kernels.penalty_table import Sampled
+from odl_nid.functionals.analysis import Analysis, SumOfForms
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
 from odl_nid.functionals.diffusion import STENCILS, Diffusion, Part
 from odl_nid.functionals.dual import DualProximal
@@ -35,14 +36,27 @@ def _field(shape: tuple[int, ...], x: Array, **how: Any) -> Array:
     return differences(x.reshape(-1, *shape), **how)
 
 
+def _check_operator(operator: Any, space: Space) -> None:
+    if not isinstance(operator, odl.Operator) or not operator.is_linear:
+        raise TypeError(f"operator must be a linear ODL operator, got {operator!r}")
+    if operator.domain != space:
+        raise ValueError(f"the operator acts on {operator.domain!r}, not on {space!r}")
+
+
+def _checked_axes(weights: Any, axes: int) -> tuple[float, ...]:
+    if np.shape(weights) != (axes,):
+        raise ValueError(f"the grid has {axes} axes, but axis_weights is {weights!r}")
+    return tuple(nonnegative("each of axis_weights", each) for each in weights)
+
+
 class NID(ArrayFunctional):
     """Nonlinear isotropic diffusion: Σ_k (γ_k/2) ∫ p_k(\\|∇_σk f\\|²) dx.
 
     Parameters
     ----------
     space : odl.DiscretizedSpace or odl.ProductSpace
-        A uniform grid of one to three dimensions. On ``grid ** n`` the n channels share one
-        gradient magnitude, and so their edges.
+        A uniform grid of one to four dimensions. On ``grid ** n`` the n channels share one
+        gradient magnitude, and so their edges. With an ``operator``, any space.
     penalty : Penalty, or a list of them
     weight : float, or one per penalty
         γ_k.
@@ -50,6 +64,13 @@ class NID(ArrayFunctional):
         σ_k, a length. Smoothing hides cell-scale noise from a term, so keep one with σ = 0.
     stencil : {"forward", "symmetric"}
         Forward differences, or the mean over one-sided stencils, which favours no diagonal.
+    axis_weights : sequence of float, optional
+        Multiplies the derivative along each axis. It sets what a step in time or energy counts for
+        beside one in space, and zero leaves an axis out.
+    operator : odl.Operator, optional
+        A linear W on ``space``, to take the place of ∇_σ. If the parts of its range have one
+        shape, they share one magnitude in each cell, as a gradient's components do. Otherwise each
+        part is penalised on its own.
 
     Examples
     --------
@@ -59,6 +80,10 @@ class NID(ArrayFunctional):
     0.6931
     """
 
+    # For pickles that hold neither.
+    _operator: odl.Operator | None = None
+    _axis_weights: tuple[float, ...] | None = None
+
     def __init__(
         self,
         space: Space,
@@ -67,6 +92,8 @@ class NID(ArrayFunctional):
         sigma: float | Sequence[float] = 0.0,
         *,
         stencil: str = "forward",
+        axis_weights: Sequence[float] | None = None,
+        operator: odl.Operator | None = None,
     ) -> None:
         penalties = list(penalty) if isinstance(penalty, Sequence) else [penalty]
         if not penalties or not all(isinstance(each, Penalty) for each in penalties):
@@ -79,11 +106,21 @@ class NID(ArrayFunctional):
         self._parts = tuple(
             Part(Sampled(each), w, s, stencil) for each, w, s in zip(penalties, weights, sigmas)
         )
-        layout = Layout(space)
-        # ‖∇_σ‖² is at most Σ 4/h² where all cells weigh the same.
-        bound = float(np.sum(4 / cell_sides(space) ** 2)) if layout.uniform else np.nan
-        if layout.parts:
-            bound *= layout.parts[0].weights / layout.weights if layout.uniform else 1
+        layout, bound = Layout(space), np.nan
+        if operator is not None:
+            _check_operator(operator, space)
+            if any(sigmas) or stencil != "forward" or axis_weights is not None:
+                raise ValueError(
+                    "sigma, stencil and axis_weights shape the gradient, which the operator "
+                    "replaces; build them into it"
+                )
+            self._operator = operator
+        else:
+            if axis_weights is not None:
+                self._axis_weights = _checked_axes(axis_weights, len(cell_sides(space)))
+            sides = self._sides(space)
+            if layout.uniform:  # ‖∇_σ‖² is at most Σ 4/h² where all cells weigh the same.
+                bound = float(np.sum(4 / sides**2)) * layout.leaves()[0].weights / layout.weights
         super().__init__(
             space, bound * sum(w * p.flux_lipschitz for p, w in zip(penalties, weights) if w)
         )
@@ -139,11 +176,27 @@ class NID(ArrayFunctional):
             "weight": self.weights,
             "sigma": self.sigmas,
             "stencil": self._parts[0].stencil,
+            "axis_weights": self._axis_weights,
+            "operator": self._operator,
         }
 
+    def _sides(self, space: Space) -> Array:
+        """Return what the differences along each axis are divided by."""
+        with np.errstate(divide="ignore"):
+            return cell_sides(space) / np.array(self._axis_weights or 1.0)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is made of the gradient alone, on a grid that the kernels take."""
+        return self._operator is None and not self._axis_weights and grid_of(self.domain).ndim < 4
+
     @cached_property
-    def _diffusion(self) -> Diffusion:
-        return Diffusion(self._layout, self._parts)
+    def _diffusion(self) -> Any:
+        if self._operator is not None:
+            return Analysis(self._operator, self._parts)
+        if grid_of(self.domain).ndim == 4:
+            return SumOfForms(self._layout, list(self._forms()), self._sides(self.domain))
+        return Diffusion(self._layout, self._parts, self._sides(self.domain))
 
     def _evaluate(self, x: Array) -> Evaluation:
         return self._diffusion(x)
@@ -155,7 +208,10 @@ class NID(ArrayFunctional):
         return self._diffusion(x, gradient_only=True).gradient
 
     def _forms(self) -> Iterator[Form]:
-        grid, sides = Layout(grid_of(self.domain)), cell_sides(self.domain)
+        if self._operator is not None:
+            yield from self._diffusion.forms()
+            return
+        grid, sides = Layout(grid_of(self.domain)), self._sides(self.domain)
         volumes = np.broadcast_to(grid.weights, grid.size).reshape(grid.shape)
         for part in self._parts:
             for signs in (stencils := STENCILS[part.stencil][len(sides)]):
@@ -169,8 +225,10 @@ class NID(ArrayFunctional):
 
     def _squared_norm(self) -> float:
         """Return a bound on ‖∇_σ‖²."""
+        if self._operator is not None:
+            return self._diffusion.squared_norm
         volumes = Layout(grid_of(self.domain)).weights
-        bound = np.sum(4 / cell_sides(self.domain) ** 2)
+        bound = np.sum(4 / self._sides(self.domain) ** 2)
         return float(bound * np.max(volumes) / np.min(self._layout.weights))
 
     def _concavity(self) -> float:
@@ -179,6 +237,8 @@ class NID(ArrayFunctional):
 
     def _proximal(self, step: float, tol: float | None = None) -> odl.Operator:
         plain, (part, *others) = super()._proximal(step, tol), self._parts
+        if not self._is_plain:
+            return plain
         is_tv = type(part.sampled.penalty) is AcarVogel and not others and not part.sigma
         even = self._layout.uniform and self._layout.weights == Layout(grid_of(self.domain)).weights
         small = self._layout.size < _SMALL and self._layout.dtype == np.float64
@@ -188,9 +248,11 @@ class NID(ArrayFunctional):
         return plain
 
     def __repr__(self) -> str:
+        given = {"axis_weights": self._axis_weights, "operator": self._operator}
+        more = "".join(f", {name}={each!r}" for name, each in given.items() if each is not None)
         return (
             f"NID({self.domain!r}, {list(self.penalties)}, weight={list(self.weights)}, "
-            f"sigma={list(self.sigmas)}, stencil={self._parts[0].stencil!r})"
+            f"sigma={list(self.sigmas)}, stencil={self._parts[0].stencil!r}{more})"
         )
 
 
@@ -201,6 +263,20 @@ class TotalVariation(NID):
     """
 
     def __init__(
-        self, space: Space, weight: float = 1.0, epsilon: float = 0.01, *, stencil: str = "forward"
+        self,
+        space: Space,
+        weight: float = 1.0,
+        epsilon: float = 0.01,
+        *,
+        stencil: str = "forward",
+        axis_weights: Sequence[float] | None = None,
+        operator: odl.Operator | None = None,
     ) -> None:
-        super().__init__(space, AcarVogel(epsilon), weight, stencil=stencil)
+        super().__init__(
+            space,
+            AcarVogel(epsilon),
+            weight,
+            stencil=stencil,
+            axis_weights=axis_weights,
+            operator=operator,
+        )

@@ -55,7 +55,7 @@ def held_out_folds(problem: LinearProblem, parts: Array) -> list[Fold]:
     A signal in one dimension has few edges, each of which few samples see, so it gets every fold.
     """
     folds, known = [], int(np.count_nonzero(problem.weights))
-    most = PARTS if len(problem.domain.shape) == 1 + bool(problem.domain.parts) else MOST_FOLDS
+    most = PARTS if len(problem.domain.leaves()[0].space.shape) == 1 else MOST_FOLDS
     for k in range(min(-(-_ENOUGH_SAMPLES * PARTS // known), most)):
         places = np.flatnonzero((parts == k) & (problem.weights > 0))
         if not 0 < len(places) < known:

@@ -13,6 +13,7 @@ from odl_nid._base.layout import Layout, cell_sides, to_numpy
 from odl_nid._base.validate import Array
 from odl_nid._base.vectors import dot
 from odl_nid.solvers.bounds import Box, compact, read_bounds
+from odl_nid.solvers.chain import Chain, seen_parts
 
 
 def require_operator(operator: Any) -> None:
@@ -36,7 +37,12 @@ def read_weights(weights: Any, samples: Layout, copy: bool = True) -> Array:
     """Return a user's weights as a flat array, or ones."""
     if weights is None:
         return np.ones(samples.size, samples.dtype)
-    values = _for_all_channels(to_numpy(weights), samples.shape, bool(samples.parts))
+    if samples.is_complex:  # A sample's weight holds for its real and its imaginary part.
+        shape = (len(samples.parts),) * bool(samples.parts) + samples.leaves()[0].shape[1:]
+        values = _for_all_channels(to_numpy(weights), shape, bool(samples.parts))
+        values = values * (1 + 1j) if values.shape == shape else values
+    else:
+        values = _for_all_channels(to_numpy(weights), samples.shape, bool(samples.parts))
     values = samples.read("weights", values, copy)
     if not np.isfinite(values).all():
         raise ValueError("the weights hold values that are NaN or infinite")
@@ -127,10 +133,24 @@ class LinearProblem:
         return float(cell_sides(self.operator.domain).min())
 
     def within(self, low: float, high: float) -> "LinearProblem":
-        """Return the problem with its bounds narrowed, as far as they allow."""
+        """Narrow the bounds as far as they allow, in the parts that the operator sees."""
         real = self.domain.dtype.type
         low, high = (np.clip(real(each), self.low, self.high) for each in (low, high))
+        if self.domain.parts and not (seen := self.seen_cells).all():
+            return replace(
+                self,
+                low=compact(np.where(seen, low, self.low)),
+                high=compact(np.where(seen, high, self.high)),
+            )
         return replace(self, low=low, high=high)
+
+    @cached_property
+    def seen_cells(self) -> Array:
+        """False in the parts of a product space that no sample depends on, such as TGV's field."""
+        if not self.domain.parts or type(self.operator) is odl.IdentityOperator:
+            return np.broadcast_to(True, self.domain.size)
+        linear = self.operator.derivative(self.operator.domain.one())
+        return seen_parts(Chain((linear,), self.domain))
 
     def moved_to(self, operator: odl.Operator, move: Callable[[Array], Array]) -> "LinearProblem":
         """Return the problem on another grid. ``move`` takes an image there."""
@@ -174,7 +194,10 @@ class LinearProblem:
         """Return ½ Σ weights·(Ax − data)², in the range's inner product."""
         squares = odl.functionals.L2NormSquared(self.operator.range)
         if not np.all(self.weights == 1):
-            squares = squares * self.samples.element(np.sqrt(self.weights))
+            roots = np.sqrt(self.weights)
+            if self.samples.is_complex:
+                roots[self.samples.is_imaginary()] = 0
+            squares = squares * self.samples.element(roots)
         return 0.5 * squares.translated(self.samples.element(self.data)) * self.operator
 
     def bounds(self) -> tuple[Array, Array]:

@@ -10,22 +10,45 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 
+_STEP = 1e-4  # of s², for differences
+_OCTAVES = 8  # that p must be straight for
+
 
 class Penalty(ABC):
     """A curve p(s²) of the gradient magnitude s, with p(0) = 0.
 
-    A subclass defines `value` and `diffusivity`. Both act on each entry of an array of squared
-    magnitudes on its own, and leave that array unchanged. A penalty must not change once it is in
-    use, so make it a frozen dataclass.
+    A subclass defines `value`, and `diffusivity` if it has a formula for it. Both act on each entry
+    of an array of squared magnitudes on its own, and leave that array unchanged. A penalty must not
+    change once it is in use, so make it a frozen dataclass.
     """
 
     @abstractmethod
     def value(self, s2: Array) -> Array:
         """Return p(s²)."""
 
-    @abstractmethod
     def diffusivity(self, s2: Array) -> Array:
-        """Return φ(s²), the derivative of `value` with respect to s²."""
+        """Return φ(s²), the derivative of `value` with respect to s². By default, numerically."""
+        s2 = np.asarray(s2, dtype=float)
+        step = _STEP * np.maximum(s2, self._straight_up_to)
+        here, near, far = (self.value(s2 + k * step) for k in range(3))
+        rise = 4 * (near - here) - (far - here)
+        is_rounding = np.abs(rise) < 16 * np.finfo(float).eps * np.abs(here)
+        return np.where(is_rounding, 0.0, rise / (2 * step))
+
+    @cached_property
+    def _straight_up_to(self) -> float:
+        """The s² up to which p is a straight line. Far below it, a formula may be all rounding."""
+        s2 = np.exp2(np.arange(-100.0, 100))
+        with np.errstate(all="ignore"):
+            values = self.value(s2) - self.value(np.zeros(1))
+            is_straight = np.abs(values[1:] / values[:-1] - 2) < 0.02
+        runs = np.flatnonzero(np.convolve(is_straight, np.ones(_OCTAVES), "valid") == _OCTAVES)
+        if not runs.size:
+            raise ValueError(
+                "a penalty must grow like s2 near zero, or its diffusivity there is zero or "
+                "infinite; round it off, as in sqrt(epsilon + s2)"
+            )
+        return float(s2[runs[0] + np.argmin(np.append(is_straight[runs[0] :], False))])
 
     def flux(self, s: Array) -> Array:
         """Return ψ(s) = s·φ(s²). Edges smooth where it rises and sharpen where it falls."""
@@ -43,6 +66,21 @@ class Penalty(ABC):
         if not callable(diffusivity):
             raise TypeError(f"diffusivity must be a function of s2, got {diffusivity!r}")
         return _Integrated(diffusivity)
+
+    @staticmethod
+    def from_value(value: Callable[[Array], Array]) -> "Penalty":
+        """Return the penalty with the given p(s²), less p(0). It is differentiated numerically."""
+        if not callable(value):
+            raise TypeError(f"value must be a function of s2, got {value!r}")
+        return _Differentiated(value)
+
+
+@dataclass(frozen=True)
+class _Differentiated(Penalty):
+    function: Callable[[Array], Array]
+
+    def value(self, s2: Array) -> Array:
+        return self.function(np.asarray(s2, dtype=float)) - self.function(np.zeros(1))[0]
 
 
 @dataclass(frozen=True)

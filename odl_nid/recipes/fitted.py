@@ -20,6 +20,7 @@ GUIDED_START = {"edge_weight": 2.1, "edge_jump": 0.02, "reach": 3.0, "rounds": 3
 # Below these, noise grows into speckles at small pores. Set on porous rods, foams and ellipsoids.
 GUIDED_LEAST_IN_VOLUME = {"edge_weight": 3.0, "edge_jump": 0.08}
 OWN_WEIGHT, OWN_JUMPS = 1.5, (0.02, 0.003, 0.1)  # operators.py
+TOLL_ON_LESS_WEIGHT = 0.1  # of the held-out error, for each octave
 GUIDED_ON_FINE_GRID = 1.3  # times that weight
 
 # textured.py, on other images than it scores: the bank's scale and weight, and guided TV's share.
@@ -55,6 +56,9 @@ START_BLUR = 1.2  # times the blur that is best for the filtered back projection
 # contrast, or of its way from the start image.
 SETTLED_OF_CONTRAST = 5e-5
 SETTLED_OF_WAY = {"trial": 0.04, "large": 0.025, "small": 0.008}
+# Data count as exact if TV moves a cell by less than this share of the contrast. The tolerances
+# then shrink in proportion, down to the second number.
+EXACT_DATA, FINEST = 2e-3, 0.01
 # The iterations of a first solve that converges quickly, and of one whose trials need them all.
 QUICK_PACE, SLOW_PACE = 25, 80
 EFFORT = {"large": 0.5, "small": 1.5}
@@ -67,7 +71,7 @@ GENERAL_PATIENCE = 2  # operators.py
 # image.
 TINY_PROBLEM = 1.4
 FINE_PATIENCE = 2
-WINDOW_CELLS = {1: 128**2, 2: 128**2, 3: 64**2}  # per slice, for each of the windows
+WINDOW_CELLS = {1: 128**2, 2: 128**2, 3: 64**2, 4: 64**2}  # per slice, for each of the windows
 WINDOWS = 3
 
 # htc.py: offsets in measured air favour negative values slightly, and real ones do so by far.

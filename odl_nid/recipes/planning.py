@@ -194,6 +194,9 @@ def make_plan(
     The measurement comes back with its noise model. A ``hurried`` search spends next to nothing on
     the whole of a large image. ``whole_cells`` is the size of a volume that this is a sample of.
     """
+    if request.noise_level:
+        known = replace(measurement.given, noise_level=request.noise_level)
+        measurement = replace(measurement, given=known)
     if earlier := request.earlier_plan:
         earlier = replace(earlier, nonnegative=earlier.nonnegative and sign_is_open)
         measurement = with_stored_noise(measurement, earlier, request.noise)
@@ -294,6 +297,7 @@ def notes_on(measurement: Measurement, plan: Plan, request: Request) -> tuple[No
     how = "as given" if request.noise != "auto" else "found from the residuals"
     how = "from the choices" if request.choices else how
     noise = "white and Gaussian" if measurement.noise == WHITE else measurement.noise
+    noise = f"{noise}, of deviation {request.noise_level:g}" if request.noise_level else noise
     notes = [*measurement.notes]
     if plan.family != FILTERED or request.noise != "auto":
         notes.append(Note("noise", f"{noise}, {how}", "noise"))

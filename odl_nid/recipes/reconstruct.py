@@ -27,6 +27,7 @@ from odl_nid.operators.channels import Joined, real_form
 from odl_nid.operators.foreign import MatrixProduct, is_matrix
 from odl_nid.operators.resample import Crop
 from odl_nid.penalties.base import Penalty
+from odl_nid.recipes.balance import balanced, noise_levels
 from odl_nid.recipes.choosing.calibration import labels_of
 from odl_nid.recipes.choosing.leftover import lost_detail
 from odl_nid.recipes.choosing.verdict import dense_rings
@@ -149,7 +150,7 @@ def reconstruct(
     beam_hardening: str | BeamHardening | None = None,
     choices: Choices | None = None,
     progress: bool = False,
-    noise: str | NoiseModel = "auto",
+    noise: str | float | NoiseModel = "auto",
     effects: Any = None,
     shape: int | Sequence[int] | None = None,
     pipeline: Pipeline | PathLike | None = None,
@@ -159,7 +160,7 @@ def reconstruct(
     Parameters
     ----------
     operator : odl.Operator, matrix or Scan
-        An operator acts on a uniform grid or on channels of one, real or complex. It is linear
+        An operator acts on a uniform grid or on products of one, real or complex. It is linear
         with an adjoint, affine, or nonlinear with a ``derivative``. A matrix is NumPy's, SciPy's,
         or anything with ``shape``, ``matvec`` and ``rmatvec``. A `Scan` brings its data, weights
         and support.
@@ -176,7 +177,9 @@ def reconstruct(
     materials : int, optional
         Estimate this many levels, air included.
     bounds : (lower, upper), optional
-        By default x ≥ 0, unless the data speak against it. ``(None, None)`` is no bound.
+        By default x ≥ 0, unless the data speak against it. ``(None, None)`` is no bound. The
+        default leaves out a part of the domain that the operator does not see. A list may hold
+        one pair for each part.
     weights : array, optional
         Each sample's inverse noise variance, up to a factor. Zero masks a sample.
     support : array, optional
@@ -188,9 +191,9 @@ def reconstruct(
         suit like scans: the same geometry, dose and kind of object. ``strength`` multiplies them.
     progress : bool
         Show a progress bar.
-    noise : str or NoiseModel
+    noise : str, float or NoiseModel
         ``auto`` finds the model from the residuals. A model of `odl_nid.noise`, or its name in
-        lower case, sets it.
+        lower case, sets it. A number is the known standard deviation of white noise, at weight 1.
     effects : str, or list of Effect and str, optional
         What the instrument does, to be fitted with the image. An `Effect` or its name forces it,
         ``"auto"`` tries the others, ``"no-rings"`` tries all but that one, and ``"none"`` none. The
@@ -228,22 +231,20 @@ def reconstruct(
     elif shape is not None:
         raise ValueError("shape is for a matrix; an ODL operator's domain has its own")
     require_operator(operator)
-    space, crop = operator.domain, None
+    space, samples = operator.domain, operator.range
     if not isinstance(method, str):
         check_own(method, space)
     if Layout(space).is_complex and bounds is None:
         bounds = None, None
-    operator, data = real_form(operator, data)
-    affine = as_affine(operator)
-    if affine and _is_whole_picture(affine.core, data):
-        if np.ndim(affine.gain) or np.ndim(affine.shift):
-            raise ValueError(f"the data must have the operator's shape, {operator.range.shape}")
-        blur, crop, bounds, support = _beyond_the_border(affine.core, bounds, support)
-        operator = affine.gain * blur
-    to_user = crop or odl.IdentityOperator(operator.domain)
-    if Layout(space).is_complex:
-        read_bounds(bounds, Layout(space))
-        to_user = Joined(space) * to_user
+    plain = _in_plain_form(operator, data, weights, bounds, support)
+    operator, data, weights, bounds, support, to_user = plain
+    is_open = noise == "auto" and not Layout(space).is_complex
+    if is_open and (shares := noise_levels(operator, data, weights)):
+        may_scale = (
+            bounds is None and not (levels or materials) and not isinstance(method, Functional)
+        )
+        operator, weights, scaling, note = balanced(operator, weights, shares, may_scale)
+        to_user, remarks = to_user * scaling, (*remarks, note)
     family = method if isinstance(method, str) else Own(method, to_user)
     request = Request(
         family, strength, levels, materials, beam_hardening, choices, noise, wishes, given
@@ -257,7 +258,7 @@ def reconstruct(
     with shown.task("reconstructing", usual_iterations(plan)):
         state = solve(measurement, plan, shown)
     to_output = output_map(measurement.given, plan)
-    to_output = to_output if to_user.domain == space else to_user * to_output
+    to_output = to_output if type(to_user) is odl.IdentityOperator else to_user * to_output
     if scan:
         done = scan._pipeline(found, plan.choices())
     else:
@@ -268,6 +269,8 @@ def reconstruct(
         )
     notes = *notes_of(found), *remarks, *left, *notes_on(measurement, plan, request)
     result = _outcome(measurement, state, plan, to_output)
+    if Layout(samples).is_torch and result.residual.space.size == samples.size:
+        result = replace(result, residual=Joined(samples)(result.residual))
     solved = as_solved(measurement, state)
     if text := dense_rings(found, solved, plan.noise):
         notes = *notes, warned("rings", text, "flats")
@@ -275,6 +278,38 @@ def reconstruct(
         notes = *notes, warned(lost.topic, lost.text, *lost.options)
     source = solved, plan, levels is not None
     return replace(result, notes=notes, effects=tuple(found), pipeline=done, _source=source)
+
+
+def _in_plain_form(
+    operator: odl.Operator, data: Any, weights: Any, bounds: Any, support: Any
+) -> tuple[odl.Operator, Any, Any, Any, Any, odl.Operator]:
+    """Return the arguments for real NumPy channels, and the map from those to the user's images."""
+    space, layout = operator.domain, Layout(operator.domain)
+    if len({leaf.space.shape for leaf in layout.leaves()}) > 1:
+        raise ValueError(
+            "the parts of the operator's domain lie on different grids; nid.tune chooses the "
+            "parameters of a functional on any space"
+        )
+    operator, data = real_form(operator, data)
+    if is_joined := operator.domain != space:
+        limits, shape = read_bounds(bounds, layout), Layout(operator.domain).shape
+        if layout.parts and not layout.is_complex and bounds is not None:
+            bounds = [each.reshape(shape) if np.ndim(each) else each for each in limits]
+    to_user = odl.IdentityOperator(operator.domain)
+    affine = as_affine(operator)
+    if affine and _is_whole_picture(affine.core, data):
+        if np.ndim(affine.gain) or np.ndim(affine.shift):
+            raise ValueError(f"the data must have the operator's shape, {operator.range.shape}")
+        blur, to_user, bounds, support = _beyond_the_border(affine.core, bounds, support)
+        operator = affine.gain * blur
+    return (
+        operator,
+        data,
+        weights,
+        bounds,
+        support,
+        Joined(space) * to_user if is_joined else to_user,
+    )
 
 
 def _is_whole_picture(operator: odl.Operator, data: Element) -> bool:

@@ -12,7 +12,7 @@ from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.response import Response
 from odl_nid.model.effects.wishes import EFFECTS, Wishes
 from odl_nid.model.noise.base import NoiseModel
-from odl_nid.model.noise.stored import NAMES as NOISE_NAMES, as_values
+from odl_nid.model.noise.stored import as_values, as_wish
 from odl_nid.recipes.families import FAMILIES
 from odl_nid.recipes.families.base import Family
 from odl_nid.recipes.pipeline import Pipeline
@@ -37,16 +37,16 @@ class Request:
     noise: Any = "auto"
     effects: Wishes = Wishes()
     pipeline: Pipeline | None = None
+    #: The standard deviation, if that was given as the noise.
+    noise_level: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Family):
             one_of("method", self.method, METHODS)
-        if isinstance(self.noise, type):
-            raise TypeError(
-                f"noise must be an instance, such as {self.noise.__name__}(), not the class"
-            )
-        if not isinstance(self.noise, NoiseModel):
-            one_of("noise", self.noise, NOISE_NAMES)
+        wish, level = as_wish(self.noise)
+        if level:
+            object.__setattr__(self, "noise", wish)
+            object.__setattr__(self, "noise_level", level)
         positive("strength", self.strength)
         if self.levels is not None:
             if self.materials is not None:
@@ -108,9 +108,10 @@ class Request:
         """Return the request as plain values."""
         method = self.method if isinstance(self.method, str) else self.method.description
         hardening = self.beam_hardening
-        return vars(self) | {
+        values = {name: value for name, value in vars(self).items() if name != "noise_level"}
+        return values | {
             "method": method,
-            "noise": str(self.noise),
+            "noise": str(self.noise_level or self.noise),
             "effects": str(self.effects),
             "given_effects": self.effects.digest(),
             "pipeline": self.pipeline and self.pipeline._digest(),

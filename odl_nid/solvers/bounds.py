@@ -84,8 +84,44 @@ def compact(bound: Any) -> Any:
     return bound.flat[0] if np.all(bound == bound.flat[0]) else bound
 
 
+def _for_each_part(bounds: Any, layout: Layout) -> list[Any] | None:
+    """Return one part's bounds after the other, if that is how they were given."""
+    count = len(layout.parts)
+    if not count or not isinstance(bounds, tuple | list):
+        return None
+
+    if any(_is_pair(each) for each in bounds):
+        if len(bounds) != count:
+            raise ValueError(f"the space has {count} parts, but there are {len(bounds)} bounds")
+        return list(bounds)
+    if len(bounds) == 2 and any(isinstance(e, list) and len(e) == count for e in bounds):
+        sides = [e if isinstance(e, list) else _in_parts(e, layout) for e in bounds]
+        return list(zip(*sides, strict=True))
+    return None
+
+
+def _is_pair(given: Any) -> bool:
+    """A tuple of two images is one bound on two channels, and no pair."""
+    is_two = isinstance(given, tuple) and len(given) == 2
+    return is_two and any(each is None or np.isscalar(each) for each in given)
+
+
+def _in_parts(bound: Any, layout: Layout) -> list[Any]:
+    if bound is None or np.isscalar(bound):
+        return [bound] * len(layout.parts)
+    pieces = layout.split(layout.read("a bound", bound))
+    return [piece.reshape(part.shape) for piece, part in zip(pieces, layout.parts)]
+
+
 def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     """Return (lower, upper) from numbers, images or None. Each is a number or a flat array."""
+    if each := _for_each_part(bounds, layout):
+        sides = zip(*(read_bounds(given, part) for given, part in zip(each, layout.parts)))
+        low, high = (
+            np.concatenate([np.broadcast_to(e, part.size) for e, part in zip(side, layout.parts)])
+            for side in sides
+        )
+        return compact(low.astype(layout.dtype)), compact(high.astype(layout.dtype))
     if bounds is None:
         bounds = None, None
     if isinstance(bounds, IndicatorBox):
@@ -111,7 +147,10 @@ def is_bound(leaf: Leaf) -> bool:
 
 def bounds_in(objective: Functional, bounds: Any, layout: Layout) -> tuple[Any, Any]:
     """Like `read_bounds`, narrowed by the indicator terms of ``objective``."""
-    low, high = read_bounds(bounds, layout)
+    return narrowed(objective, *read_bounds(bounds, layout), layout)
+
+
+def narrowed(objective: Functional, low: Any, high: Any, layout: Layout) -> tuple[Any, Any]:
     for box, weight, (operators, gain, shift) in filter(
         is_bound, leaves(objective, 1.0, Argument())
     ):

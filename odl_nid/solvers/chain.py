@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from odl_nid._base.layout import Layout
 from odl_nid._base.validate import Array
+from odl_nid.operators.matrix import FlatOperator
 
 
 class Chain:
@@ -11,20 +14,23 @@ class Chain:
 
     def __init__(self, operators: tuple[Any, ...], source: Layout) -> None:
         self.operators, self.source = operators, source
-        self.target = Layout(operators[-1].range) if operators else source
-        self.adjoints = [operator.adjoint for operator in reversed(operators)]
+        self._links = [FlatOperator(each) for each in operators]
+        self.target = self._links[-1].target if operators else source
 
     def forward(self, x: Array) -> Array:
-        return self._apply(self.operators, x, self.source, self.target)
+        for link in self._links:
+            x = link.forward(x)
+        return x
 
     def back(self, y: Array) -> Array:
-        return self._apply(self.adjoints, y, self.target, self.source)
+        for link in reversed(self._links):
+            y = link.back(y)
+        return y
 
-    @staticmethod
-    def _apply(operators: Any, values: Array, source: Layout, target: Layout) -> Array:
-        if not operators:
-            return values
-        element = source.element(values)
-        for operator in operators:
-            element = operator(element)
-        return target.flat(element)
+
+def seen_parts(chain: Chain) -> Array:
+    """Tell for each cell whether the chain's result depends on the leaf that it lies in."""
+    probe = np.random.default_rng(0).standard_normal(chain.target.size, chain.target.dtype)
+    sizes = [leaf.size for leaf in chain.source.leaves()]
+    pieces = np.split(chain.back(probe), np.cumsum(sizes)[:-1])
+    return np.repeat([piece.any() for piece in pieces], sizes)

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from odl_nid._base.validate import Array
+from odl_nid._base.validate import Array, positive
 from odl_nid._base.vectors import add_multiple
 from odl_nid.solvers.bounds import Box
 from odl_nid.solvers.directions import QuasiNewton
 from odl_nid.solvers.objective import DIRECT, Key, Line, Objective, Point
 from odl_nid.solvers.result import Status, Step
-from odl_nid.solvers.searches import Armijo, Wolfe
+from odl_nid.solvers.searches import Ray, StepRule
 
 # Kept projections gather rounding in proportion to the way that they have come. Beyond this
 # multiple of their size, which only a start far from the solution reaches, they are made anew.
@@ -38,7 +38,7 @@ class Descent:
         self,
         objective: Objective,
         box: Box,
-        search: Armijo | Wolfe,
+        search: StepRule,
         memory: int,
         fixed_step: float | None = None,
     ) -> None:
@@ -122,7 +122,7 @@ class Descent:
         if way is None:
             way = self.box.descent(self.point.x, self.gradient)
         stiffness = self.objective.stiffness(self.point) if self.rule.pairs else None
-        way = self.rule.propose(way, stiffness)
+        way = self.rule.propose(way, stiffness, self.objective.seen)
         self.box.hold(self.point.x, self.gradient, way)
         if self.squares:
             self.point.pulls, self.point.outputs = {}, {}
@@ -144,18 +144,24 @@ class Descent:
                 line.evaluations, length, found = spent, self.layout.norm(way), None
                 if self.slope < 0:
                     shortest = min(0.1 * self.precision * self.size / length, 1)
-                    found = self.search(line, self.slope, shortest, longest)
+                    found = self._follow_rule(Ray(line, self.slope, shortest, longest))
                 if found is None or len(self.history) % 32 == 0:
                     self._watch_adjoint(line)
                 if found is not None:
                     self.travelled += found[0] * length
                     if self.rule.pairs.maxlen:
                         self.rule.learn_background(line.other_curvature(found[1], found[0]))
-                    return _Found(*found)
+                    return found
                 spent = line.evaluations
             if not remembers:
                 return None
             self.rule.pairs.clear()
+
+    def _follow_rule(self, ray: Ray) -> _Found | None:
+        if (length := self.search.step(ray)) is None:
+            return None
+        length = min(positive(f"the step of {self.search!r}", length), ray.longest)
+        return _Found(length, ray._point(length))
 
     def _watch_adjoint(self, line: Line) -> None:
         """Compare ⟨A*r, d⟩ with ⟨r, Ad⟩. Both sides are at hand, so this costs no projection."""

@@ -9,6 +9,8 @@ from odl_nid._base.layout import Layout
 from odl_nid._base.validate import Array
 from odl_nid._base.vectors import add_multiple, in_parts
 
+_SOFTEST = 1e-8  # of the background
+
 
 @kernel
 def _softened_square(values: Array, stiffness: Array, inverse: float) -> float:
@@ -42,14 +44,21 @@ class QuasiNewton:
         self.tau = 0.0
         self.background = 0.0
 
-    def propose(self, way: Array, stiffness: Array | None) -> Array:
-        """Turn ``way`` from the negative gradient into the proposed step, and return it."""
+    def propose(self, way: Array, stiffness: Array | None, seen: Array | None) -> Array:
+        """Turn ``way`` from the negative gradient into the proposed step, and return it.
+
+        Cells that are not ``seen`` by the other terms, such as TGV's field, have no background.
+        """
         shares = []
         for step, change, curvature in reversed(self.pairs):
             shares.append(self.layout.inner(step, way) / curvature)
             add_multiple(way, -shares[-1], change)
         if stiffness is None or self.background == 0 or not self.pairs:
             way *= self.tau
+        elif seen is not None:
+            _, change, curvature = self.pairs[-1]
+            softness = 1 / np.maximum(seen + stiffness / self.background, _SOFTEST)
+            way *= softness * (curvature / self.layout.inner(change, softness * change))
         else:
             _, change, curvature = self.pairs[-1]
             size = self._softened_size(change, stiffness)

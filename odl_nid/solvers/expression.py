@@ -11,6 +11,8 @@ from odl.functionals import Functional, functional as fun
 from odl_nid._base.layout import Layout
 from odl_nid.functionals.adaptive import Blend
 
+_ZERO = odl.functionals.ZeroFunctional
+
 
 class Argument(NamedTuple):
     """The affine map x → gain·(operators applied in turn to x) − shift, on flat arrays."""
@@ -61,6 +63,16 @@ def _is_complex(space: Any) -> bool:
     return isinstance(getattr(space, "field", None), odl.ComplexNumbers)
 
 
+def _gain(vector: Any) -> Any:
+    """Return what a vector multiplies each real number by, or None if it mixes them."""
+    layout = Layout(vector.space)
+    values = layout.flat(vector)
+    if not layout.is_complex:
+        return values
+    is_imaginary = layout.is_imaginary()
+    return None if values[is_imaginary].any() else values + layout.flat(1j * vector)
+
+
 def _has_layout(space: Any) -> bool:
     try:
         Layout(space)
@@ -89,13 +101,21 @@ def leaves(functional: Functional, weight: float, argument: Argument) -> Iterato
         yield from leaves(
             functional.functional, weight, argument.scaled(float(functional.scalar.real))
         )
-    elif kind is fun.FunctionalRightVectorMult and not _is_complex(functional.domain):
-        vector = Layout(functional.domain).flat(functional.vector)
-        yield from leaves(functional.functional, weight, argument.scaled(vector))
+    elif kind is fun.FunctionalRightVectorMult and (gain := _gain(functional.vector)) is not None:
+        yield from leaves(functional.functional, weight, argument.scaled(gain))
     elif kind is fun.FunctionalTranslation:
         vector = Layout(functional.domain).flat(functional.translation)
         yield from leaves(functional.functional, weight, argument.shifted(vector))
     elif kind is fun.FunctionalComp and (inner := argument.through(functional.right)) is not None:
         yield from leaves(functional.left, weight, inner)
-    elif kind is not odl.functionals.ZeroFunctional:
+    elif kind is fun.BregmanDistance:
+        constant = functional.subgrad.inner(functional.point)
+        constant -= functional.functional(functional.point)
+        parts = functional.functional, 0, -functional.subgrad, constant
+        yield from leaves(fun.FunctionalQuadraticPerturb(*parts), weight, argument)
+    elif kind is fun.FunctionalQuadraticPerturb and type(functional.functional) is not _ZERO:
+        rest = functional.quadratic_coeff, functional.linear_term, functional.constant
+        yield from leaves(functional.functional, weight, argument)
+        yield Leaf(kind(_ZERO(functional.domain), *rest), weight, argument)
+    elif kind is not _ZERO:
         yield Leaf(functional, weight, argument)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from odl_nid._base.vectors import moved
 from odl_nid.functionals.base import Evaluation
 from odl_nid.functionals.scheduled import ScheduledFunctional, at_iteration
 from odl_nid.solvers.bounds import is_bound
-from odl_nid.solvers.chain import Chain
+from odl_nid.solvers.chain import Chain, seen_parts
 from odl_nid.solvers.expression import Argument, Leaf, leaves
 from odl_nid.solvers.least_squares import LeastSquares
 from odl_nid.solvers.terms import Squares, Term, build_terms
@@ -127,6 +128,16 @@ class Objective:
         each = [point.outputs[term].stiffness for key, term in self.terms if key == DIRECT]
         known = [stiffness for stiffness in each if stiffness is not None]
         return sum(known[1:], known[0]) if known else None
+
+    @cached_property
+    def seen(self) -> Array | None:
+        """The cells of the parts that an operator acts on, or None if that is all or none."""
+        if not self.layout.parts:
+            return None
+        chains = [chain for key, chain in self.chains.items() if key != DIRECT]
+        chains += [self.squares.chain] if self.squares else []
+        seen = np.any([seen_parts(chain) for chain in chains], axis=0)
+        return seen if seen.any() and not seen.all() else None
 
     def pull_of_data(self) -> float:
         """Return the gradient norm of the least-squares terms at zero, a scale for tolerances."""

@@ -1,5 +1,6 @@
 """The public solvers."""
 
+import inspect
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -17,22 +18,54 @@ from odl_nid.solvers.bounds import Box, bounds_in
 from odl_nid.solvers.descent import Descent
 from odl_nid.solvers.objective import Objective
 from odl_nid.solvers.result import Result, Status
-from odl_nid.solvers.searches import Armijo, Wolfe
+from odl_nid.solvers.searches import Armijo, StepRule, Wolfe
+
+
+def _wants_step(callback: Callable[..., object]) -> bool:
+    """Tell whether a callback cannot be called with the iterate alone."""
+    try:
+        signature = inspect.signature(callback)
+    except (TypeError, ValueError):
+        return False
+    try:
+        signature.bind(None)
+    except TypeError:
+        return True
+    return False
 
 
 class Solver:
-    """The loop that all solvers share."""
+    """Descent with any step rule. The other solvers are this one with particular settings.
+
+    Parameters
+    ----------
+    objective, bounds, first_step
+        As for `BBWolfeSolver`.
+    rule : StepRule, optional
+        The default is `Wolfe`.
+    memory : int
+        The past steps that shape the direction, as in L-BFGS. With none, it is the gradient's.
+    """
 
     _memory = 0
     _fixed_step: float | None = None
 
     def __init__(
-        self, objective: Functional, bounds: Any, search: Armijo | Wolfe, first_step: float | None
+        self,
+        objective: Functional,
+        bounds: Any = None,
+        *,
+        rule: StepRule | None = None,
+        memory: int = 0,
+        first_step: float | None = None,
     ) -> None:
         if not isinstance(objective, Functional):
             raise TypeError(f"the objective must be an ODL Functional, got {objective!r}")
-        self._objective, self._layout, self._search = objective, Layout(objective.domain), search
+        if not isinstance(rule := Wolfe() if rule is None else rule, StepRule):
+            raise TypeError(f"rule must be a StepRule instance, such as Wolfe(); got {rule!r}")
+        self._objective, self._layout, self._search = objective, Layout(objective.domain), rule
         self._box = Box(*bounds_in(objective, bounds, self._layout))
+        self._memory = whole("memory", memory, 0)
         self._first_step = None if first_step is None else positive("first_step", first_step)
 
     def solve(
@@ -41,7 +74,7 @@ class Solver:
         max_iter: int = 500,
         *,
         tol: float = 1e-7,
-        callback: Callable[[Element], object] | None = None,
+        callback: Callable[..., object] | None = None,
         progress: bool = False,
         checkpoint: PathLike | None = None,
         checkpoint_seconds: float = 60.0,
@@ -58,7 +91,8 @@ class Solver:
             Stop when the gradient norm falls to this fraction of the least-squares terms'
             gradient norm at zero, or without such terms, of the gradient norm at the start.
         callback : callable, optional
-            Gets a copy of each new iterate. It may raise ``StopIteration`` to end the solve.
+            Gets a copy of each new iterate. One that needs two arguments also gets the `Step` that
+            led there, with the objective's value. It may raise ``StopIteration`` to end the solve.
         progress : bool
             Show a progress bar.
         checkpoint : path, optional
@@ -76,6 +110,7 @@ class Solver:
         descent.begin(x, self._first_step)
         save = self._resume(descent, checkpoint)
         saved = time.monotonic()
+        wants_step = callback is not None and _wants_step(callback)
         with tqdm(total=max_iter, initial=len(descent.history), disable=not progress) as bar:
             while (status := descent.step(tol, max_iter)) is None:
                 bar.update()
@@ -84,7 +119,8 @@ class Solver:
                     saved = time.monotonic()
                 try:
                     if callback is not None:
-                        callback(layout.element(descent.point.x.copy()))
+                        more = descent.history[-1:] if wants_step else []
+                        callback(layout.element(descent.point.x.copy()), *more)
                 except StopIteration:
                     status = Status.STOPPED
                     break
@@ -113,9 +149,11 @@ class BBWolfeSolver(Solver):
         Any smooth ODL functional, static or scheduled.
     bounds : (lower, upper), optional
         Each is a number, an image or None. ODL's ``IndicatorBox`` and ``IndicatorNonnegativity``
-        are bounds too, here or as terms of the objective.
-    rule : {"wolfe", "armijo"}
-        Meet both Wolfe conditions, or only shorten the step (the modified Armijo rule).
+        are bounds too, here or as terms of the objective. On a product space, a list may hold one
+        pair for each part, as in ``[(0, None), (None, None)]``.
+    rule : {"wolfe", "armijo"} or StepRule
+        Meet both Wolfe conditions, only shorten the step (the modified Armijo rule), or follow a
+        rule of your own.
     decrease, curvature : float
         μ and ρ of the Wolfe conditions, with 0 < μ < ρ < 1.
     first_step : float, optional
@@ -127,14 +165,15 @@ class BBWolfeSolver(Solver):
         objective: Functional,
         bounds: Any = None,
         *,
-        rule: str = "wolfe",
+        rule: str | StepRule = "wolfe",
         decrease: float = 1e-4,
         curvature: float = 0.9,
         first_step: float | None = None,
     ) -> None:
-        one_of("rule", rule, ("wolfe", "armijo"))
-        search = Wolfe(decrease, curvature) if rule == "wolfe" else Armijo(decrease, 0.5)
-        super().__init__(objective, bounds, search, first_step)
+        if isinstance(rule, str):
+            one_of("rule", rule, ("wolfe", "armijo"))
+            rule = Wolfe(decrease, curvature) if rule == "wolfe" else Armijo(decrease)
+        super().__init__(objective, bounds, rule=rule, first_step=first_step)
 
 
 class ArmijoSolver(Solver):
@@ -161,7 +200,7 @@ class ArmijoSolver(Solver):
         first_step: float | None = None,
         fixed_step: float | None = None,
     ) -> None:
-        super().__init__(objective, bounds, Armijo(decrease, shrink), first_step)
+        super().__init__(objective, bounds, rule=Armijo(decrease, shrink), first_step=first_step)
         self._fixed_step = None if fixed_step is None else positive("fixed_step", fixed_step)
 
 
@@ -174,6 +213,8 @@ class LBFGSSolver(Solver):
         As for `BBWolfeSolver`.
     memory : int
         The number of past steps kept. Each takes the room of two images.
+    rule : StepRule, optional
+        Takes the place of the Wolfe search.
     """
 
     def __init__(
@@ -182,9 +223,15 @@ class LBFGSSolver(Solver):
         bounds: Any = None,
         *,
         memory: int = 5,
+        rule: StepRule | None = None,
         decrease: float = 1e-4,
         curvature: float = 0.9,
         first_step: float | None = None,
     ) -> None:
-        super().__init__(objective, bounds, Wolfe(decrease, curvature), first_step)
-        self._memory = whole("memory", memory, 1)
+        super().__init__(
+            objective,
+            bounds,
+            rule=Wolfe(decrease, curvature) if rule is None else rule,
+            memory=whole("memory", memory, 1),
+            first_step=first_step,
+        )

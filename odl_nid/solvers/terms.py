@@ -28,20 +28,27 @@ def _squares(u: Array, gain: Array, shift: Array, factor: float, gradient: Array
 
 
 class Squares:
-    """weight·‖gain·u − shift‖², on a space whose cells weigh the same."""
+    """weight·‖gain·u − shift‖², in the space's inner product."""
 
     def __init__(self, leaf: Leaf, layout: Layout) -> None:
         self.weight, self.layout = leaf.weight, layout
         _, gain, shift = leaf.argument
         self.gain = np.broadcast_to(gain, layout.size).astype(float)
         self.shift = np.broadcast_to(0 if shift is None else shift, layout.size).astype(float)
+        self.volume, self.roots = (
+            (layout.weights, None) if layout.uniform else (1, layout.weights**0.5)
+        )
+        if self.roots is not None:
+            self.gain, self.shift = self.gain * self.roots, self.shift * self.roots
         unreached = self.shift[self.gain == 0]
         self.constant = float(np.sum(unreached[np.isfinite(unreached)] ** 2))
 
     def __call__(self, u: Array) -> Evaluation:
         gradient = np.empty(len(u), self.layout.dtype)
         total = _squares(u, self.gain, self.shift, 2 * self.weight, gradient) + self.constant
-        return Evaluation(self.weight * self.layout.weights * total, gradient)
+        if self.roots is not None:
+            gradient /= self.layout.weights
+        return Evaluation(self.weight * self.volume * total, gradient)
 
 
 class _General:
@@ -91,9 +98,10 @@ def build_terms(leaves: Iterable[Leaf], layout: Layout) -> list[Term]:
     parts = []
     for leaf in leaves:
         functional, weight, (_, gain, shift) = leaf
-        if type(functional) in (NID, TotalVariation) and shift is None and np.ndim(gain) == 0:
+        is_plain = type(functional) in (NID, TotalVariation) and functional._is_plain
+        if is_plain and shift is None and np.ndim(gain) == 0:
             parts += [p._replace(weight=weight * p.weight, scale=gain) for p in functional._parts]
-        elif type(functional) is odl.functionals.L2NormSquared and layout.uniform:
+        elif type(functional) is odl.functionals.L2NormSquared:
             terms.append(Squares(leaf, layout))
         else:
             terms.append(_General(leaf, layout))

@@ -15,6 +15,8 @@ class Arrangement:
     """
 
     def __init__(self, shape: tuple[int, ...], sides: Array, thin: int) -> None:
+        if len(shape) not in AXES:
+            raise ValueError(f"this functional takes grids of 1 to 3 dimensions, got {len(shape)}")
         self._given = shape
         self._swapped = len(shape) > 1 and shape[-1] <= thin and 2 * shape[-1] <= shape[-2]
         order = [*range(len(shape) - 2), -1, -2] if self._swapped else list(range(len(shape)))

@@ -25,8 +25,12 @@ def estimate_noise(data: Element, weights: Any = None) -> float:
 
     Small patches of a signal fill few directions, while noise fills all alike. So the estimate is
     the level at which the smaller eigenvalues of the patches' covariance gather. Samples of zero
-    weight are ignored. Noise that is correlated between neighbours is underestimated.
+    weight are ignored. Noise that is correlated between neighbours is underestimated. For complex
+    data it is the deviation of the real parts, and of the imaginary ones.
     """
+    if np.iscomplexobj(values := to_numpy(data)):
+        both = None if weights is None else np.broadcast_to(to_numpy(weights), (2, *values.shape))
+        return estimate_noise(np.stack([values.real, values.imag]), both)
     shape = np.atleast_1d(to_numpy(data)).shape
     samples = Layout(odl.rn(shape))
     weights = read_weights(weights, samples)

@@ -1,8 +1,10 @@
 """Noise models as the plain values that choices and run records hold."""
 
 from dataclasses import fields
+from numbers import Real
 from typing import Any
 
+from odl_nid._base.validate import one_of, positive
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.clipped import Clipped
 from odl_nid.model.noise.grain import Grain
@@ -25,6 +27,17 @@ NAMES = ("auto", "gaussian", "poisson", "multiplicative", "heavy-tailed", "impul
 
 def named(name: str) -> NoiseModel:
     return _BY_NAME[name]()
+
+
+def as_wish(noise: Any) -> tuple[NoiseModel | str, float | None]:
+    """Check the argument ``noise``. Return the model or its name, and the level if it is known."""
+    if isinstance(noise, type):
+        raise TypeError(f"noise must be an instance, such as {noise.__name__}(), not the class")
+    if isinstance(noise, Real) and not isinstance(noise, bool):
+        return "gaussian", positive("noise", noise)
+    if not isinstance(noise, NoiseModel):
+        one_of("noise", noise, NAMES)
+    return noise, None
 
 
 def as_values(model: Any) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from odl_nid.model.effects.response import Response
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.resample import resampled
-from odl_nid.recipes.choosing.selection import lowest_octave
+from odl_nid.recipes.choosing.minimum import lowest_octave
 from odl_nid.recipes.executor import findings_for, sample_of
 from odl_nid.recipes.families import GUIDED
 from odl_nid.recipes.fitted import LEVEL_SHARES

@@ -10,8 +10,8 @@ from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
 from odl_nid.functionals.series import shipped_series
 from odl_nid.model.problem import LinearProblem
+from odl_nid.recipes.choosing.minimum import lowest_octave
 from odl_nid.recipes.choosing.probes import few_slices, noise_draw
-from odl_nid.recipes.choosing.selection import lowest_octave
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.general import contrast_of
 from odl_nid.recipes.kinds.tomography import Tomography

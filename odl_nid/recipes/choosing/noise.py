@@ -30,6 +30,8 @@ _PASSES = 3
 _SWAMPED = 3.0  # times the noise, from which a residual is the model's own error
 _GROSS = 0.1  # of the data's range
 _SAME_SCALE = 0.75
+_COULD_BE_EDGES = 5.0  # Sharp edges can feign noise of this many times the grid's usual error.
+_HALF_THE_VARIANCE = 0.5**0.5
 
 
 class Settled(NamedTuple):
@@ -53,7 +55,7 @@ def _limits(given: LinearProblem) -> tuple[float | None, float | None]:
     return limits_of(given.data[::step][given.weights[::step] > 0])
 
 
-def _asked_for(wish: NoiseModel | str, given: LinearProblem) -> NoiseModel | None:
+def asked_for(wish: NoiseModel | str, given: LinearProblem) -> NoiseModel | None:
     """Return the model that the user asked for, or None for the one that the data call for."""
     if isinstance(wish, NoiseModel):
         return wish
@@ -122,7 +124,10 @@ def _on_grid(
     if not asked and model != WHITE and kind_of(given).has_views and measurement._is_bare:
         plain = guess(given)
         cells = kind_of(given).model_error(plain.contrast)
-        if is_quiet := plain.noise < cells:
+        is_quiet = plain.noise < cells
+        if not is_quiet and plain.noise < _COULD_BE_EDGES * cells:
+            is_quiet = _is_structure(measurement, plain, progress)
+        if is_quiet:
             # The grid's own errors outweigh the noise, so only gross outliers are worth a model.
             model = HeavyTailed(cells) if isinstance(model, Robust) else WHITE
     measurement = replace(measurement, noise=model)
@@ -150,6 +155,29 @@ def _on_grid(
     return Settled(measurement, problem)
 
 
+def _evened(given: LinearProblem, weights: Array, residual: Array) -> Array:
+    """Return weights with which all channels scatter alike, so that none passes for outliers."""
+    weights = weights.astype(float)
+    if given.samples.parts:
+        errors = np.sqrt(weights) * residual
+        whole = spread(errors[weights > 0])
+        for trust, own in zip(given.samples.split(weights), given.samples.split(errors)):
+            if trust.any() and (scatter := spread(own[trust > 0])):
+                trust *= (whole / scatter) ** 2
+    return weights
+
+
+def _is_structure(measurement: Measurement, plain: Plan, progress: Progress) -> bool:
+    """Tell whether an image explains most of what sets the samples apart from their neighbours."""
+    given = measurement.given
+    residual = pilot(measurement, plain, progress)[1].residual
+    before, after = _beside_neighbours(given, given.data), _beside_neighbours(given, residual)
+    if before is None or after is None:
+        return False
+    is_bright = before.prediction > np.percentile(before.prediction, 99) / 2
+    return spread(after.errors[is_bright]) < _HALF_THE_VARIANCE * spread(before.errors[is_bright])
+
+
 def _evidence(measurement: Measurement, tv: Trial) -> tuple[Evidence, Evidence]:
     """Return how a search's images fit their own samples, and how they predict the others."""
     given = measurement.given
@@ -163,7 +191,10 @@ def _evidence(measurement: Measurement, tv: Trial) -> tuple[Evidence, Evidence]:
         other[fold.places], tested[fold.places] = prediction[fold.places], 1
     own = np.where(counts > 0, own / np.maximum(counts, 1), other)
     seen = given.weights * ((own != 0) | (given.data != 0))  # Not what a mask sets to zero.
-    return Evidence.of_fit(own, given.data, seen), Evidence.of_fit(other, given.data, seen * tested)
+    evened = _evened(given, seen, own - given.data)
+    return Evidence.of_fit(own, given.data, evened), Evidence.of_fit(
+        other, given.data, seen * tested
+    )
 
 
 def _by_search(
@@ -226,7 +257,7 @@ def settle_noise(
 
     ``guess`` returns a first plan for a problem, and ``search`` the trial of TV's best weight.
     """
-    asked = _asked_for(wish, measurement.given)
+    asked = asked_for(wish, measurement.given)
     if asked and (plain := replace(measurement, noise=asked)).is_fixed:
         return Settled(plain, first_problem(plain))
     if kind_of(measurement.given).on_grid:

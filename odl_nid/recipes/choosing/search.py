@@ -7,20 +7,25 @@ from functools import cache, partial
 
 import numpy as np
 
+from odl_nid._base.layout import grid_of
+from odl_nid._base.notes import warned
 from odl_nid._base.validate import Array
 from odl_nid.model.holdout import MOST_FOLDS
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
-from odl_nid.recipes.choosing.selection import lowest_octave
+from odl_nid.recipes.choosing.minimum import lowest_octave, lowest_point
 from odl_nid.recipes.choosing.trials import Trial
 from odl_nid.recipes.choosing.verdict import located, unexplained
 from odl_nid.recipes.choosing.windows import window_shape
 from odl_nid.recipes.families.base import Family, Knob
+from odl_nid.recipes.families.own import Own
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.ladder import first_tv
 from odl_nid.recipes.running.runner import Runner
 from odl_nid.recipes.running.state import State
+from odl_nid.recipes.tuning.criteria import HeldOut
+from odl_nid.recipes.tuning.tuner import Tuner
 
 Attempt = Callable[[Plan], Trial]
 _HOPELESS = 3  # standard errors
@@ -29,6 +34,9 @@ _FIRST_OF_WINDOWS = 25  # iterations on the whole image, before its windows are 
 # From very few views a solve converges slowly, and trials would be ranked by their speed.
 _FIRST_OF_SPARSE = 500
 _TV_TRIAL = 40  # iterations
+_OWN_TRIALS, _OWN_ITERATIONS = 14, 300
+_CLEARLY_LESS = 2
+_TINY = 1e-300
 _NOISE_DOUBT = 0.9  # The true variance is taken to be at least this share of its estimate.
 
 
@@ -125,12 +133,27 @@ class Search:
             # The three first weights start alike, so that none gains by having iterated longer.
             start = trials[octave - np.sign(octave)] if abs(octave) > 1 else first
             trials[octave] = start.then(self._tv, first.plan.stronger(2.0**octave))
-            return trials[octave].error
+            return math.log(max(trials[octave].error, _TINY))
 
         octave = lowest_octave(error)
         if self.window and round(octave) and not trials[round(octave)].clearly_beats(trials[0], 2):
             octave /= 2  # Windows have few samples, and the first guess is seldom far off.
-        return trials[round(octave)]._replace(plan=first.plan.stronger(2.0**octave))
+        best = trials[round(octave)]
+        # Sharp edges can pass for noise, but no image predicts better than the noise allows.
+        noise = min(first.plan.noise, _CLEARLY_LESS * math.sqrt(best.error))
+        return best._replace(plan=replace(first.plan.stronger(2.0**octave), noise=noise))
+
+    def finer(self, tv: Trial, may_refine: bool) -> Trial:
+        """Give TV itself the grid and the rays that the other families get, in a plane."""
+        is_volume = grid_of(self.problem.operator.domain).ndim > 2
+        if not may_refine or is_volume or len(tv.folds) > MOST_FOLDS:
+            return tv
+        best = tv.then(self._tv, tv.plan)
+        for rays in sorted({1, self.kind.rays_to_cover(True)}):
+            plan = replace(tv.plan, fine=True, rays_per_bin=rays)
+            fine = tv.then(self.runner.remodel, plan).then(self._tv, plan)
+            best = fine if fine.clearly_beats(best) else best
+        return best
 
     def family(self, tv: Trial, guess: Plan, families: Sequence[Family], may_refine: bool) -> Trial:
         """Choose among ``families``, with their grids and knobs."""
@@ -188,10 +211,37 @@ class Search:
         best, *others = field
         for other in others:
             best = other if other.clearly_beats(best, other.plan.family.margins[large]) else best
+        if isinstance(best.plan.family, Own):
+            best = self._own(start(best.plan.fine, best.plan.rays_per_bin), best)
         if is_tiny:
             return best._replace(plan=best.plan.stronger(fitted.TINY_PROBLEM))
         knobs = best.plan.family.knobs(best.plan)[1:]
         return _tune(attempt, best, [knob for knob in knobs if not (large and knob.minor)])
+
+    def _own(self, tv: Trial, first: Trial) -> Trial:
+        """Nothing is known of a user's term, so each trial is solved to its end, from TV."""
+        family = first.plan.family
+        assert isinstance(family, Own)
+
+        def plan_at(point: Array) -> Plan:
+            return first.plan.changed(**family.moved(first.plan, point))
+
+        folds = [replace(f, training=state.problem) for f, state in zip(tv.folds, tv.states)]
+        tuner = Tuner(
+            lambda point, problem: family.edges(plan_at(point), problem),
+            HeldOut(folds),
+            [state.x for state in tv.states],
+            _OWN_ITERATIONS,
+            warm=False,
+        )
+        # Less smoothing lets an image take up the grid's own errors, which other views share.
+        beyond_noise = max(1 - first.plan.noise**2 / (first.error or math.inf), 0)
+        toll = fitted.TOLL_ON_LESS_WEIGHT * beyond_noise if self.kind.has_views else 0.0
+
+        def error(point: Array) -> float:
+            return tuner.error(point) * (1 + toll * max(-point[0], 0))
+
+        return first._replace(plan=plan_at(lowest_point(error, np.zeros(2), _OWN_TRIALS)))
 
     def levels(self, before: Trial) -> Trial:
         """Choose the weight of the levels term."""
@@ -238,12 +288,26 @@ def choose_plan(
         weight = max(weight, tv.plan.tv_weight)
         plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
         return replace(plan, refit=True).begin(families[-1], **families[-1].cautious(plan))
-    if families[0] != guess.family:
+    own = families[0] if isinstance(families[0], Own) and families[0].is_total_variation else None
+    if own or families[0] == guess.family:
+        best = search.finer(tv, may_refine)
+    else:
         best = search.family(tv, guess, families, may_refine)
         best = tv if len(families) > 1 and tv.clearly_beats(best) else best
     if guess.levels:
         best = search.levels(best)
     plan = best.plan
+    if len(tv.folds) > MOST_FOLDS:
+        text = (
+            f"{np.count_nonzero(problem.weights)} samples along one axis hold few edges, so the "
+            "chosen weight can be off by a factor of three, and the result by several dB; compare "
+            "other strengths"
+        )
+        warned("weight", text, "strength")
+    if own:
+        plan = plan.begin(
+            own, **own.like_total_variation(plan, search.kind.remodelled(plan.fine, 1))
+        )
     if search.kind.has_views and len(problem.domain.shape) == 3:
         floors = plan.family.least_in_volume(plan).items()
         plan = plan.changed(**{name: max(plan.knobs[name], least) for name, least in floors})

@@ -15,7 +15,7 @@ from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds import kind_of
 
 # An image or a volume is cut if it has this many times the cells of all its windows.
-_WORTH_CUTTING = {1: 3, 2: 3, 3: 2}
+_WORTH_CUTTING = {1: 3, 2: 3, 3: 2, 4: 2}
 
 
 def window_shape(problem: LinearProblem) -> tuple[int, ...] | None:

@@ -3,6 +3,7 @@
 import numpy as np
 from odl.functionals import Functional
 
+from odl_nid._base.layout import grid_of
 from odl_nid._base.validate import Array
 from odl_nid.functionals.guided import GuidedTV
 from odl_nid.model.problem import LinearProblem
@@ -21,6 +22,9 @@ class Guided(Family):
     }
     automatic = gains_from_fine_grid = True
     iterations = 50
+
+    def suits(self, problem: LinearProblem) -> bool:
+        return grid_of(problem.operator.domain).ndim <= 3
 
     def starts(self, plan: Settings) -> dict[str, float]:
         knobs = self.in_units(fitted.GUIDED_START, plan)

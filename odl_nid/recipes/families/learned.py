@@ -25,7 +25,7 @@ class Learned(Family):
     iterations, is_slow, has_fine_grid = 60, True, False
 
     def suits(self, problem: LinearProblem) -> bool:
-        return grid_of(problem.operator.domain).ndim > 1 and problem.domain.uniform
+        return grid_of(problem.operator.domain).ndim in (2, 3) and problem.domain.uniform
 
     def starts(self, plan: Settings) -> dict[str, float]:
         return self.in_units(fitted.LEARNED_START, plan) | {"noise_blur": 0.0, "passes": 0}

@@ -10,14 +10,19 @@ import odl
 from odl.functionals import Functional
 
 from odl_nid._base.layout import Layout, Space, cell_sides
+from odl_nid._base.validate import Array
+from odl_nid.functionals._kernels.penalty_table import Sampled
+from odl_nid.functionals.diffusion import Part
 from odl_nid.functionals.nid import NID, TotalVariation
 from odl_nid.functionals.scheduled import holds_schedule
 from odl_nid.model.problem import LinearProblem
 from odl_nid.penalties.base import Penalty
+from odl_nid.penalties.classic import AcarVogel
 from odl_nid.recipes import fitted
 from odl_nid.recipes.families.base import Knob
 from odl_nid.recipes.families.diffusion import AdaptiveDiffusion
 from odl_nid.recipes.settings import Settings, Unit
+from odl_nid.solvers.expression import Argument, leaves
 
 _PROBE_CELLS = 16
 _AMPLITUDES = 2.0 ** np.arange(-40, 41)
@@ -43,24 +48,61 @@ def check_own(term: Any, space: Space) -> None:
         ) from None
 
 
+def _parts_of(term: Penalty | Functional) -> list[Part]:
+    """Return the term's diffusion parts, or none if it holds anything else."""
+    if isinstance(term, Penalty):
+        return [Part(Sampled(term), 1.0, 0.0, "symmetric")]
+    parts = []
+    for functional, weight, (operators, gain, shift) in leaves(term, 1.0, Argument()):
+        is_plain = type(functional) in (NID, TotalVariation) and functional._is_plain
+        if not is_plain or operators or shift is not None or np.any(gain != 1) or weight < 0:
+            return []
+        parts += [part._replace(weight=weight * part.weight) for part in functional._parts]
+    parts = [part for part in parts if part.weight]
+    return parts if len({part.stencil for part in parts}) == 1 else []
+
+
 class Own(AdaptiveDiffusion):
-    """``to_user`` takes the images that are solved for to the domain of a functional."""
+    """``to_user`` takes the images that are solved for to the domain of a functional.
+
+    A penalty, or a sum of plain `NID` terms, can be posed on any grid, as our own methods are.
+    """
 
     name, automatic, implied, patience = "own", False, {}, 2
     units = {"own_weight": Unit.WEIGHT, "zeta": Unit.NUMBER, "tv_left": Unit.SHARE}
     carries_over = False
 
     def __init__(self, term: Penalty | Functional, to_user: odl.Operator) -> None:
-        self.term, self.to_user, self.any_grid = term, to_user, isinstance(term, Penalty)
+        self.term, self.to_user = term, to_user
+        self.any_grid = bool(_parts_of(term))
 
     @property
     def description(self) -> str:
         """What a run record calls the term. It holds no address, so that a run can be resumed."""
         return re.sub(r" at 0x\w+", "", repr(self.term))
 
-    def _on(self, space: Space, stretch: float = 1.0) -> Functional:
-        if isinstance(self.term, Penalty):
-            return NID(space, self.term, stencil="symmetric") * stretch
+    @property
+    def is_total_variation(self) -> bool:
+        parts = _parts_of(self.term)
+        return (
+            len(parts) == 1 and type(parts[0].sampled.penalty) is AcarVogel and not parts[0].sigma
+        )
+
+    def like_total_variation(self, plan: Settings, problem: LinearProblem) -> dict[str, float]:
+        """Return the knobs that make the user's TV the plan's own."""
+        (part,) = _parts_of(self.term)
+        penalty: Any = part.sampled.penalty
+        zeta = math.sqrt(penalty.epsilon / plan.epsilon(problem))
+        return {"own_weight": plan.tv_weight / (part.weight * zeta), "zeta": zeta, "tv_left": 0.0}
+
+    def _on(self, space: Space, stretch: float = 1.0, fine: bool = False) -> Functional:
+        if parts := _parts_of(self.term):
+            stencil = "forward" if self.is_total_variation else parts[0].stencil
+            penalties = [part.sampled.penalty for part in parts]
+            weights, sigmas = [part.weight for part in parts], [part.sigma for part in parts]
+            term = NID(space, penalties, weights, sigmas, stencil="symmetric" if fine else stencil)
+            return term * stretch
+        assert isinstance(self.term, Functional)
         plain = isinstance(self.to_user, odl.IdentityOperator)
         return self.term * stretch if plain else self.term * stretch * self.to_user
 
@@ -105,16 +147,19 @@ class Own(AdaptiveDiffusion):
         return starts
 
     def knobs(self, plan: Settings) -> list[Knob]:
-        weight, shape, keen = ("own_weight",), ("zeta", "own_weight"), (0.3, 0.3)
-        return [
-            Knob(weight, 1.6, 12, keen),
-            Knob(shape, 2.2, 6, keen, powers=(1, -1)),
-            Knob(weight, 1.3, 4, keen),
-            Knob(shape, 1.5, 3, keen, follows=True, powers=(1, -1)),
-        ]
+        return []
+
+    def moved(self, plan: Settings, octaves: Array) -> dict[str, float]:
+        """Return the knobs with the term's pull and its ζ changed by so many octaves."""
+        pull, zeta = 2.0**octaves
+        return {
+            "own_weight": float(plan.knobs["own_weight"] * pull / zeta),
+            "zeta": float(plan.knobs["zeta"] * zeta),
+        }
 
     def edges(self, plan: Settings, problem: LinearProblem) -> Functional:
-        term = plan.knobs["own_weight"] * self._on(problem.operator.domain, plan.knobs["zeta"])
+        space, knobs = problem.operator.domain, plan.knobs
+        term = knobs["own_weight"] * self._on(space, knobs["zeta"], plan.fine)
         if self.any_grid or Layout(self.to_user.range).size == problem.domain.size:
             return term
         # The scene beyond a blurred picture's border keeps its TV.

@@ -26,7 +26,7 @@ class Texture(Guided):
     margins = (-0.7, 2.0)
 
     def suits(self, problem: LinearProblem) -> bool:
-        return grid_of(problem.operator.domain).ndim > 1
+        return grid_of(problem.operator.domain).ndim in (2, 3)
 
     def starts(self, plan: Settings) -> dict[str, float]:
         knobs = self.in_units(fitted.GUIDED_START | fitted.TEXTURE_START, plan)

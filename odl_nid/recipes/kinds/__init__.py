@@ -11,4 +11,6 @@ _KINDS: tuple[type[General], ...] = (Tomography, Views, Denoising, Deblurring, G
 
 def kind_of(problem: LinearProblem) -> General:
     """Return the most special kind that the problem's operator belongs to."""
+    if problem.domain.is_complex or problem.domain.is_torch:
+        return General(problem)
     return next(kind(problem) for kind in _KINDS if kind.covers(problem.operator))

@@ -15,13 +15,20 @@ from odl_nid.recipes import fitted
 from odl_nid.solvers.solvers import LBFGSSolver
 
 _PROBES, _IRREPLACEABLE = 12, 10
-_MOST_FINE_CELLS = {1: 600_000, 2: 600_000, 3: 1 << 22}
+_MOST_FINE_CELLS = {1: 600_000, 2: 600_000, 3: 1 << 22, 4: 0}
 
 
 def contrast_of(image: Array) -> float:
     """Return the range of an image's values, less a few outliers."""
     low, high = np.percentile(image[:: image.size >> 18 | 1], [0.5, 99.5])
     return float(max(high - low, np.ptp(image) / 4, 1e-3 * np.abs(image).max())) or 1.0
+
+
+def _natural(waves: Array, shape: tuple[int, ...]) -> Array:
+    """Return images whose spectrum falls as that of a photograph does."""
+    squares = sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in shape))) + max(shape) ** -2.0
+    spectra = waves.reshape(-1, *shape) * squares ** (-len(shape) / 4)
+    return fft.ifftn(spectra, axes=range(-len(shape), 0)).real.ravel()
 
 
 class General:
@@ -60,7 +67,8 @@ class General:
     def start(self) -> Array:
         """Return a quick, feasible image to start from."""
         problem = self.problem
-        return problem.domain.flat(LBFGSSolver(problem.fit(), problem.bounds()).solve(max_iter=8).x)
+        bounds = None if problem.domain.is_complex else problem.bounds()
+        return problem.domain.flat(LBFGSSolver(problem.fit(), bounds).solve(max_iter=8).x)
 
     def filtered(self) -> Array:
         """Return the filtered back projection."""
@@ -83,15 +91,13 @@ class General:
         the image. Held out, its error would dwarf all others, and say nothing about the weight.
         """
         problem, rng = self.problem, np.random.default_rng(0)
-        shape = grid_of(problem.operator.domain).shape
-        squares = sum(np.ix_(*(np.fft.fftfreq(n) ** 2 for n in shape))) + max(shape) ** -2.0
-        axes, total = range(-len(shape), 0), np.zeros(problem.samples.size)
+        total = np.zeros(problem.samples.size)
         for _ in range(_PROBES):
-            waves = rng.standard_normal((*problem.domain.shape, 2)) @ [1, 1j]
-            total += (
-                problem.project(fft.ifftn(waves * squares ** (-len(shape) / 4), axes=axes).real)
-                ** 2
-            )
+            waves = rng.standard_normal((problem.domain.size, 2)) @ [1, 1j]
+            leaves = problem.domain.leaves()
+            pieces = np.split(waves, np.cumsum([leaf.size for leaf in leaves])[:-1])
+            image = [_natural(each, leaf.space.shape) for each, leaf in zip(pieces, leaves)]
+            total += problem.project(np.concatenate(image)) ** 2
         return total * problem.weights
 
     def contrast(self, image: Array) -> float:

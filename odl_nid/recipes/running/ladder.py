@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
@@ -61,10 +63,20 @@ def _fill_wedge(runner: Runner, problem: LinearProblem, plan: Plan) -> State:
     return climb(runner, [*map(kind_of(problem).thinned, sizes), problem], work)
 
 
+def _fineness(problem: LinearProblem, plan: Plan) -> float:
+    """Compare how far TV's pull moves a cell against the data with what it usually does."""
+    volumes = np.mean(problem.samples.weights) / np.mean(problem.domain.weights)
+    curvature = problem.noise_pull(1.0) ** 2 / volumes
+    moved = plan.tv_weight / problem.side / (curvature or np.inf) / plan.contrast
+    return float(np.clip(moved / fitted.EXACT_DATA, fitted.FINEST, 1)) if moved else 1.0
+
+
 def runner_for(problem: LinearProblem, plan: Plan, progress: Progress) -> Runner:
     thorough = problem.domain.size <= fitted.LARGE or plan.levels or _is_sparse_slice(problem)
     size = "small" if thorough else "large"
-    return Runner(progress, fitted.SETTLED_OF_WAY[size], fitted.EFFORT[size])
+    fineness = _fineness(problem, plan) if problem.domain.size <= fitted.LARGE else 1.0
+    effort = fitted.EFFORT[size] / fineness**0.5
+    return Runner(progress, fitted.SETTLED_OF_WAY[size], effort, fineness=fineness)
 
 
 def carry_out(

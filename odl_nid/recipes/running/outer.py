@@ -25,6 +25,8 @@ from odl_nid.recipes.running.state import State
 
 _PILOT_ROUNDS, _PILOT_ITERATIONS = 10, 25
 _FINAL_ROUNDS = 3
+# Where few samples see each cell, an image of the usual weight would take up the outliers.
+_AGAINST_OUTLIERS = 3.0
 _HALVINGS = 8
 # A linearisation stands once renewing it moves the data by less than this share of the residual.
 _SETTLED = 0.15
@@ -101,6 +103,8 @@ def pilot(measurement: Measurement, plan: Plan, progress: Progress) -> tuple[Mea
         calm = without_impulses(given.data.reshape(given.samples.shape), axes)
         problem = measurement.linearised(calm.ravel())
     else:
+        if noise._convex() != noise and not kind_of(given).on_grid:
+            plan = plan.stronger(_AGAINST_OUTLIERS)
         measurement = replace(measurement, noise=noise._convex())
         problem = first_problem(measurement)
     state = first_tv(runner, plan.bounded(problem), plan, 2 * _PILOT_ITERATIONS)

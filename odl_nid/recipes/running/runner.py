@@ -36,6 +36,8 @@ class Runner:
     in_step: bool = False
     #: Whether states come from a coarser grid, on which the plan has been carried out.
     warm: bool = False
+    #: Multiplies all tolerances, where the data are so exact that smaller changes still count.
+    fineness: float = 1.0
 
     def solve(
         self, state: State, regulariser: Functional, plan: Plan, limit: float, least: int = 0
@@ -81,7 +83,7 @@ class Runner:
         """
         way = 0.0 if plan.unseen_normal else distance(now, state.origin)
         allowed = self.tolerance * way * min(fitted.QUICK_PACE / pace, 1)
-        return max(allowed, fitted.SETTLED_OF_CONTRAST * plan.contrast)
+        return self.fineness * max(allowed, fitted.SETTLED_OF_CONTRAST * plan.contrast)
 
     def tv(self, state: State, plan: Plan, limit: float = 100) -> None:
         self.solve(state, plan.family.total_variation(plan, state.problem), plan, limit)

@@ -1,0 +1,1 @@
+"""Choosing the parameters of any functional, from the data or from examples."""
