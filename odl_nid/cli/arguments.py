@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from odl_nid import __version__
 
-METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid", "texture", "learned")
+METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid", "texture", "learned", "adapted")
 NOISES = ("auto", "gaussian", "poisson", "multiplicative", "heavy-tailed", "impulsive", "clipped")
 
 

@@ -23,6 +23,8 @@ class Plan(Settings):
     refit: bool = False
     #: As plain values. Choices from before there were noise models hold none.
     noise_model: Mapping[str, Any] | None = None
+    #: The series that was adapted to a scan: its ``file`` as text, and the ``note`` on its gain.
+    series: Mapping[str, Any] | None = None
 
     def choices(self) -> dict[str, Any]:
         """Return the plan as plain values."""
@@ -31,6 +33,8 @@ class Plan(Settings):
             value = getattr(self, each.name)
             choices |= {**_ALWAYS_LISTED, **value} if each.name == "knobs" else {each.name: value}
         del choices["family"], choices["place"]
+        if self.series is None:
+            del choices["series"]
         return choices | {"rounds": round(choices["rounds"])}
 
     def stronger(self, factor: float) -> "Plan":

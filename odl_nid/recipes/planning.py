@@ -24,8 +24,9 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import Window
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
+from odl_nid.recipes.choosing.adapting import UPDATES, adapted_plan, can_adapt
 from odl_nid.recipes.choosing.calibration import calibrate, hardening_of
-from odl_nid.recipes.choosing.contest import could_earn_a_place, earns_its_place, rival_for
+from odl_nid.recipes.choosing.contest import rival_for, suits_without_contest, wins_contest
 from odl_nid.recipes.choosing.learned import try_series
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
 from odl_nid.recipes.choosing.search import Search, choose_plan, first_guess, usual_trial_iterations
@@ -37,7 +38,7 @@ from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
-from odl_nid.recipes.running.direct import can_run
+from odl_nid.recipes.running.direct import can_run, series_for, series_of
 from odl_nid.recipes.running.ladder import carry_out
 from odl_nid.recipes.running.outer import first_problem, hardened, needs_pilot
 from odl_nid.recipes.running.runner import Runner
@@ -84,6 +85,8 @@ def _reused(measurement: Measurement, plan: Plan, strength: float) -> None:
     given = measurement.given
     if plan.passes and (given.domain.parts or not kind_of(given).shows_leftover()):
         raise ValueError("the choices run the learned series, which needs a scan or a grey picture")
+    if plan.series and series_of(given, plan).ndim > given.operator.domain.ndim:
+        raise ValueError("the choices' series was adapted to a volume, and cannot run on a slice")
     if not plan.tv_weight or needs_pilot(measurement):
         return
     problem = kind_of(first_problem(hardened(measurement, plan))).sample()
@@ -140,6 +143,17 @@ def _settled(
     return settle_noise(measurement, wish, guess, search, progress)
 
 
+def _why_no_series(settled: Settled, request: Request) -> str | None:
+    problem, measurement = settled.problem, settled.measurement
+    if request.levels or request.materials or request.beam_hardening:
+        return "levels and beam_hardening need a solver"
+    if measurement.nonlinear or not can_run(problem) or not kind_of(problem).noise() > 0:
+        return "it needs a scan with enough views, of nearly even weights and without a wedge"
+    if isinstance(measurement.noise, Around) and not can_adapt(problem, request.method):
+        return "the data hold outliers"
+    return None
+
+
 def _learned(
     settled: Settled,
     request: Request,
@@ -151,32 +165,45 @@ def _learned(
     """Return a plan for the learned series, if it can run, and is asked for or suits the image."""
     problem, kind = settled.problem, kind_of(settled.problem)
     is_auto = request.method == "auto"
-    if not (is_auto or request.families == [LEARNED]) or settled.measurement.nonlinear:
+    if request.method not in ("auto", "learned", "adapted"):
         return None
-    if request.levels or request.materials or request.beam_hardening:
+    adapts, reason = can_adapt(problem, request.method), _why_no_series(settled, request)
+    if request.method == "adapted" and (reason or not adapts):
+        reason = reason or "it needs a scan with enough views to split"
+        warned(
+            "adapted",
+            f"the series cannot be adapted, so the usual search chooses: {reason}",
+            "method",
+        )
         return None
-    if isinstance(settled.measurement.noise, Around) or not can_run(problem):
-        return None
-    if is_auto and not could_earn_a_place(problem) or not (noise := kind.noise()) > 0:
-        return None
+    if reason or is_auto and not adapts and series_for(problem) == "slice":
+        return None  # In a single slice, solvers do better than the shipped series.
+    noise, first = kind.noise(), None
+    if kind.has_views:  # A coarse fit tells the sign, and whether the model explains the data.
+        small = kind_of(kind_of(kind.sample()).thinned(_CELLS_FOR_VERDICT)).faster()
+        guess = replace(_guess(small), nonnegative=sign_is_open)
+        first = Search(small, _trial_runner(progress), False).first(guess, sign_is_open).plan
+        if first.place and is_auto:
+            return None
     tried, rival = together(
         lambda: try_series(problem, noise, max(whole_cells, problem.domain.size)),
         lambda: rival_for(problem, noise, may_refine, progress) if is_auto else None,
     )
     plan = Plan(LEARNED, noise=noise, contrast=tried.contrast, knobs=tried.knobs)
-    if is_auto and not earns_its_place(problem, plan, tried, rival, progress):
+    if is_auto and rival is None and not suits_without_contest(tried):
         return None
-    if not kind.has_views:
+    if adapts:
+        with progress.task("adapting the series", UPDATES, "steps"):
+            plan = adapted_plan(problem, plan, progress)
+    if rival and not wins_contest(problem, plan, rival, progress):
+        return None
+    if first is None:
         low = np.percentile(problem.data[:: problem.data.size >> 16 | 1], 1)
         return replace(plan, nonnegative=sign_is_open and bool(low > -_BELOW_ZERO * noise))
-    # A coarse fit is enough to tell the sign, and whether the model explains the data.
-    small = kind_of(kind_of(kind.sample()).thinned(_CELLS_FOR_VERDICT)).faster()
-    guess = replace(_guess(small), nonnegative=sign_is_open)
-    first = Search(small, _trial_runner(progress), hurried=False).first(guess, sign_is_open).plan
-    if first.place and is_auto:
-        return None
     if note := complaint(first.misfit, first.place):
         warned(note.topic, note.text, *note.options)
+    if isinstance(settled.measurement.noise, Around):  # A TV solve tells the outliers.
+        plan = replace(plan, tv_weight=_guess(problem).tv_weight)
     return replace(plan, nonnegative=first.nonnegative, misfit=first.misfit, place=first.place)
 
 
@@ -202,7 +229,8 @@ def make_plan(
         measurement = with_stored_noise(measurement, earlier, request.noise)
         _reused(measurement, earlier, request.strength)
         return measurement, earlier
-    if not (families := [each for each in request.families if each.suits(measurement.given)]):
+    searched = replace(request, method="auto") if request.method == "adapted" else request
+    if not (families := [each for each in searched.families if each.suits(measurement.given)]):
         raise ValueError(f"method {request.families[0].name!r} needs an image or a volume")
     automatic, filtered = request.beam_hardening == "auto", families == [FILTERED]
     if filtered and not isinstance(kind_of(measurement.given), Views):
@@ -220,7 +248,7 @@ def make_plan(
         return measurement, Plan(FILTERED, **given)
     if learned := _learned(settled, request, progress, sign_is_open, may_refine, whole_cells):
         return measurement, replace(learned, **given).stronger(request.strength)
-    problem, tv = _chosen_on(settled.problem, request), settled.tv
+    problem, tv = _chosen_on(settled.problem, searched), settled.tv
     whole = settled.problem if automatic else problem
     del settled
     if request.given_hardening:
@@ -301,4 +329,6 @@ def notes_on(measurement: Measurement, plan: Plan, request: Request) -> tuple[No
     notes = [*measurement.notes]
     if plan.family != FILTERED or request.noise != "auto":
         notes.append(Note("noise", f"{noise}, {how}", "noise"))
+    if plan.series and plan.series.get("note"):
+        notes.append(Note("adapted", str(plan.series["note"]), "method"))
     return *notes, *filter(None, [complaint(plan.misfit, plan.place)])

@@ -166,7 +166,8 @@ def reconstruct(
         and support.
     data : element of its range, or array
     method : str, Penalty or Functional
-        The names are ``fbp``, ``tv``, ``nid``, ``anid``, ``guided``, ``texture`` and ``learned``.
+        The names are ``fbp``, ``tv``, ``nid``, ``anid``, ``guided``, ``texture``, ``learned``
+        and ``adapted``.
         ``auto`` takes whichever method best predicts held-out data. Your own penalty or smooth
         functional F is used as ``own_weight``·F(``zeta``·x).
     strength : float

@@ -8,6 +8,7 @@ from typing import Any
 
 from odl_nid._base.files import FORMAT_VERSION, PathLike
 from odl_nid._base.validate import distinct_levels, finite, nonnegative, one_of, positive, whole
+from odl_nid.functionals.series import from_text
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.response import Response
 from odl_nid.model.effects.wishes import EFFECTS, Wishes
@@ -133,7 +134,8 @@ class Request:
     def _refuse_conflicts(self, plan: Plan) -> None:
         """The same options may be given again, so that one command serves a whole series."""
         agrees = {
-            "method": self.method == "auto" or self.families[0].name == plan.family.name,
+            "method": self.method in ("auto", "adapted")
+            or self.families[0].name == plan.family.name,
             "noise": self.noise == "auto"
             or _noise_name(self.noise) == _noise_name(plan.noise_model),
             "levels": self.levels in (None, plan.levels),
@@ -189,7 +191,7 @@ def plan_of(choices: Mapping[str, Any], given: Sequence[Family] = ()) -> Plan:
     family = families[choices["method"]]
     choices = {**family.implied, **choices}
     knobs = list(family.units)
-    known = Plan(family, knobs=dict.fromkeys(knobs, 0.0)).choices()
+    known = Plan(family, knobs=dict.fromkeys(knobs, 0.0), series={}).choices()
     if unknown := [name for name in choices if name not in known]:
         raise ValueError(f"the choices hold {unknown[0]!r}, which is none of {', '.join(known)}")
     needed = ["tv_weight", "contrast", *knobs] * (choices["method"] != "fbp")
@@ -214,8 +216,13 @@ def _checked(name: str, value: Any, must_be_positive: bool) -> Any:
     if (
         name in ("method", "noise_model")
         or value is None
-        and name in ("levels", "unseen_normal", "beam_hardening")
+        and name in ("levels", "unseen_normal", "beam_hardening", "series")
     ):
+        return value
+    if name == "series":
+        if not isinstance(value, Mapping) or not isinstance(value.get("file"), str):
+            raise TypeError('series must be a mapping with the series\' "file"')
+        from_text(value["file"])
         return value
     if name == "levels":
         return tuple(distinct_levels(value).tolist())

@@ -10,6 +10,7 @@ from odl_nid._base.jit import kernel
 from odl_nid._base.threads import parallel, threads_for
 from odl_nid._base.validate import Array
 from odl_nid.functionals._kernels.series_step import add_gradient
+from odl_nid.functionals._kernels.value_pull import subtract_pull
 from odl_nid.functionals.series import Steps
 
 _REACH = 8  # cells
@@ -90,6 +91,7 @@ def run_series(
     frequencies, response, trust = filtered.frequencies, np.array(1.0), np.array(1.0)
     if spectrum:
         response, trust = (np.interp(frequencies, spectrum[0], curve) for curve in spectrum[1:])
+        trust *= series.trust_factor(frequencies)
     hold = series.start[0] * (frequencies + 1e-6) ** series.start[1]
     sharpened, first = (
         np.asarray(g / response / scale, np.float32) for g in (1, trust / (trust + hold))
@@ -100,8 +102,11 @@ def run_series(
         ahead[k] = x[k] = filtered(seen[k], first)
         seen[k] = filtered(seen[k], sharpened)
 
-    def data_step(kept: Array, momentum: float, k: int) -> None:
+    def data_step(step: int, kept: Array, momentum: float, k: int) -> None:
         ahead[k] -= seen[k]
+        if series.pulls is not None and series.span is not None:
+            low, high = (series.span / scale).tolist()
+            subtract_pull(x[k].reshape(-1), series.pulls[step], low, high, ahead[k].reshape(-1))
         _advance(filtered(ahead[k], kept), seen[k], np.float32(momentum), x[k], ahead[k])
 
     parallel(begin, each)
@@ -112,6 +117,6 @@ def run_series(
         kept = np.asarray(hold / (trust + hold), np.float32)
         if momentum == 0 and np.percentile(kept, 1) > 1 - _NO_PULL:
             kept = np.ones((), np.float32)
-        parallel(partial(data_step, kept, momentum), each)
+        parallel(partial(data_step, step, kept, momentum), each)
     x *= np.float32(scale)
     return x

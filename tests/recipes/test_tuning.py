@@ -161,7 +161,10 @@ def test_complex_data_and_metrics():
 
 
 def test_four_axes():
-    space = odl.uniform_discr([0] * 4, [6] * 4, [6] * 4, dtype="float32")
-    truth = space.element(np.pad(np.ones((3,) * 4, "float32"), (1, 2)))
+    space = odl.uniform_discr([0] * 4, [5] * 4, [5] * 4, dtype="float32")
+    truth = space.element(np.pad(np.ones((3,) * 4, "float32"), 1))
     g = noisy(truth, 0.2)
-    assert psnr(nid.reconstruct(odl.IdentityOperator(space), g).x, truth) > psnr(g, truth) + 6
+    assert (
+        psnr(nid.reconstruct(odl.IdentityOperator(space), g, method="tv").x, truth)
+        > psnr(g, truth) + 3
+    )

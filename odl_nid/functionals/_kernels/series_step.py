@@ -89,7 +89,7 @@ def _band(image: Array, band: tuple[int, int], bank: tuple, out: Array) -> None:
         _some_rows(image, *band, bank, work, out)
 
 
-def _arranged(filters: Array, gains: Array) -> tuple:
+def arranged(filters: Array, gains: Array) -> tuple:
     """Return the filters' shape, and their numbers in the order in which the tiles read them."""
     taps, group = (1, *filters.shape[1:])[-3:], len(filters) // len(gains)
     covered, each = taps[0] * taps[1], filters_per_tile(group)
@@ -102,7 +102,7 @@ def _arranged(filters: Array, gains: Array) -> tuple:
     return taps, (0,) * group, (0,) * covered, *arrays
 
 
-def _members(count: int, side: int, offset: int) -> Array:
+def members(count: int, side: int, offset: int) -> Array:
     """Return the cells of each block along one axis. Mirroring fills the outer ones."""
     cells = np.arange(-(offset % side), count + -(count + offset) % side) % (2 * count)
     return np.minimum(cells, 2 * count - 1 - cells).reshape(-1, side)
@@ -136,7 +136,7 @@ def _spread(coarse: Array, planes: Array, rows: Array, columns: Array, out: Arra
 
 
 def _add_one_scale(image: Array, filters: Array, gains: Array, margins: Array, out: Array) -> None:
-    bank = *_arranged(filters, gains), margins
+    bank = *arranged(filters, gains), margins
     # Threads take bands of rows, never two that touch at the same time.
     # A field of view makes them uneven, so a large image is cut into many.
     count = max(2 * threads_for(64 * image.size), image.size // _BAND)
@@ -149,7 +149,7 @@ def _add_coarse_scale(
     image: Array, filters: Array, gains: Array, side: int, offset: int, margins: Array, out: Array
 ) -> None:
     sides = side if filters.ndim == 4 else 1, side, side
-    planes, *rest = (_members(n, each, offset) for n, each in zip(image.shape, sides))
+    planes, *rest = (members(n, each, offset) for n, each in zip(image.shape, sides))
     coarse, pull = np.zeros((2, len(planes), *map(len, rest)), np.float32)
     blocks = range(len(planes))
     parallel(lambda k: _means(image, planes[k], *rest, coarse[k]), blocks)

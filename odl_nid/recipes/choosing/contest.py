@@ -23,7 +23,7 @@ from odl_nid.recipes.running.state import State
 
 _ITERATIONS = 25
 # In standard errors. The rival is cut short and untuned, which a picture's NID suffers from most.
-_MARGIN_IN_SCAN, _MARGIN_IN_PICTURE = -2.0, 4.0
+_MARGINS = {"volume": -2.0, "slice": 0.0, "picture": 4.0}
 _BAND = 1 / 3  # of a view's frequencies. The higher ones would tell only whose grid is finer.
 
 
@@ -51,16 +51,18 @@ def rival_for(
 ) -> Rival | None:
     """Solve by A-NID in a picture, and by guided TV on the fine grid in a scan, if affordable."""
     kind = kind_of(problem)
-    if not (may_refine if kind.has_views else problem.domain.size <= fitted.MOST_CELLS_FOR_CONTEST):
+    is_plane = len(problem.domain.shape) == 2
+    if not (problem.domain.size <= fitted.MOST_CELLS_FOR_CONTEST if is_plane else may_refine):
         return None
     fold = kind.folds(noise)[0]
     training = fold.training.within(0, math.inf) if kind.has_views else fold.training
     runner, state = Runner(progress, fitted.SETTLED_OF_WAY["trial"]), State.at(training)
     guess = first_guess(replace(problem, noise_level=noise), VARIATION, state.x)
     runner.tv(state, guess, _ITERATIONS)
-    runner.remodel(state, guess := replace(guess, fine=kind.has_views))
+    runner.remodel(state, guess := replace(guess, fine=kind.has_views and may_refine))
+    family = GUIDED if kind.has_views else FAMILIES["nid"]
     for _ in range(2):
-        runner.round(state, guess.begin(GUIDED if guess.fine else FAMILIES["nid"]), 0, _ITERATIONS)
+        runner.round(state, guess.begin(family), 0, _ITERATIONS)
     return Rival(fold, training, _errors(problem, fold, state))
 
 
@@ -71,16 +73,10 @@ def _lead(problem: LinearProblem, plan: Plan, rival: Rival, progress: Progress) 
     return float(gains.mean() / (gains.std() or math.inf) * math.sqrt(len(gains)))
 
 
-def could_earn_a_place(problem: LinearProblem) -> bool:
-    """In a single slice, solvers do better."""
-    return series_for(problem) != "slice"
-
-
-def earns_its_place(
-    problem: LinearProblem, plan: Plan, tried: Tried, rival: Rival | None, progress: Progress
-) -> bool:
+def suits_without_contest(tried: Tried) -> bool:
     """The series wins on fine detail. On a few flat shapes, only a contest can tell."""
-    if rival is None:
-        return tried.detail >= fitted.DETAILED and tried.errors <= fitted.NOISE_LIMITED
-    margin = _MARGIN_IN_SCAN if kind_of(problem).has_views else _MARGIN_IN_PICTURE
-    return _lead(problem, plan, rival, progress) > margin
+    return tried.detail >= fitted.DETAILED and tried.errors <= fitted.NOISE_LIMITED
+
+
+def wins_contest(problem: LinearProblem, plan: Plan, rival: Rival, progress: Progress) -> bool:
+    return _lead(problem, plan, rival, progress) > _MARGINS[series_for(problem)]

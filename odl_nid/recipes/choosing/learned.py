@@ -56,7 +56,7 @@ def _level_and_blur(problem: LinearProblem, draw: Array) -> tuple[float, float]:
     return min(fits)[1:]
 
 
-def _busiest(slices: Array, side: int) -> tuple[slice, ...]:
+def busiest_tile(slices: Array, side: int) -> tuple[slice, ...]:
     """Return the tile, of those that overlap by half, whose coarse image varies most."""
     rows, columns = (count // 4 for count in slices.shape[1:])
     coarse = slices[:, : 4 * rows, : 4 * columns].reshape(-1, rows, 4, columns, 4).mean((0, 2, 4))
@@ -87,7 +87,7 @@ def try_series(problem: LinearProblem, noise: float, whole_cells: int) -> Tried:
     name = series_for(problem)
     kind, series, thin = kind_of(problem), shipped_series(name), few_slices(problem)
     seen, draw = seen_in(thin, thin.data), seen_in(thin, noise_draw(thin, noise))
-    tile = _busiest(seen, _SIDE[name])
+    tile = busiest_tile(seen, _SIDE[name])
     part, draw = seen[tile].copy(), draw[tile].copy()
     level, blur = _level_and_blur(problem, draw) if kind.has_views else (float(draw.std()), 0.0)
     spectrum = spectrum_of(problem, blur)

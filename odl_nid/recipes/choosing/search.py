@@ -152,7 +152,7 @@ class Search:
         for rays in sorted({1, self.kind.rays_to_cover(True)}):
             plan = replace(tv.plan, fine=True, rays_per_bin=rays)
             fine = tv.then(self.runner.remodel, plan).then(self._tv, plan)
-            best = fine if fine.clearly_beats(best) else best
+            best = fine if fine.clearly_beats(best, 0.5 if best.plan.fine else -0.5) else best
         return best
 
     def family(self, tv: Trial, guess: Plan, families: Sequence[Family], may_refine: bool) -> Trial:

@@ -1,5 +1,6 @@
 """The families of regularisers. Adding one takes a file, and an entry in FAMILIES."""
 
+from odl_nid.recipes.families.adapted import Adapted
 from odl_nid.recipes.families.base import Family
 from odl_nid.recipes.families.diffusion import AdaptiveDiffusion, DirectDiffusion
 from odl_nid.recipes.families.guided import Guided
@@ -8,6 +9,7 @@ from odl_nid.recipes.families.plain import Filtered, Variation
 from odl_nid.recipes.families.texture import Texture
 
 FILTERED, VARIATION, GUIDED, LEARNED = Filtered(), Variation(), Guided(), Learned()
+ADAPTED = Adapted()
 #: Among those that ``auto`` tries, an earlier one wins a tie. The last is the most general, and is
 #: taken where the operator's own errors make a contest meaningless.
 FAMILIES: dict[str, Family] = {
@@ -20,5 +22,6 @@ FAMILIES: dict[str, Family] = {
         AdaptiveDiffusion(),
         Texture(),
         LEARNED,
+        ADAPTED,
     )
 }

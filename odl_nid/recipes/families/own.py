@@ -55,11 +55,18 @@ def _parts_of(term: Penalty | Functional) -> list[Part]:
     parts = []
     for functional, weight, (operators, gain, shift) in leaves(term, 1.0, Argument()):
         is_plain = type(functional) in (NID, TotalVariation) and functional._is_plain
-        if not is_plain or operators or shift is not None or np.any(gain != 1) or weight < 0:
+        if (
+            not is_plain
+            or operators
+            or shift is not None
+            or np.ndim(gain)
+            or weight < 0
+            or not gain
+        ):
             return []
-        parts += [part._replace(weight=weight * part.weight) for part in functional._parts]
+        parts += [e._replace(weight=weight * e.weight, scale=abs(gain)) for e in functional._parts]
     parts = [part for part in parts if part.weight]
-    return parts if len({part.stencil for part in parts}) == 1 else []
+    return parts if len({(part.stencil, part.scale) for part in parts}) == 1 else []
 
 
 class Own(AdaptiveDiffusion):
@@ -93,7 +100,8 @@ class Own(AdaptiveDiffusion):
         (part,) = _parts_of(self.term)
         penalty: Any = part.sampled.penalty
         zeta = math.sqrt(penalty.epsilon / plan.epsilon(problem))
-        return {"own_weight": plan.tv_weight / (part.weight * zeta), "zeta": zeta, "tv_left": 0.0}
+        weight = plan.tv_weight / (part.weight * zeta)
+        return {"own_weight": weight, "zeta": zeta / part.scale, "tv_left": 0.0}
 
     def _on(self, space: Space, stretch: float = 1.0, fine: bool = False) -> Functional:
         if parts := _parts_of(self.term):
@@ -101,7 +109,7 @@ class Own(AdaptiveDiffusion):
             penalties = [part.sampled.penalty for part in parts]
             weights, sigmas = [part.weight for part in parts], [part.sigma for part in parts]
             term = NID(space, penalties, weights, sigmas, stencil="symmetric" if fine else stencil)
-            return term * stretch
+            return term * (stretch * parts[0].scale)
         assert isinstance(self.term, Functional)
         plain = isinstance(self.to_user, odl.IdentityOperator)
         return self.term * stretch if plain else self.term * stretch * self.to_user

@@ -8,7 +8,7 @@ from odl_nid._base.layout import cell_sides
 from odl_nid._base.progress import Progress
 from odl_nid._base.transpose import first_axis_last, last_axis_first
 from odl_nid._base.validate import Array
-from odl_nid.functionals.series import shipped_series
+from odl_nid.functionals.series import Steps, from_text, shipped_series
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.pictures import Denoising
@@ -59,6 +59,11 @@ def series_for(problem: LinearProblem) -> str:
     return "volume" if is_deep and not _is_stretched(cell_sides(space)) else "slice"
 
 
+def series_of(problem: LinearProblem, plan: Plan) -> Steps:
+    """Return the plan's own series, or else the shipped one."""
+    return from_text(plan.series["file"]) if plan.series else shipped_series(series_for(problem))
+
+
 def noise_gain(problem: LinearProblem) -> float:
     """Return the size of the data's noise, over that of a sample of weight 1."""
     weights = problem.weights[:: problem.weights.size >> 18 | 1]
@@ -89,7 +94,7 @@ def spectrum_of(problem: LinearProblem, blur: float) -> Spectrum | None:
 
 def learned_image(problem: LinearProblem, plan: Plan, progress: Progress) -> State:
     """Each pass after the first lets the true residual correct what the filter got wrong."""
-    series = shipped_series(series_for(problem))
+    series = series_of(problem, plan)
     spectrum = spectrum_of(problem, plan.knobs["noise_blur"])
     scale = plan.knobs["learned_weight"] * noise_gain(problem)
     seen, passes = seen_in(problem, problem.data), plan.passes

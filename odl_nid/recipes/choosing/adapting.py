@@ -1,0 +1,191 @@
+"""Fitting the learned series to one scan, so that some of its views predict the others.
+
+This is Noise2Inverse (arXiv:2001.11801), with so few numbers that one core is enough.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from odl_nid._base.progress import Progress
+from odl_nid._base.threads import parallel
+from odl_nid._base.validate import Array
+from odl_nid.functionals.series import Steps, as_text
+from odl_nid.model.problem import LinearProblem
+from odl_nid.recipes.choosing.view_sets import ViewSets, view_sets
+from odl_nid.recipes.families import ADAPTED
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.kinds.tomography import Tomography
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.running.direct import noise_gain, series_of, spectrum_of
+from odl_nid.solvers.training.numbers import Numbers
+from odl_nid.solvers.training.optimiser import Rotated
+from odl_nid.solvers.training.passes import Pass, batch_of, waves_of
+from odl_nid.solvers.unrolled import Spectrum, radii, run_series
+
+# A batch, as (slices, rows, columns, patches). These sides fill the kernels' tiles at all scales.
+_BATCH = {2: (1, 60, 60, 3), 3: (8, 28, 28, 3)}
+UPDATES, _AT_ONCE, _CHECKS, _WARM_UP = 120, 2, 3, 8
+_RATE, _RATE_OF_WAVES = 0.05, 0.015
+_PREDICTED = 2  # sets
+_SPECTRUM_KNOTS, _VALUE_KNOTS = 7, 11
+_BLOCK = 16  # The side of the squares whose errors count as independent.
+_MOST_TESTED = 1 << 20  # cells
+_FEWEST_VIEWS, _WORTH_ADAPTING = 32, 200**2
+_CLEAR = 1.0  # standard errors
+
+
+class Gain(NamedTuple):
+    """By what share the squared error on the held-out views is lower, and its standard error."""
+
+    share: float
+    doubt: float
+
+
+class _Patches:
+    """Patches from anywhere in the object, turned and mirrored."""
+
+    def __init__(self, sets: ViewSets, ndim: int) -> None:
+        self.sets, self.rng = sets, np.random.default_rng(0)
+        planes, side, _, self.count = _BATCH[ndim]
+        self.planes = min(planes, len(sets.pilot))
+        self.side = side = min(side, *sets.inside.shape)
+        # Empty air teaches little, so patches are drawn more often where there is detail.
+        slopes = np.hypot(*np.gradient(sets.pilot, axis=(1, 2))).mean(axis=0) * sets.inside
+        busy = ndimage.uniform_filter(slopes, side)
+        chances = sets.inside * np.clip(busy / (busy.mean() or 1), 0.2, 1.5)
+        self.chances = np.cumsum(chances) / chances.sum()
+
+    def draw(self) -> tuple[Array, Array, Array]:
+        """Return the mean of some sets, that of the others, and which cells count."""
+        rng, images, side, drawn = self.rng, self.sets.images[1:], self.side, []
+        for _ in range(self.count):
+            place = min(np.searchsorted(self.chances, rng.random()), len(self.chances) - 1)
+            middle = np.unravel_index(place, images.shape[2:])
+            row, column = np.clip(
+                np.subtract(middle, side // 2), 0, np.subtract(images.shape[2:], side)
+            )
+            first = rng.integers(images.shape[1] - self.planes + 1)
+            cells = np.s_[row : row + side, column : column + side]
+            each = images[:, first : first + self.planes, *cells][rng.permutation(len(images))]
+            inside = np.broadcast_to(self.sets.inside[cells], each.shape[1:])
+            three = np.stack(
+                [each[_PREDICTED:].mean(axis=0), each[:_PREDICTED].mean(axis=0), inside]
+            )
+            three = np.flip(three, tuple(1 + np.flatnonzero(rng.random(3) < 0.5)))
+            drawn.append(three.swapaxes(2, 3) if rng.random() < 0.5 else three)
+        given, wanted, counts = np.stack(drawn, axis=-1)
+        return given, wanted, counts
+
+
+class _Test:
+    """The views that are never trained on."""
+
+    def __init__(self, sets: ViewSets, scale: float, spectrum: Spectrum) -> None:
+        planes = max(_MOST_TESTED // sets.inside.size, _BATCH[3][0])
+        images, self.inside = sets.images[:, :planes], sets.inside
+        self.given, self.wanted = images[1:].mean(axis=0), images[0]
+        self.scale = scale * math.sqrt(len(images) / (len(images) - 1))
+        self.spectrum = spectrum._replace(response=np.ones_like(spectrum.response))
+        self.known = np.interp(radii(self.inside.shape), spectrum[0], spectrum.trust) > 0
+
+    def errors(self, series: Steps) -> Array:
+        """Return the squared errors, summed over small squares."""
+        misses = run_series(series, self.given.copy(), self.scale, self.spectrum) - self.wanted
+        misses = batch_of(waves_of(misses * self.inside) * self.known, misses.shape)
+        squares = np.sum(misses**2, axis=0, dtype=float)
+        for axis in (0, 1):
+            squares = np.add.reduceat(squares, np.arange(0, squares.shape[axis], _BLOCK), axis)
+        return squares.ravel()
+
+
+def _gain(before: Array, after: Array) -> Gain:
+    gains = (before - after) / (before.sum() or math.inf)
+    return Gain(float(gains.sum()), float(gains.std() * math.sqrt(len(gains))))
+
+
+def _with_room_to_adapt(series: Steps, sets: ViewSets) -> Steps:
+    low, high = np.percentile(sets.pilot[:, sets.inside], [0.1, 99.9])
+    margin = 0.125 * (high - low or 1)
+    return series._replace(
+        spectrum=np.zeros(_SPECTRUM_KNOTS),
+        pulls=np.zeros((len(series.holds), _VALUE_KNOTS), np.float32),
+        span=np.array([low - margin, high + margin], float),
+    )
+
+
+def adapt(
+    start: Steps, sets: ViewSets, scale: float, spectrum: Spectrum, progress: Progress
+) -> tuple[Steps, Gain]:
+    """Return the series that predicts the held-out views best, with its gain over ``start``.
+
+    ``scale`` is the size of the noise in the mean of all sets.
+    """
+    numbers, patches = Numbers(_with_room_to_adapt(start, sets)), _Patches(sets, start.ndim)
+    optimiser, test = Rotated(numbers.values), _Test(sets, scale, spectrum)
+    noise = scale * math.sqrt(len(sets.images) / (len(sets.images) - 1 - _PREDICTED))
+    trust = np.interp(radii((patches.side,) * 2), spectrum[0], spectrum.trust)[..., None]
+
+    def slopes(batch: tuple[Array, Array, Array]) -> dict[str, Array]:
+        given, wanted, counts = batch
+        run = Pass(series, given / noise, trust, noise)
+        # No view shows the frequencies in the corners, so nothing can be learned of them.
+        misses = waves_of(counts * (run.x - wanted / noise)) * (trust > 0)
+        return numbers.slopes(series, run.slopes(counts * batch_of(misses, given.shape)))
+
+    first = test.errors(start)
+    best, gain = start, Gain(0.0, 0.0)
+    series = numbers.series()
+    for count in range(1, UPDATES + 1):
+        found = parallel(slopes, [patches.draw() for _ in range(_AT_ONCE)])
+        pace = min(count / _WARM_UP, 1) * (1 - (count - 1) / UPDATES)
+        optimiser.step(
+            {name: np.sum([each[name] for each in found], axis=0) for name in found[0]},
+            {name: pace * (_RATE_OF_WAVES if "waves" in name else _RATE) for name in found[0]},
+        )
+        series = numbers.series()
+        progress.advance()
+        if count % (UPDATES // _CHECKS) == 0:
+            now = _gain(first, test.errors(series))
+            if now.share > gain.share:
+                best, gain = series, now
+            elif 2 * count > UPDATES and not now.share > gain.share - 2 * now.doubt:
+                break
+    return best, gain
+
+
+def can_adapt(problem: LinearProblem, method: object) -> bool:
+    """Unasked, only a scan with many cells is worth the time."""
+    kind = kind_of(problem)
+    if not isinstance(kind, Tomography) or kind.seen().sum() < _FEWEST_VIEWS:
+        return False
+    return method == "adapted" or method == "auto" and problem.domain.size >= _WORTH_ADAPTING
+
+
+def adapted_plan(problem: LinearProblem, plan: Plan, progress: Progress) -> Plan:
+    """Return ``plan`` with its series adapted, or as it was if held-out views show no gain."""
+    start, sets = series_of(problem, plan), view_sets(problem, plan)
+    scale = plan.knobs["learned_weight"] * noise_gain(problem)
+    spectrum = spectrum_of(problem, plan.knobs["noise_blur"])
+    assert spectrum
+    series, gain = adapt(start, sets, scale, spectrum, progress)
+    views = f"{sets.held_out_views} views that it was not trained on"
+    if gain.share > _CLEAR * gain.doubt:
+        note = (
+            f"the series was fitted to this scan, and its squared error on {views} fell by "
+            f"{gain.share:.3%} ± {gain.doubt:.3%}; most of that error is their own noise"
+        )
+    else:
+        series, note = (
+            start,
+            f"the shipped series is kept, since none did clearly better on {views}",
+        )
+    stored = {
+        "name": "shipped" if series is start else "adapted",
+        "note": note,
+        "file": as_text(series),
+    }
+    return replace(plan, family=ADAPTED, series=stored)

@@ -1,0 +1,60 @@
+"""Back projections of interleaved sets of views, which show one object with independent noise."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from odl_nid._base.progress import Progress
+from odl_nid._base.validate import Array
+from odl_nid.model.holdout import PARTS
+from odl_nid.model.problem import LinearProblem
+from odl_nid.recipes.choosing.learned import busiest_tile
+from odl_nid.recipes.choosing.probes import few_slices
+from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.plan import Plan
+from odl_nid.recipes.running.direct import as_slices, learned_image, seen_in, spectrum_of
+from odl_nid.solvers.unrolled import as_seen
+
+_MOST_CELLS = 1 << 21
+
+
+class ViewSets(NamedTuple):
+    """All images are (slices, rows, columns), of a busy tile."""
+
+    #: What each set shows, with the filter's blur undone. The first set is never trained on.
+    images: Array
+    #: The shipped series' image from the other sets.
+    pilot: Array
+    #: The cells that are reconstructed, (rows, columns).
+    inside: Array
+    held_out_views: int
+
+
+def view_sets(problem: LinearProblem, plan: Plan) -> ViewSets:
+    """A set's few views leave streaks, which cancel between the sets and would be learned.
+
+    So each set shows only what its views add to a first image, and that is seen from all views.
+    Samples without weight add nothing.
+    """
+    thin = few_slices(problem)
+    thin = replace(thin, low=-np.inf, high=np.inf)
+    parts = kind_of(thin).parts()
+    training = replace(thin, weights=thin.weights * (parts != 0))
+    first = learned_image(training, plan.changed(passes=1), Progress()).x
+    pilot, projected = as_slices(thin, first), thin.project(first)
+    residual = np.where(thin.weights > 0, thin.data - projected, 0)
+    tile = busiest_tile(pilot, round((_MOST_CELLS / len(pilot)) ** 0.5))
+    whole = replace(thin, weights=np.ones_like(thin.weights))
+    spectrum = spectrum_of(problem, 0.0)
+    sharpening = spectrum and spectrum._replace(response=1 / spectrum.response)
+    common, images = seen_in(whole, projected)[tile].copy(), []
+    for part in range(PARTS):
+        is_in = parts == part
+        own = seen_in(whole, residual * is_in)[tile] / np.float32(is_in.mean())
+        images.append(as_seen(common + own, sharpening))
+    inside = np.ones(problem.domain.shape[:2], bool)
+    if problem.support is not None:
+        inside = np.asarray(problem.support.reshape(*inside.shape, -1).any(axis=2))
+    views = int(np.mean(parts == 0) * problem.samples.shape[0] + 0.5)
+    return ViewSets(np.stack(images), pilot[tile].copy(), inside[tile[1:]], views)

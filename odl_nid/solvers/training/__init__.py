@@ -1,0 +1,1 @@
+"""Fitting the numbers of a learned series, with no training library."""
