@@ -1,8 +1,8 @@
-"""Train a learned schedule, on simulated images or on your own. It needs PyTorch.
+"""Train a learned schedule, on simulated images or on your own.
 
     python train_schedule.py volume --out volume.npz [--images A.npy B.tif ...]
 
-The defaults make the shipped series. Together they take about 50 minutes on one core.
+The defaults are the sizes and the numbers of batches of the shipped series.
 """
 
 import argparse
@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from dead_leaves import dead_leaves, dead_leaves_volume
 from scipy import fft
-from series_gradient import BankGradient
-from torch.nn import functional
 
 from odl_nid.functionals.series import Steps, write_series
 from odl_nid.io.pictures import read_picture
+from odl_nid.solvers.training.numbers import Numbers
+from odl_nid.solvers.training.optimiser import Rotated
+from odl_nid.solvers.training.passes import Pass
 
 
 class Design(NamedTuple):
@@ -43,8 +43,6 @@ DESIGNS = {
 }
 # The least error that counts, over the contrast.
 FLOORS = {"picture": 0.01, "slice": 0.004, "volume": 0.002}
-# Three ways in which a flux may change, as polynomials in 1/(1 + s²) that are far from alike.
-SHAPES = torch.tensor([[1.0, 0, 0], [2, -3, 0], [3, -12, 10]])
 RATES = (0.02, 0.03)  # for the filters, and for the other numbers
 
 
@@ -61,98 +59,22 @@ def cosines(ndim: int, width: int, count: int, rng) -> np.ndarray:
     return np.concatenate([waves, np.tensordot(mixes, waves, 1)])[:count]
 
 
-class Schedule(torch.nn.Module):
-    def __init__(self, kind: str, rng) -> None:
-        super().__init__()
-        design = self.design = DESIGNS[kind]
-        # Each group has directions, a sharpness that sets its threshold, a strength, and a shape.
-        self.waves, self.groups = torch.nn.ParameterList(), torch.nn.ParameterList()
-        for scale, count in enumerate(design.counts):
-            waves = [cosines(design.ndim, design.width, count, rng) for _ in range(design.steps)]
-            self.waves.append(torch.tensor(np.array(waves)).float().flatten(2))
-            groups = torch.zeros(design.steps, count // design.group, 5)
-            groups[..., 0] = torch.linspace(0, 1.2, design.steps)[:, None]
-            groups[..., 0] += np.log(2**scale * (0.25 if kind == "picture" else 0.6))
-            groups[..., 1] = np.log((0.6, 0.15, 0.04)[scale] / max(count, waves[0][0].size))
-            self.groups.append(groups)
-        self.momenta = torch.nn.Parameter(torch.zeros(design.steps))
-        holds = torch.linspace(2.0, 3.0, design.steps) + 1.0 * (kind != "picture")
-        self.holds = torch.nn.Parameter(holds)
-        self.start = torch.nn.Parameter(torch.tensor([0.0 if kind == "picture" else 2.0, 0.7]))
-
-    def series(self) -> Steps:
-        filters, gains = [], []
-        for waves, groups in zip(self.waves, self.groups):
-            sharpness, strength = groups[..., :1], groups[..., 1:2]
-            sizes = sharpness.exp().repeat_interleave(self.design.group, 1)
-            filters.append((waves - waves.mean(2, keepdim=True)) * sizes)
-            shape = torch.tensor([1.0, 0, 0]) + groups[..., 2:] @ SHAPES
-            gains.append((strength - 2 * sharpness).exp() * shape)
-        offsets = torch.arange(self.design.steps)
-        return Steps(filters, gains, self.momenta, self.holds.exp(), self.start.exp(), offsets)
-
-    def gradient(self, x, banks: list, offset: int):
-        """The coarser scales' blocks begin ``offset`` cells before the image."""
-        total = BankGradient.apply(x, *banks[0])
-        if len(banks) == 1:
-            return total
-        axes, shift = tuple(range(1, x.ndim)), offset % 2
-        pool = getattr(functional, f"avg_pool{len(axes)}d")
-        coarse = pool((x.roll([1] * len(axes), axes) if shift else x)[:, None], 2)[:, 0]
-        pull = self.gradient(coarse, banks[1:], offset // 2)
-        pull = functional.interpolate(pull[:, None], scale_factor=2)[:, 0]
-        return total + (pull.roll([-1] * len(axes), axes) if shift else pull)
-
-    def forward(self, y, trust, frequencies):
-        series = self.series()
-
-        def data_step(v, hold):
-            if trust.shape[-1] == 1 and hold.ndim == 0:
-                return (y + hold * v) / (1 + hold)
-            return y + torch.fft.irfft2(torch.fft.rfft2(v - y) * (hold / (trust + hold)))
-
-        x = before = data_step(0 * y, series.start[0] * (frequencies + 1e-6) ** series.start[1])
-        banks = zip(*map(zip, series.filters, series.gains))
-        for bank, momentum, hold, offset in zip(
-            banks, series.momenta, series.holds, series.offsets
-        ):
-            v = x + momentum * (x - before) - self.gradient(x, bank, int(offset))
-            x, before = data_step(v, hold), x
-        return x
-
-
-class Rotated(torch.optim.Optimizer):
-    """Adam, along the principal axes of each matrix's gradients (SOAP, arXiv:2409.11321).
-
-    A parameter is a stack of matrices, or else a vector, which gets plain Adam.
-    """
-
-    def __init__(self, groups: list[dict]) -> None:
-        super().__init__(groups, {"lr": 0.0})
-        self.count = 0
-
-    @torch.no_grad()
-    def step(self) -> None:
-        self.count += 1
-        for group in self.param_groups:
-            for each in group["params"]:
-                each -= group["lr"] * self._direction(each.grad, self.state[each])
-
-    def _direction(self, slope, state: dict):
-        def mean(name: str, value, rate: float):
-            rate = max(rate, 1 / self.count)
-            state[name] = torch.lerp(state.get(name, value), value, rate)
-            return state[name]
-
-        momentum = mean("momentum", slope, 0.05)
-        if slope.ndim == 1:
-            return momentum / (mean("power", slope**2, 0.01).sqrt() + 1e-12)
-        moments = mean("left", slope @ slope.mT, 0.01), mean("right", slope.mT @ slope, 0.01)
-        if self.count % 20 == 1:
-            state["axes"] = [torch.linalg.eigh(each.double())[1].float() for each in moments]
-        left, right = state["axes"]
-        power = mean("power", (left.mT @ slope @ right) ** 2, 0.01)
-        return left @ (left.mT @ momentum @ right / (power.sqrt() + 1e-9)) @ right.mT
+def untrained(kind: str, rng) -> Steps:
+    """Return Perona and Malik's diffusion of cosines, whose thresholds fall from step to step."""
+    design, filters, gains = DESIGNS[kind], [], []
+    for scale, count in enumerate(design.counts):
+        waves = np.array(
+            [cosines(design.ndim, design.width, count, rng) for _ in range(design.steps)]
+        )
+        sharpness = np.exp(np.linspace(0, 1.2, design.steps)) * 2**scale
+        sharpness *= 0.25 if kind == "picture" else 0.6
+        strength = (0.6, 0.15, 0.04)[scale] / max(count, waves[0, 0].size)
+        filters.append((waves.T * sharpness).T.astype("float32"))
+        gains.append(np.zeros((design.steps, count // design.group, 3), "float32"))
+        gains[-1][..., 0] = strength / sharpness[:, None] ** 2
+    holds = np.exp(np.linspace(2.0, 3.0, design.steps) + (kind != "picture"))
+    start = np.exp([0.0 if kind == "picture" else 2.0, 0.7])
+    return Steps(filters, gains, np.zeros(design.steps), holds, start, np.arange(design.steps))
 
 
 def batch_of(kind: str, images: list, rng):
@@ -173,7 +95,7 @@ def batch_of(kind: str, images: list, rng):
     frequencies = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))
     noise = rng.standard_normal(truth.shape, "float32")
     if kind == "picture":
-        return truth, contrasts, truth + noise, np.ones((1, 1)), frequencies
+        return truth, contrasts, truth + noise, np.ones((1, 1, 1))
     # A back projection's noise rises with the frequency, until the detector's blur cuts it off.
     blurs = (rng.uniform(0, 1, count) * (rng.random(count) < 0.25)).reshape(-1, *[1] * ndim)
     power = np.maximum(frequencies, 0.01) * (
@@ -181,37 +103,35 @@ def batch_of(kind: str, images: list, rng):
     )
     seen = frequencies <= 0.5
     noisy = fft.irfft2(seen * (fft.rfft2(truth) + np.sqrt(power) * fft.rfft2(noise)))
-    return truth, contrasts, noisy, seen / power, frequencies
+    return truth, contrasts, noisy, (seen / power).reshape(count, *seen.shape)
+
+
+def as_batch(patches: np.ndarray) -> np.ndarray:
+    """Return (planes, rows, columns, patches)."""
+    planes = patches.reshape(len(patches), -1, *patches.shape[-2:])
+    return np.ascontiguousarray(np.moveaxis(planes, 0, -1), "float32")
 
 
 def train(kind: str, iterations: int, images: list, seed: int = 0) -> Steps:
     rng, design = np.random.default_rng(seed), DESIGNS[kind]
     draw, size = (dead_leaves, 160) if design.ndim == 2 else (dead_leaves_volume, 40)
     images = images or [draw(rng, size) for _ in range(min(iterations // 20 + 2, 400))]
-    model, losses = Schedule(kind, rng), []
-    numbers = [*model.groups, model.momenta, model.holds, model.start]
-    optimiser = Rotated([{"params": list(model.waves)}, {"params": numbers}])
+    numbers, losses = Numbers(untrained(kind, rng)), []
+    optimiser = Rotated(numbers.values)
     for iteration in range(iterations):
-        pace = min((iteration + 1) / 100, 1) * (1 - iteration / iterations)
-        for group, rate in zip(optimiser.param_groups, RATES):
-            group["lr"] = pace * rate
-        batch = batch_of(kind, images, rng)
-        truth, contrasts, *given = (torch.tensor(each).float() for each in batch)
-        errors = ((model(*given) - truth) ** 2).flatten(1).mean(1)
+        truth, contrasts, noisy, trust = batch_of(kind, images, rng)
+        truth, noisy = (as_batch(each) for each in (truth, noisy))
+        run = Pass(numbers.series(), noisy, np.moveaxis(trust, 0, -1))
+        misses = run.x - truth
         # The logarithm counts every patch in dB. The floor keeps empty ones from counting most.
-        loss = torch.log(errors + FLOORS[kind] * contrasts).mean()
-        optimiser.zero_grad()
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimiser.step()
-        losses.append(loss.item())
-        if iteration % 1000 == 999:
-            print(f"{iteration + 1}: {-4.343 * np.mean(losses[-1000:]):.2f} dB", flush=True)
-    with torch.no_grad():
-        filters, gains, *rest = model.series()
-    taps = [design.width] * design.ndim
-    filters = [each.unflatten(2, taps).numpy() for each in filters]
-    return Steps(filters, [e.numpy() for e in gains], *(e.detach().numpy() for e in rest))
+        errors = np.mean(misses**2, axis=(0, 1, 2)) + FLOORS[kind] * contrasts
+        slopes = numbers.slopes(run.series, run.slopes(misses / errors.astype("float32")))
+        pace = min((iteration + 1) / 100, 1) * (1 - iteration / iterations)
+        optimiser.step(slopes, {name: pace * RATES["waves" not in name] for name in slopes})
+        losses.append(np.log10(errors).mean())
+        if iteration % 1000 == 999 or iteration + 1 == iterations:
+            print(f"{iteration + 1}: {-10 * np.mean(losses[-1000:]):.2f} dB", flush=True)
+    return numbers.series()
 
 
 if __name__ == "__main__":
@@ -221,8 +141,6 @@ if __name__ == "__main__":
     parser.add_argument("--iterations", type=int)
     parser.add_argument("--images", type=Path, nargs="+", default=[], help="clean ones of your own")
     args = parser.parse_args()
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
     own = [read_picture(path).values.mean(axis=0) for path in args.images]
     own = [(each - each.mean()) / np.ptp(each) for each in own]
     write_series(args.out, train(args.kind, args.iterations or DESIGNS[args.kind].iterations, own))

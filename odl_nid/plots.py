@@ -17,6 +17,7 @@ __all__ = [
     "plot_history",
     "plot_image",
     "plot_schedule",
+    "plot_series",
     "plot_sinogram",
 ]
 
@@ -131,6 +132,19 @@ def plot_schedule(
     ax = _axes(ax)
     ax.plot([schedule(n) for n in range(iterations + 1)], **style)
     ax.set_xlabel("iteration n")
+    return ax
+
+
+def plot_series(schedule: Any, ax: Axes | None = None, **style: Any) -> Axes:
+    """Plot the mean flux of each step of a `LearnedSchedule`, at its finest scale."""
+    ax, series = _axes(ax), schedule._series
+    s = np.linspace(0, 6, 200)
+    powers = (1 + s[:, None] ** 2) ** -np.arange(1.0, 4)
+    for n, (filters, gains) in enumerate(zip(series.filters[0], series.gains[0])):
+        sizes = np.sqrt(np.sum(filters.reshape(len(gains), -1) ** 2, axis=1))
+        ax.plot(s, s * (powers @ (sizes @ gains)) / len(gains), label=f"step {n}", **style)
+    ax.set(xlabel="response over its threshold", ylabel="flux, in units of the noise")
+    ax.legend()
     return ax
 
 

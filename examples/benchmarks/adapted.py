@@ -1,6 +1,6 @@
 """The series that adapts to a scan, beside the default of another version.
 
-Run it with that version first on the path and ``--methods auto``, and then with this one. Both runs
+Run it with that version first on the path and ``--label peer``, and then with this one. Both runs
 keep their scores in ``--scores``.
 """
 
@@ -9,6 +9,7 @@ import json
 import os
 import time
 import warnings
+from functools import cache, partial
 from pathlib import Path
 
 import h5py
@@ -18,7 +19,7 @@ import porous
 import tifffile
 from odl.applications import tomo
 from scanner import Case, _structure
-from scipy import ndimage
+from scipy import fft, ndimage
 from skimage.metrics import structural_similarity
 
 import odl_nid as nid
@@ -99,7 +100,8 @@ def white(method, seed):
     return objects(method, seed, False)
 
 
-def foam_scan(seed):
+@cache
+def foam_lengths():
     """Return 16 rows of Noise2Inverse's scan, about the slice that its figure shows."""
     with h5py.File(FOLDER / "foam/phantom.h5") as file:
         voids = 256 * file["spheres"][:].reshape(-1, 5).astype(float)
@@ -107,16 +109,19 @@ def foam_scan(seed):
     voids[:, 4], angles = -1, np.linspace(0, np.pi, 1024, endpoint=False)
     places = np.arange(768) - 383.5
     rod, other = (2 * np.sqrt(np.maximum(r**2 - places**2, 0)) for r in (256, 0.46 * 768))
-    lengths = (porous.projections(voids, 768, 16, angles) - other + rod) / 256
-    return np.random.default_rng(seed).poisson(10 * np.exp(-2.76 * lengths)).astype("uint16")
+    return (porous.projections(voids, 768, 16, angles) - other + rod) / 256
+
+
+def foam_scan(seed):
+    return np.random.default_rng(seed).poisson(10 * np.exp(-2.76 * foam_lengths())).astype("uint16")
 
 
 def foam(method, seed):
     def score(draw):
         counts = foam_scan(draw)
-        scan = nid.load_scan(counts, flats=np.full((1, 16, 768), 10.0), angles="0:180", size=512)
+        scan = nid.load_scan(counts, flats=np.full((1, 16, 768), 10.0), angles="0:180")
         result = nid.reconstruct(scan, method=method)
-        image = scan.image(result.x)[8, ::-1] / 2.76
+        image = scan.image(result.x)[8, ::-1][128:-128, 128:-128] / 2.76
         clean = tifffile.imread(FOLDER / "foam/clean_256.tif").squeeze()
         similarity = structural_similarity(image, clean, data_range=0.00508)
         return [psnr(image, clean, 0.00508), result.choices["method"], float(similarity)]
@@ -125,8 +130,55 @@ def foam(method, seed):
         yield f"draw {draw}", lambda draw=draw: score(draw)
 
 
+MEASURED = {
+    "rods": (
+        "rods",
+        {"angles": "0..360", "rows": slice(6, 7), "columns": slice(1, None), "bin": 2},
+    ),
+    "neutron phantom": ("neutron_phantom.tiff", {"angles": "0:360", "bin": 2}),
+    "neutron sinogram": ("sinogram_360_neutron_image.tif", {"angles": "0..360"}),
+    "dendrites": ("RealDataDend.mat", {"bin": 4}),
+    "tooth": ("tooth.h5", {"rows": slice(0, 1), "bin": 3}),
+}
+
+
+def measured(method, _):
+    """Every fourth view is left out from the start, and the score is their error as FBP shows it."""
+
+    def score(name, path, options):
+        whole = nid.load_scan(FOLDER / path, **options)
+        unseen = np.arange(len(whole.angles)) % 4 == 2
+        stated = {"center": whole.center, "skip": np.flatnonzero(unseen).tolist()}
+        scan = nid.load_scan(FOLDER / path, **options, **stated)
+        result = nid.reconstruct(scan, method=method)
+        predicted = nid.ray_transform(result.x.space, whole.geometry, model="fast")(result.x).data
+        misses = ((predicted - whole.data.data) * (whole.weights > 0))[unseen]
+        misses -= misses.mean(axis=0)  # Rings are no fault of the image.
+        errors = np.sum(fft.dct(misses) ** 2 * np.arange(misses.shape[1]), axis=1)
+        if keep := os.environ.get("KEEP_IMAGES"):
+            plain = nid.fbp(scan.operator, scan.data)
+            np.save(f"{keep} {name}.npy", [scan.image(each) for each in (result.x, plain)])
+        return [float(-10 * np.log10(errors.mean())), result.choices["method"], errors.tolist()]
+
+    for name, (path, options) in MEASURED.items():
+        yield name, partial(score, name, path, options)
+
+
+def describe(ours, peer):
+    """A score is the decibels, the method, perhaps the SSIM or each view's error, and the time."""
+    line = f"{ours[0]:.2f} dB by {ours[1]} in {ours[-1]:.0f} s"
+    if isinstance(ours[2], float) and len(ours) > 3:
+        line += f", SSIM {ours[2]:.3f}"
+    if peer:
+        line += f"; {ours[0] - peer[0]:+.2f} dB over {peer[1]} in {peer[-1]:.0f} s"
+    if peer and isinstance(ours[2], list):
+        gains = np.subtract(peer[2], ours[2])
+        line += f", or {gains.mean() / gains.std() * len(gains) ** 0.5:+.1f} standard errors"
+    return line
+
+
 def main():
-    parts = {each.__name__: each for each in (shared, white, foam)}
+    parts = {each.__name__: each for each in (shared, white, foam, measured)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--methods", nargs="+", default=["auto"])
@@ -144,16 +196,10 @@ def main():
                 if not (path := Path(f"{stem} {args.label} {method}.json")).exists():
                     began = time.process_time()
                     path.write_text(json.dumps([*score(), time.process_time() - began]))
-                ours, line = json.loads(path.read_text()), ""
-                if (other := Path(f"{stem} peer auto.json")).exists():
-                    peer = json.loads(other.read_text())
-                    gains.append(ours[0] - peer[0])
-                    line = f"; the peer {peer[0]:.2f} dB by {peer[1]} in {peer[-1]:.0f} s"
-                more = f", SSIM {ours[2]:.3f}" if len(ours) > 3 else ""
-                print(
-                    f"{part}, {name}: {ours[0]:.2f} dB{more} by {ours[1]} in {ours[-1]:.0f} s{line}",
-                    flush=True,
-                )
+                ours, other = json.loads(path.read_text()), Path(f"{stem} peer auto.json")
+                peer = json.loads(other.read_text()) if other.exists() else None
+                gains += [ours[0] - peer[0]] if peer else []
+                print(f"{part}, {name}: {describe(ours, peer)}", flush=True)
             if gains:
                 print(f"{part}, {method}: {np.mean(gains):+.2f} dB, and {min(gains):+.2f} at least")
 

@@ -60,7 +60,7 @@ def describe_choices(choices: dict[str, Any]) -> str:
     return "chosen: " + " ".join(
         f"{name}={show(value)}"
         for name, value in choices.items()
-        if value and name != "noise_model"
+        if value and name not in ("noise_model", "series")
     )
 
 

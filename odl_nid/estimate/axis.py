@@ -20,6 +20,7 @@ _PRIOR_STEP, _MOST_STEPS = 100.0, 3
 # The cosines, degree, columns and views with which readings are searched for, and compared.
 _ROUGH, _FINE = (6, 26, 48, 60), (13, 44, 128, 120)
 _COSINES, _MOST_DEGREE = 24, 70
+PRECISE = 0.1  # The error in pixels from which an axis is worth fitting to more data.
 _LEAST_FOR_OFFSET = 1.5 * np.pi  # In a shorter arc, an axis near an end would be of no use.
 
 
@@ -125,4 +126,13 @@ def refined_axis(sample: Sample, place: float, cosines: int = _COSINES) -> Refin
         small = _about(sample, place).thinned(views).binned(COLUMNS)
         fit = fit_shared(small, [], needed, _MOST_DEGREE, cosines=cosines, sees_flux=False)
         place += fit.axis
-    return Refined(place, fit.ruling.axis_error, fit.ruling.unexplained)
+    found = Refined(place, fit.ruling.axis_error, fit.ruling.unexplained)
+    if found.error < PRECISE or len(sample.data) < 2 * VIEWS:
+        return found
+    small = _about(sample, place).merged(VIEWS).binned(COLUMNS)  # Under heavy noise, all count.
+    fit = fit_shared(small, [], {}, _MOST_DEGREE, cosines=cosines, sees_flux=False)
+    return min(
+        found,
+        Refined(place + fit.axis, fit.ruling.axis_error, found.unexplained),
+        key=lambda e: e.error,
+    )

@@ -14,6 +14,7 @@ from odl_nid.operators.fbp import fill_gaps
 
 #: The least span of angles that counts as half a turn.
 HALF_TURN = 0.9 * np.pi
+_EVEN = 0.2  # The range of the steps between views, as a share of their mean.
 
 
 class Sample(NamedTuple):
@@ -60,6 +61,21 @@ class Sample(NamedTuple):
     def thinned(self, most: int) -> "Sample":
         """Return at most so many views."""
         return self.views(spread_over(len(self.data), most))
+
+    def merged(self, most: int) -> "Sample":
+        """Return the means of runs of views, which keeps all their photons.
+
+        Where the views are evenly spaced, these are views of an object that is blurred by turning.
+        """
+        steps, run = np.diff(self.frame.angles.ravel()), math.ceil(len(self.data) / most)
+        if run == 1 or np.ptp(steps) > _EVEN * steps.mean() or len(self.frame.columns) > 1:
+            return self.thinned(most)
+
+        def means(values: Array) -> Array:
+            return values[: len(values) // run * run].reshape(-1, run, *values.shape[1:]).mean(1)
+
+        frame = self.frame._replace(angles=means(self.frame.angles), times=means(self.frame.times))
+        return Sample(means(self.filled), run * means(self.weights), frame)
 
     def binned(self, columns: int, rows: int | None = None) -> "Sample":
         """Return the sample binned to at most so many columns and rows."""

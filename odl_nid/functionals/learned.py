@@ -2,15 +2,27 @@
 
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+from odl.functionals import Functional
+from scipy.interpolate import make_interp_spline
 
 from odl_nid._base.files import PathLike
 from odl_nid._base.layout import Space, grid_of
 from odl_nid._base.validate import Array, one_of, positive
 from odl_nid.functionals.bank import FilterBank
+from odl_nid.functionals.base import ArrayFunctional, Evaluation
 from odl_nid.functionals.scheduled import ScheduledFunctional
-from odl_nid.functionals.series import KINDS, Series, Steps, read_series, shipped_series, upgraded
+from odl_nid.functionals.series import (
+    KINDS,
+    Series,
+    Steps,
+    read_series,
+    shipped_series,
+    upgraded,
+    write_series,
+)
 from odl_nid.penalties.base import Penalty
 
 
@@ -52,6 +64,29 @@ def _bank(space: Space, series: Steps | Series, scale: float, n: int) -> FilterB
     )
 
 
+class _ValuePull(ArrayFunctional):
+    """∫ b(f) dx, where b′ is linear between the points (``knots``, ``pulls``), and constant beyond."""
+
+    def __init__(self, space: Space, knots: Array, pulls: Array) -> None:
+        super().__init__(space)
+        step = knots[1] - knots[0]
+        self._pull = make_interp_spline(
+            [knots[0] - step, *knots, knots[-1] + step], [pulls[0], *pulls, pulls[-1]], k=1
+        )
+
+    def _evaluate(self, x: Array) -> Evaluation:
+        value = self._layout.integral(self._pull.antiderivative()(x))
+        return Evaluation(value, self._pull(x).astype(x.dtype))
+
+
+def _step(space: Space, series: Steps, scale: float, n: int) -> Functional:
+    bank = _bank(space, series, scale, n)
+    if series.pulls is None or series.span is None or not series.pulls[n : n + 1].any():
+        return bank
+    knots = np.linspace(series.span[0], series.span[1], series.pulls.shape[1])
+    return bank + _ValuePull(space, knots, scale * series.pulls[n])
+
+
 def steady_bank(space: Space, series: Steps, scale: float) -> FilterBank:
     """Return the last step's filters with Perona and Malik's penalty, as a term to minimise.
 
@@ -65,7 +100,8 @@ def steady_bank(space: Space, series: Steps, scale: float) -> FilterBank:
 class LearnedSchedule(ScheduledFunctional):
     """The series of ``method="learned"``: ``at(n)`` is the `FilterBank` of step n.
 
-    Each bank is scaled for a gradient step of length 1. The last one holds from then on.
+    Each bank is scaled for a gradient step of length 1. The last one holds from then on. In the
+    ``schedule`` of an adapted reconstruction, a step also has a term that pulls on the values.
 
     Parameters
     ----------
@@ -77,7 +113,7 @@ class LearnedSchedule(ScheduledFunctional):
         Trained for white noise, for the noise of a CT slice, or for that of a stack of slices.
         The default is ``picture`` in 2-D, and ``volume`` in 3-D.
     path : path, optional
-        A series of your own, from ``examples/train_schedule.py``.
+        A series of your own, from `save` or from ``examples/train_schedule.py``.
 
     Examples
     --------
@@ -92,11 +128,28 @@ class LearnedSchedule(ScheduledFunctional):
         ndim = grid_of(space).ndim
         kind = kind or ("volume" if ndim == 3 else "picture")
         one_of("kind", kind, KINDS)
-        series = read_series(path) if path else shipped_series(kind)
-        if ndim < series.ndim:
+        self._hold(space, read_series(path) if path else shipped_series(kind), scale)
+
+    def _hold(self, space: Space, series: Steps, scale: float) -> None:
+        if (ndim := grid_of(space).ndim) < series.ndim:
             raise ValueError(f"this series needs a {series.ndim}-D grid, got {ndim}-D")
         self._series = series
-        super().__init__(space, partial(_bank, space, series, positive("scale", scale)))
+        super().__init__(space, partial(_step, space, series, positive("scale", scale)))
+
+    @classmethod
+    def _of(cls, space: Space, series: Steps, scale: float) -> "LearnedSchedule":
+        schedule = cls.__new__(cls)
+        schedule._hold(space, series, scale)
+        return schedule
+
+    def save(self, path: PathLike) -> None:
+        """Write the series to an ``.npz`` file. It replaces only another series."""
+        if (target := Path(path).expanduser()).exists():
+            try:
+                read_series(target)
+            except (ValueError, OSError):
+                raise FileExistsError(f"{target} is not a series, and is not replaced") from None
+        write_series(target, upgraded(self._series))
 
     @property
     def steps(self) -> int:

@@ -9,6 +9,7 @@ from odl.functionals import Functional
 from odl_nid._base.layout import Element
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
+from odl_nid.functionals.learned import LearnedSchedule
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.spread import WHITE
@@ -48,6 +49,8 @@ class Reconstruction(Result):
     noise: NoiseModel = field(default=WHITE, repr=False)
     #: All that was done, to print, store, edit and run again.
     pipeline: Pipeline | None = field(default=None, repr=False, compare=False)
+    #: The series of ``learned`` or ``adapted`` at this noise, to plot, save or use. Else None.
+    schedule: LearnedSchedule | None = field(default=None, repr=False, compare=False)
     #: For `assess`: the corrected problem, the plan, and whether the user gave the levels.
     _source: tuple[LinearProblem, Plan, bool] | None = field(
         default=None, repr=False, compare=False

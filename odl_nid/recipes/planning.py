@@ -24,7 +24,7 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import Window
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
-from odl_nid.recipes.choosing.adapting import UPDATES, adapted_plan, can_adapt
+from odl_nid.recipes.choosing.adapting import adapted_plan, can_adapt
 from odl_nid.recipes.choosing.calibration import calibrate, hardening_of
 from odl_nid.recipes.choosing.contest import rival_for, suits_without_contest, wins_contest
 from odl_nid.recipes.choosing.learned import try_series
@@ -183,7 +183,7 @@ def _learned(
         small = kind_of(kind_of(kind.sample()).thinned(_CELLS_FOR_VERDICT)).faster()
         guess = replace(_guess(small), nonnegative=sign_is_open)
         first = Search(small, _trial_runner(progress), False).first(guess, sign_is_open).plan
-        if first.place and is_auto:
+        if first.place and is_auto and not adapts:
             return None
     tried, rival = together(
         lambda: try_series(problem, noise, max(whole_cells, problem.domain.size)),
@@ -193,8 +193,7 @@ def _learned(
     if is_auto and rival is None and not suits_without_contest(tried):
         return None
     if adapts:
-        with progress.task("adapting the series", UPDATES, "steps"):
-            plan = adapted_plan(problem, plan, progress)
+        plan = adapted_plan(problem, plan, progress)
     if rival and not wins_contest(problem, plan, rival, progress):
         return None
     if first is None:

@@ -44,6 +44,7 @@ from odl_nid.recipes.planning import (
     sped_up,
 )
 from odl_nid.recipes.request import Choices, Request
+from odl_nid.recipes.running.direct import schedule_of
 from odl_nid.recipes.running.outer import as_solved, first_problem, solve
 from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.recipes.running.state import State
@@ -133,6 +134,7 @@ def _outcome(
         residual=solved.samples.element(residual),
         labels=labels_of(to_numpy(x), plan.levels) if plan.levels else None,
         noise=measurement.noise,
+        schedule=schedule_of(solved, plan),
     )
 
 

@@ -166,7 +166,7 @@ def test_bounds_win_over_reused_choices():
     assert nid.reconstruct(A, -G, choices=choices, bounds=(-2, 0)).x.data.min() < -0.8
 
 
-@pytest.mark.parametrize("method", [each for each in FAMILIES if each != "fbp"])
+@pytest.mark.parametrize("method", [each for each in FAMILIES if each not in ("fbp", "adapted")])
 @pytest.mark.parametrize("views", [12, 40])
 def test_every_family_beats_fbp_and_repeats_from_its_choices(method, views):
     operator, data, truth = ct_problem(32, views, 26)

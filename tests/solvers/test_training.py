@@ -1,9 +1,12 @@
 """The backward pass of a learned series, against its forward kernels and finite differences."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from odl_nid.functionals.series import as_text, from_text, shipped_series
+from odl_nid.functionals.series import as_text, from_text, read_series, shipped_series, write_series
 from odl_nid.solvers.training.numbers import Numbers
 from odl_nid.solvers.training.passes import Pass
 from odl_nid.solvers.unrolled import Spectrum, radii, run_series
@@ -55,3 +58,12 @@ def test_every_slope_matches_finite_differences(kind):
         )
         difference = (loss(values, 4e-3 * way) - loss(values, -4e-3 * way)) / 8e-3
         assert np.sum(slopes[name] * way) == pytest.approx(difference, rel=0.02, abs=5e-3), name
+
+
+def test_a_short_training_writes_a_series_that_denoises(tmp_path, monkeypatch, rng):
+    examples = Path(__file__).parents[2] / "examples"
+    monkeypatch.syspath_prepend(examples)
+    series = runpy.run_path(str(examples / "train_schedule.py"))["train"]("picture", 5, [])
+    write_series(tmp_path / "series.npz", series)
+    noise = rng.standard_normal((1, 32, 32), "float32")
+    assert run_series(read_series(tmp_path / "series.npz"), noise.copy(), 1.0, None).std() < 0.7

@@ -28,8 +28,9 @@ from odl_nid.solvers.unrolled import Spectrum, radii, run_series
 
 # A batch, as (slices, rows, columns, patches). These sides fill the kernels' tiles at all scales.
 _BATCH = {2: (1, 60, 60, 3), 3: (8, 28, 28, 3)}
-UPDATES, _AT_ONCE, _CHECKS, _WARM_UP = 120, 2, 3, 8
-_RATE, _RATE_OF_WAVES = 0.05, 0.015
+UPDATES = {2: 120, 3: 201}
+_AT_ONCE, _CHECKS, _WARM_UP = 2, 3, 8
+_RATE, _RATE_OF_WAVES = 0.022, 0.011
 _PREDICTED = 2  # sets
 _SPECTRUM_KNOTS, _VALUE_KNOTS = 7, 11
 _BLOCK = 16  # The side of the squares whose errors count as independent.
@@ -138,21 +139,21 @@ def adapt(
 
     first = test.errors(start)
     best, gain = start, Gain(0.0, 0.0)
-    series = numbers.series()
-    for count in range(1, UPDATES + 1):
+    series, updates = numbers.series(), UPDATES[start.ndim]
+    for count in range(1, updates + 1):
         found = parallel(slopes, [patches.draw() for _ in range(_AT_ONCE)])
-        pace = min(count / _WARM_UP, 1) * (1 - (count - 1) / UPDATES)
+        pace = min(count / _WARM_UP, 1) * (1 - (count - 1) / updates)
         optimiser.step(
             {name: np.sum([each[name] for each in found], axis=0) for name in found[0]},
             {name: pace * (_RATE_OF_WAVES if "waves" in name else _RATE) for name in found[0]},
         )
         series = numbers.series()
         progress.advance()
-        if count % (UPDATES // _CHECKS) == 0:
+        if count % (updates // _CHECKS) == 0:
             now = _gain(first, test.errors(series))
             if now.share > gain.share:
                 best, gain = series, now
-            elif 2 * count > UPDATES and not now.share > gain.share - 2 * now.doubt:
+            elif 2 * count > updates and not now.share > gain.share - 2 * now.doubt:
                 break
     return best, gain
 
@@ -171,7 +172,8 @@ def adapted_plan(problem: LinearProblem, plan: Plan, progress: Progress) -> Plan
     scale = plan.knobs["learned_weight"] * noise_gain(problem)
     spectrum = spectrum_of(problem, plan.knobs["noise_blur"])
     assert spectrum
-    series, gain = adapt(start, sets, scale, spectrum, progress)
+    with progress.task("adapting the series", UPDATES[start.ndim], "steps"):
+        series, gain = adapt(start, sets, scale, spectrum, progress)
     views = f"{sets.held_out_views} views that it was not trained on"
     if gain.share > _CLEAR * gain.doubt:
         note = (

@@ -28,14 +28,10 @@ def noise_draw(problem: LinearProblem, noise: float, seed: int = 0) -> Array:
     return draw / np.sqrt(np.where(problem.weights > 0, problem.weights, np.inf))
 
 
-def few_slices(problem: LinearProblem) -> LinearProblem:
+def few_slices(problem: LinearProblem, most: int = 2 * SAMPLE_SLICES) -> LinearProblem:
     """Return a volume's problem on a few busy slices, which is enough to back project."""
     space, operator = problem.operator.domain, problem.operator
-    if (
-        not isinstance(kind_of(problem), Tomography)
-        or space.ndim < 3
-        or space.shape[2] <= 2 * SAMPLE_SLICES
-    ):
+    if not isinstance(kind_of(problem), Tomography) or space.ndim < 3 or space.shape[2] <= most:
         return problem
     data, weights = (
         each.reshape(problem.samples.shape)[::16] for each in (problem.data, problem.weights)

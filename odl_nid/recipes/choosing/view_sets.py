@@ -12,6 +12,7 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.choosing.learned import busiest_tile
 from odl_nid.recipes.choosing.probes import few_slices
 from odl_nid.recipes.kinds import kind_of
+from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.direct import as_slices, learned_image, seen_in, spectrum_of
 from odl_nid.solvers.unrolled import as_seen
@@ -37,7 +38,7 @@ def view_sets(problem: LinearProblem, plan: Plan) -> ViewSets:
     So each set shows only what its views add to a first image, and that is seen from all views.
     Samples without weight add nothing.
     """
-    thin = few_slices(problem)
+    thin = few_slices(problem, SAMPLE_SLICES + SAMPLE_SLICES // 2)
     thin = replace(thin, low=-np.inf, high=np.inf)
     parts = kind_of(thin).parts()
     training = replace(thin, weights=thin.weights * (parts != 0))

@@ -8,6 +8,7 @@ from odl_nid._base.layout import cell_sides
 from odl_nid._base.progress import Progress
 from odl_nid._base.transpose import first_axis_last, last_axis_first
 from odl_nid._base.validate import Array
+from odl_nid.functionals.learned import LearnedSchedule
 from odl_nid.functionals.series import Steps, from_text, shipped_series
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.kinds import kind_of
@@ -90,6 +91,13 @@ def spectrum_of(problem: LinearProblem, blur: float) -> Spectrum | None:
     power = np.maximum(k, 0.01) * (0.9 * np.exp(-((2 * np.pi * blur * k) ** 2)) + 0.1)
     response = np.sinc(np.minimum(k, highest) * width) ** 2  # The filter, and the cells.
     return Spectrum(k, response, (k <= highest) / power)
+
+
+def schedule_of(problem: LinearProblem, plan: Plan) -> LearnedSchedule | None:
+    """Return the series that a plan runs, as a functional."""
+    if not plan.passes or not (scale := plan.knobs["learned_weight"] * noise_gain(problem)):
+        return None
+    return LearnedSchedule._of(problem.operator.domain, series_of(problem, plan), scale)
 
 
 def learned_image(problem: LinearProblem, plan: Plan, progress: Progress) -> State:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odl_nid._base.validate import Array
-from odl_nid.estimate.axis import Refined, find_axis, misfit_at, refined_axis
+from odl_nid.estimate.axis import PRECISE, Refined, find_axis, misfit_at, refined_axis
 from odl_nid.estimate.sample import HALF_TURN, Sample
 from odl_nid.io.raw import Raw
 from odl_nid.model.effects.frame import Frame
@@ -133,6 +133,12 @@ class Reading:
     @cached_property
     def refined(self) -> Refined:
         found = refined_axis(self.sample(self.best.reverse, self.rows[:1]), self.best.axis)
+        busy = self.survey.busy_rows()
+        if found.error > PRECISE and not self.stated.source and len(busy) > 1:
+            rows = self.sample(False, busy)  # In a parallel beam, their mean is a sinogram too.
+            again = refined_axis(rows.binned(rows.data.shape[1], 1), found.place)
+            if again.error < found.error:
+                found = again._replace(unexplained=found.unexplained)
         if not self.survey.is_interior or self.stated.source:
             return found
         # Low frequencies say little of an interior, but its first view mirrors its last.
