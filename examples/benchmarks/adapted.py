@@ -143,14 +143,15 @@ MEASURED = {
 
 
 def measured(method, _):
-    """Every fourth view is left out from the start, and the score is their error as FBP shows it."""
+    """Every fourth view is left out from the start. The score is their error as FBP shows it."""
 
     def score(name, path, options):
         whole = nid.load_scan(FOLDER / path, **options)
-        unseen = np.arange(len(whole.angles)) % 4 == 2
-        stated = {"center": whole.center, "skip": np.flatnonzero(unseen).tolist()}
+        stated = {"center": whole.center, "skip": list(range(2, len(whole.angles) - 1, 4))}
         scan = nid.load_scan(FOLDER / path, **options, **stated)
         result = nid.reconstruct(scan, method=method)
+        apart = np.subtract.outer(whole.geometry.angles, scan.geometry.angles)
+        unseen = np.abs(np.sin(apart / 2)).min(axis=1) > 1e-4
         predicted = nid.ray_transform(result.x.space, whole.geometry, model="fast")(result.x).data
         misses = ((predicted - whole.data.data) * (whole.weights > 0))[unseen]
         misses -= misses.mean(axis=0)  # Rings are no fault of the image.

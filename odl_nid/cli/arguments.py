@@ -34,6 +34,8 @@ def _indices(text: str) -> list[int]:
             f"expected indices or ranges such as 3,70:75, got {text!r}"
         )
     ranges = [[int(end) for end in part.split(":")] for part in text.split(",")]
+    if any(len(ends) > 1 and ends[0] >= ends[1] for ends in ranges):
+        raise argparse.ArgumentTypeError(f"a range must end after its start, got {text!r}")
     return [index for ends in ranges for index in (range(*ends) if len(ends) > 1 else ends)]
 
 
@@ -301,6 +303,12 @@ def build_parser() -> argparse.ArgumentParser:
                 "--effects",
                 choices=["auto", "psf", "no-psf", "none"],
                 help="force or forbid refitting the PSF",
+            )
+            picture.add_argument(
+                "--gamma",
+                type=_positive,
+                metavar="G",
+                help="values are the light to the power 1/G (default: found for 8 bits)",
             )
             blur = picture.add_mutually_exclusive_group(required=True)
             blur.add_argument(

@@ -1,14 +1,19 @@
 """``odl-nid deblur`` and ``odl-nid denoise``."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
+
+from odl_nid._base.layout import to_numpy
 from odl_nid._base.validate import Array
 from odl_nid.cli.scans import describe_choices
 from odl_nid.io.output import check_output
 from odl_nid.io.pictures import PICTURE_ENDINGS, Picture, check_fits, read_picture, write_picture
 from odl_nid.io.record import check_record, recorded
-from odl_nid.recipes.restore import gaussian_psf, restore
+from odl_nid.recipes.restore import centred, gaussian_psf, resampled_psf, restore
+from odl_nid.solvers.result import Status
 
 
 def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path]) -> None:
@@ -18,9 +23,10 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
     check_fits(args.output, picture)
     settings = {
         name: getattr(args, name, None)
-        for name in ("command", "method", "strength", "psf", "gaussian", "noise")
+        for name in ("command", "method", "strength", "psf", "gaussian", "noise", "gamma")
     }
     notes: list[str] = []
+    dtype = picture.pixels.dtype
 
     def note(text: str) -> None:
         notes.append(text)
@@ -40,9 +46,17 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
             noise=args.noise,
             effects=getattr(args, "effects", None),
             progress=not args.quiet,
+            gamma=getattr(args, "gamma", None) or (None if dtype == np.uint8 else 1.0),
+            white=float(
+                np.iinfo(dtype).max if dtype.kind in "iu" else np.nanmax(picture.values) or 1
+            ),
         )
         for each in result.notes:
             note(each.with_flags())
+        if result.status is Status.NON_FINITE or not np.isfinite(to_numpy(result.x)).all():
+            raise ValueError(
+                f"the result is not finite; {args.image} holds values that are too large"
+            )
         record.update(choices=result.choices, solver_status={result.status: 1})
         write_picture(args.output, values, picture, before)
     if not args.quiet:
@@ -60,7 +74,15 @@ def deblur(args: Namespace) -> None:
         _run(args, picture, gaussian_psf(args.gaussian, picture.values.shape[1:]), [args.image])
         return
     try:
-        psf = read_picture(args.psf).values.mean(axis=0)
+        spot = read_picture(args.psf)
     except ValueError as error:
         raise ValueError(f"the PSF cannot be used: {error}") from error
+    psf, sizes = spot.values.mean(axis=0), (spot.pixel_sizes, picture.pixel_sizes)
+    if sizes[0] and sizes[1] and not np.allclose(zooms := np.divide(*sizes), 1, rtol=0.01):
+        stated = " and ".join(f"{1e6 * each[1]:.4g} µm" for each in sizes if each)
+        warnings.warn(
+            f"the PSF and the picture state pixels of {stated}, so the PSF is resampled",
+            stacklevel=1,
+        )
+        psf = resampled_psf(centred(psf, warnings.warn), zooms)
     _run(args, picture, psf, [args.image, args.psf])

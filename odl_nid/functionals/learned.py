@@ -65,7 +65,7 @@ def _bank(space: Space, series: Steps | Series, scale: float, n: int) -> FilterB
 
 
 class _ValuePull(ArrayFunctional):
-    """∫ b(f) dx, where b′ is linear between the points (``knots``, ``pulls``), and constant beyond."""
+    """∫ b(f) dx, where b′ is ``pulls`` at ``knots``, linear between and constant beyond."""
 
     def __init__(self, space: Space, knots: Array, pulls: Array) -> None:
         super().__init__(space)

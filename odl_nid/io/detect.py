@@ -11,6 +11,7 @@ import numpy as np
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.notes import Note
 from odl_nid.io import fits, table
+from odl_nid.io.chunked import is_zarr, zarr_arrays
 from odl_nid.io.exchange import exchange_data, read_exchange
 from odl_nid.io.folder import files_in, read_folder
 from odl_nid.io.hdf5 import read_tree
@@ -42,7 +43,7 @@ def format_of(path: Path, expected: str = "an HDF5, MATLAB, NumPy, TIFF, MRC, FI
     if not path.exists():
         raise FileNotFoundError(f"no such file: {path} does not exist")
     if path.is_dir():
-        return "folder"
+        return "Zarr" if is_zarr(path) else "folder"
     if not path.is_file() or not path.stat().st_size:
         raise ScanError(f"{path} is empty")
     with open(path, "rb") as stream:
@@ -70,6 +71,8 @@ def _arrays(path: Path, kind: str) -> list[Stored]:
         raise ScanError(f"{path} holds no TIFF, FITS, PNG, BMP or JPEG files")
     if kind in ("TIFF", "PNG", "BMP", "JPEG", "FITS", "folder"):
         return [image_stack(files_in(path) if kind == "folder" else [path], path.name)]
+    if kind == "Zarr":
+        return zarr_arrays(path)
     if kind in ("MRC", "table"):
         return [mrc_array(path) if kind == "MRC" else table.table_array(path)]
     if kind.startswith("MATLAB"):

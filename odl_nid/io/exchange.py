@@ -100,4 +100,8 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
             raw.pixel_size, raw.length_unit = (width[0], height[0]), width[1]
             notes.append(Note("pixel size", f"taken from {across}", "pixel_size"))
             break
+    else:  # The Advanced Light Source's writer has one size, in millimetres.
+        if size := tree.length(_DETECTOR + "pixel_size", default_unit="mm"):
+            raw.pixel_size, raw.length_unit = (size[0], size[0]), size[1]
+            notes.append(Note("pixel size", f"taken from {_DETECTOR}pixel_size", "pixel_size"))
     return raw

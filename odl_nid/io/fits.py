@@ -1,7 +1,9 @@
 """FITS images, as neutron and astronomical cameras write them."""
 
 import math
+import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,37 +15,75 @@ from odl_nid._base.validate import Array
 from odl_nid.io.raw import ScanError, check_header, reading
 
 MARK = b"SIMPLE  ="
+_BLOCK, _CARD = 2880, 80  # bytes
+_MOST_FIELDS = 999  # The standard's limit on axes, and on a table's columns.
+_FEWEST_VIEWS = 4
+
+
+def _check_counts(path: Path) -> None:
+    """Astropy loops over whatever count a header gives, so walk through the headers first."""
+    with open(path, "rb") as stream:
+        numbers: dict[str, int] = {}
+        while block := stream.read(_BLOCK):
+            cards = [block[k : k + _CARD] for k in range(0, len(block), _CARD)]
+            for found in filter(None, map(re.compile(rb"([A-Z]+\d*) *= *(-?\d+)").match, cards)):
+                name = found[1].decode()
+                numbers[name] = int(found[2])
+                if (
+                    name in ("NAXIS", "ZNAXIS", "TFIELDS")
+                    and not 0 <= numbers[name] <= _MOST_FIELDS
+                ):
+                    raise ScanError(f"{path} is a damaged FITS file: its {name} is {numbers[name]}")
+            if any(card.rstrip() == b"END" for card in cards):
+                sides = [numbers.get(f"NAXIS{k + 1}", 0) for k in range(numbers.get("NAXIS", 0))]
+                values = math.prod(sides or [0]) + numbers.get("PCOUNT", 0)
+                size = min(abs(values * numbers.get("BITPIX", 8)) // 8, path.stat().st_size)
+                stream.seek(size + -size % _BLOCK, 1)
+                numbers = {}
+
+
+def _views_among(parts: list[Any]) -> list[Any]:
+    """Many like extensions are views. A few are one image with its errors or its mask."""
+    series = defaultdict(list)
+    for part in parts:
+        name = "" if part.name == "PRIMARY" else re.sub(r"[\W\d_]", "", part.name)
+        series[name, part.shape].append(part)
+    longest = max(series.values(), key=len)
+    if len(longest) == len(parts) - 1 >= _FEWEST_VIEWS and parts[0].shape == longest[0].shape:
+        return parts  # The primary image has no name of its own.
+    return longest if len(longest) >= _FEWEST_VIEWS else parts[:1]
 
 
 @contextmanager
-def _image(path: Path) -> Iterator[Any]:
-    """Yield the first part of the file that holds an image, once its size has been checked."""
+def _planes(path: Path) -> Iterator[list[tuple[Any, tuple[int, ...]]]]:
+    """Yield each plane's part of the file and its index there, once the sizes have been checked."""
     from astropy.io import fits
 
+    _check_counts(path)
     with reading(path, "FITS"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        with fits.open(path, memmap=False) as parts:
-            part = next((each for each in parts if each.is_image and each.shape), None)
-            if part is None or not 2 <= len(part.shape) <= 3:
+        with fits.open(path, memmap=False) as file:
+            parts = [each for each in file if each.is_image and each.shape]
+            if not parts or not 2 <= len((parts := _views_among(parts))[0].shape) <= 3:
                 raise ScanError(f"{path} holds no image of 2 or 3 dimensions")
-            check_header(path, part.shape, np.float32)
-            needed = part.fileinfo()["datLoc"]
-            if not isinstance(part, fits.CompImageHDU):
-                needed += math.prod(part.shape) * abs(part.header["BITPIX"]) // 8
+            check_header(path, (last := parts[-1]).shape, np.float32)
+            needed = last.fileinfo()["datLoc"]
+            if not isinstance(last, fits.CompImageHDU):
+                needed += math.prod(last.shape) * abs(last.header["BITPIX"]) // 8
             if needed > (size := path.stat().st_size):
                 raise ScanError(f"{path} is truncated: it needs {needed} bytes but has {size}")
-            yield part
+            yield [(part, index) for part in parts for index in np.ndindex(part.shape[:-2])]
 
 
 def describe_fits(path: Path) -> list[tuple[tuple[int, ...], Any]]:
     """Return the shape and type of each plane."""
-    with _image(path) as part:
-        dtype = part.section[(0,) * (len(part.shape) - 1)].dtype.newbyteorder("=")
-        return [(part.shape[-2:], np.dtype(dtype))] * math.prod(part.shape[:-2])
+    with _planes(path) as planes:
+        part, index = planes[0]
+        dtype = part.section[(*index, 0)].dtype.newbyteorder("=")
+        return [(part.shape[-2:], np.dtype(dtype))] * len(planes)
 
 
-def read_fits(path: Path, planes: range, rows: slice) -> list[Array]:
-    with _image(path) as part:
-        lines = slice(rows.start, rows.stop)
-        keys = [(k, lines) if len(part.shape) == 3 else lines for k in planes]
-        return [np.array(part.section[key])[:: rows.step] for key in keys]
+def read_fits(path: Path, wanted: range, rows: slice) -> list[Array]:
+    with _planes(path) as planes:
+        lines, chosen = slice(rows.start, rows.stop), (planes[k] for k in wanted)
+        return [np.array(part.section[(*index, lines)])[:: rows.step] for part, index in chosen]

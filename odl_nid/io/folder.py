@@ -1,9 +1,12 @@
 """A folder with a file per projection."""
 
 import glob
+import json
 import re
+import shlex
 import warnings
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +20,7 @@ from odl_nid.io.raw import AXES, Frames, Raw, ScanError
 from odl_nid.io.tiff import image_stack
 
 TIFFS = ".tif", ".tiff"
-BITMAPS = ".png", ".bmp", ".fits", ".fit", ".fts", ".jpg", ".jpeg"
+BITMAPS = ".png", ".bmp", ".fits", ".fit", ".fts", ".fz", ".jpg", ".jpeg"
 # Beside the projections, only a plain name tells a folder of references from another scan.
 _FOLDERS = {
     "flats": re.compile(
@@ -43,9 +46,24 @@ def files_in(
     visible = [
         p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts)
     ]
-    return sorted(
-        (p for p in visible if p.suffix.lower() in endings and not p.is_dir()), key=_natural
-    )
+    ours = _outputs_in(folder, [p for p in visible if p.suffix == ".json"])
+    wanted = (p for p in visible if p.suffix.lower() in endings and not p.is_dir())
+    return sorted((p for p in wanted if ours.isdisjoint((p, p.parent))), key=_natural)
+
+
+def _outputs_in(folder: Path, records: list[Path]) -> set[Path]:
+    """Return what our own runs have written into a scan's folder, by the records beside it."""
+    outputs = set()
+    for path in records:
+        with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+            if (record := json.loads(path.read_bytes()))["format"] == "odl_nid run record":
+                outputs.add(path.with_suffix(""))
+                words = shlex.split(record["command"])
+                more = (
+                    w.split("=", 1)[1] for w in words if w.startswith(("--segment=", "--report="))
+                )
+                outputs.update(map(Path, more))
+    return outputs - {folder}
 
 
 def _role(path: Path, folder: Path) -> str:
@@ -95,7 +113,7 @@ def _series(folder: Path, paths: list[Path], pattern: str | None) -> list[Path]:
                 f"--dataset takes several series as one: {', '.join(mixed)}", stacklevel=2
             )
     else:  # Previews lie beside the projections, in a poorer format.
-        for endings in (TIFFS, BITMAPS[:2], BITMAPS[2:5]):
+        for endings in (TIFFS, BITMAPS[:2], BITMAPS[2:6]):
             if better := {
                 name: run for name, run in runs.items() if name.lower().endswith(endings)
             }:

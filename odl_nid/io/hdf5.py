@@ -102,9 +102,16 @@ class Tree:
                 raise ScanError(f"{link} in {self.path} links to {target}, which is missing")
 
     def number(self, name: str) -> float | None:
-        """Return a single finite number, which may be stored as text."""
-        if (array := self.arrays.get(name)) is None or np.prod(array.shape) != 1:
+        """Return a single finite number, which may be stored as text, or once for each frame."""
+        if (array := self.arrays.get(name)) is None:
             return None
+        if np.prod(array.shape) != 1:
+            is_list = len(array.shape) == 1 and np.dtype(array.dtype).kind in "iuf"
+            values = array.read().astype(float) if is_list and array.shape[0] else np.zeros(0)
+            if not (values := values[np.isfinite(values)]).size:
+                return None
+            usual = float(np.median(values))
+            return usual if np.mean(np.isclose(values, usual, rtol=0.01, atol=0)) > 0.8 else None
         with array.open() as dataset:
             given = text(dataset[()]).lower()
         with suppress(ValueError):
@@ -116,7 +123,7 @@ class Tree:
         """Return the first of these that is stored, in keV."""
         for name in names:
             if (value := self.number(name)) and value > 0:
-                unit = self.arrays[name].units.strip().lower() or "kev"
+                unit = self.arrays[name].units.strip().lower() or ("ev" if value > 1000 else "kev")
                 return value * _KEV[unit] if unit in _KEV else None
         return None
 

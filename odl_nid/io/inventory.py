@@ -2,7 +2,10 @@
 
 import math
 import re
+from collections import defaultdict
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +17,7 @@ from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored, check_header
 
 FLAT_NAME = re.compile(r"flat|white|bright|open.?beam|(^|[\W_])(ob|ff|i0|refs?)([\W_\d]|$)", re.I)
 DARK_NAME = re.compile(r"dark|(^|[\W_])(df|dc)([\W_\d]|$)", re.I)
+_FEWEST_VIEWS = 8
 
 
 @dataclass(frozen=True)
@@ -148,8 +152,43 @@ def reference_frames(array: Stored, like: Frames) -> Frames:
     )
 
 
+@dataclass(frozen=True)
+class _Stacked:
+    """Frames that are stored one by one, as one array."""
+
+    frames: tuple[Stored, ...]
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        planes = []
+        for frame in self.frames[key[0]]:
+            with frame.open() as array:
+                planes.append(np.asarray(array[(0,) * (len(frame.shape) - 2) + key[1:]]))
+        return np.stack(planes)
+
+
+def with_series_stacked(arrays: list[Stored]) -> list[Stored]:
+    """Join like frames whose names differ only in a number, in the order of that number."""
+    series = defaultdict(list)
+    for each in arrays:
+        is_frame = len(each.shape) >= 2 and math.prod(each.shape[:-2]) == 1
+        name = re.sub(r"\d+", "*", each.name) if is_frame else each.name
+        series[name, each.shape, np.dtype(each.dtype)].append(each)
+    joined = []
+    for (name, shape, dtype), frames in series.items():
+        is_reference = FLAT_NAME.search(name) or DARK_NAME.search(name)
+        if len(frames) < (2 if is_reference else _FEWEST_VIEWS):
+            joined += frames
+            continue
+        frames.sort(key=lambda each: [int(number) for number in re.findall(r"\d+", each.name)])
+        opener = partial(nullcontext, _Stacked(tuple(frames)))
+        joined.append(Stored(name, (len(frames), *shape[-2:]), dtype, opener))
+    return joined
+
+
 def find_scan(path: Path, kind: str, arrays: list[Stored], hints: Hints) -> Raw:
     """Pick the sinogram, and any angles, flats and darks, by shape and then by name."""
+    if not hints.dataset or "*" in hints.dataset:
+        arrays = with_series_stacked(arrays)
     numeric = [each for each in arrays if np.dtype(each.dtype).kind in "biufc" and long_axes(each)]
     flats = [each for each in numeric if FLAT_NAME.search(each.name)] if len(numeric) > 1 else []
     darks = [each for each in numeric if DARK_NAME.search(each.name)] if len(numeric) > 1 else []

@@ -1,6 +1,7 @@
 """MRC stacks, as electron microscopes write their tilt series."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,12 +12,17 @@ from typing import Any
 import numpy as np
 
 from odl_nid._base.notes import Note
-from odl_nid.io.angles import read_angle_file
+from odl_nid._base.validate import Array
+from odl_nid.io.angles import as_number, plain_text, read_angle_file
 from odl_nid.io.inventory import Hints
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored, check_header, reading
 
 ENDINGS = (".mrc", ".mrcs", ".st", ".ali")
 _HEADER = 1024  # bytes
+_IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
+# The bytes that each of SerialEM's flags adds to a section's record. The first is the tilt.
+_SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
+_PIXEL_SIZES = 1e-4, 1e9  # ångströms
 
 
 def is_mrc(path: Path) -> bool:
@@ -42,7 +48,14 @@ def _header(path: Path) -> tuple[Any, Any]:
         # Microscopes write no byte-order stamp, but only one order makes the mode a small number.
         order = "<" if content[14:16] == b"\0\0" else ">"
         header = np.frombuffer(content, mrcfile.dtypes.HEADER_DTYPE.newbyteorder(order))[0]
-        return header, np.dtype(mrcfile.utils.dtype_from_mode(header["mode"])).newbyteorder(order)
+        dtype = np.dtype(mrcfile.utils.dtype_from_mode(header["mode"])).newbyteorder(order)
+    if header["mode"] == 0:
+        stamp, flags = np.frombuffer(content, order + "i4", 2, _IMOD_STAMP_AT)
+        is_signed = (
+            flags & 1 if stamp == _IMOD_STAMP else header["dmin"] < 0 or header["dmax"] < 128
+        )
+        dtype = np.dtype("i1" if is_signed else "u1")
+    return header, dtype
 
 
 def mrc_array(path: Path) -> Stored:
@@ -59,28 +72,70 @@ def mrc_array(path: Path) -> Stored:
     return Stored(path.name, shape, dtype, partial(_open, path, offset, shape, dtype))
 
 
+def _angles_in_header(path: Path, header: Any) -> Array | None:
+    """Return the tilts in SerialEM's extended header, or in either of FEI's."""
+    from mrcfile.dtypes import get_ext_header_dtype
+
+    order, count = header.dtype["mode"].byteorder, int(header["nz"])
+    with open(path, "rb") as stream:
+        content = stream.read(_HEADER + int(header["nsymbt"]))
+    integers, reals = np.frombuffer(content, order + "i2", 2, 128).tolist()
+    kind, extended = bytes(header["exttyp"]), content[_HEADER:]
+    if kind in (b"FEI1", b"FEI2") and len(extended) >= 4:
+        size = int(np.frombuffer(extended, "<i4", 1)[0])
+        dtype, offset, unit = "<f8", get_ext_header_dtype(kind).fields["Alpha tilt"][1], 1.0
+    elif integers == sum(n for bit, n in enumerate(_SERIALEM_BYTES) if reals >> bit & 1):
+        size, dtype, offset, unit = integers * (reals & 1), order + "i2", 0, 0.01
+    else:
+        size, dtype, offset, unit = 4 * (integers + reals), order + "f4", 4 * integers, 1.0
+    if not 0 <= offset <= size - np.dtype(dtype).itemsize or count * size > len(extended):
+        return None
+    angles = unit * np.ndarray(count, dtype, extended, offset, (size,)).astype(float)
+    return angles if np.all(np.abs(angles) <= 360) and np.ptp(angles) else None
+
+
+def _angles_in_mdoc(path: Path) -> Array | None:
+    pattern = r"^\s*\[ZValue\s*=\s*(\d+)\](?:(?!\[ZValue).)*?^\s*TiltAngle\s*=\s*(\S+)"
+    found = {int(k): as_number(v) for k, v in re.findall(pattern, plain_text(path), re.M | re.S)}
+    angles = [found.get(k) for k in range(len(found))]
+    return None if not angles or None in angles else np.array(angles)
+
+
+def _angles(path: Path, header: Any) -> tuple[Array, Path] | None:
+    """Refined angles belong to the aligned stack, and the stage's own to the other."""
+    stem = re.sub(r"_(ali|preali)$", "", path.stem)
+    is_aligned = path.suffix.lower() == ".ali" or path.stem.endswith("_ali")
+    for ending in (".tlt", ".rawtlt", ".mdoc") if is_aligned else (".rawtlt", ".tlt", ".mdoc"):
+        for each in sorted(path.parent.iterdir()):
+            if each.suffix.lower() != ending or each.stem not in (path.stem, path.name, stem):
+                continue
+            if ending != ".mdoc":
+                return read_angle_file(each)[0], each
+            # The sections may have been sorted since, and only the header is sorted with them.
+            if (own := _angles_in_header(path, header)) is not None:
+                return own, path
+            if (listed := _angles_in_mdoc(each)) is not None:
+                return listed, each
+    own = _angles_in_header(path, header)
+    return None if own is None else (own, path)
+
+
 def read_mrc(path: Path, hints: Hints) -> Raw:
     header, axes = _header(path)[0], hints.axes if hints.axes and len(hints.axes) == 3 else AXES
-    if (order := [int(header[name]) for name in ("mapc", "mapr", "maps")]) not in (
-        [1, 2, 3],
-        [0] * 3,
-    ):
+    order = [int(header[name]) for name in ("mapc", "mapr", "maps")]
+    if order not in ([1, 2, 3], [1, -2, 3], [0] * 3):
         raise ScanError(f"{path} has its axes in the order {order} (MAPC, MAPR, MAPS), not 1, 2, 3")
-    raw = Raw("MRC", Frames(mrc_array(path), axes), [path])
+    flips = (axes[1],) if order[1] < 0 else ()  # IMOD's mark for rows that are stored inverted.
+    raw = Raw("MRC", Frames(mrc_array(path), axes, flips=flips), [path])
     lengths = [float(header["cella"][k]) / max(int(header["m" + k]), 1) for k in "xy"]
-    if all(0 < each < math.inf for each in lengths) and lengths != [1.0, 1.0]:  # 1 is "not set".
-        raw.pixel_size, raw.length_unit = (lengths[0] / 10, lengths[1] / 10), "nm"
-    # Refined angles belong to the aligned stack, and the stage's own to the other.
-    endings = (".tlt", ".rawtlt") if path.suffix.lower() == ".ali" else (".rawtlt", ".tlt")
-    lists = [
-        each
-        for ending in endings
-        for each in sorted(path.parent.iterdir())
-        if each.suffix.lower() == ending
-        and each.stem in (path.stem, path.name, path.stem.removesuffix("_ali"))
-    ]
-    if lists and not hints.has_angles:
-        raw.angles, raw.angle_unit = read_angle_file(lists[0])[0], "degrees"
-        raw.files.append(lists[0])
-        raw.notes.append(Note("angles", f"taken from {lists[0]}", "angles"))
+    if all(_PIXEL_SIZES[0] < each < _PIXEL_SIZES[1] for each in lengths):
+        if lengths != [1.0, 1.0]:  # 1 is "not set".
+            raw.pixel_size, raw.length_unit = (lengths[0] / 10, lengths[1] / 10), "nm"
+    elif any(lengths):
+        text = f"the header's {lengths[0]:g} Å cannot be meant, and is passed over"
+        raw.notes.append(Note("pixel size", text, "pixel_size"))
+    if not hints.has_angles and (found := _angles(path, header)):
+        raw.angles, raw.angle_unit = found[0], "degrees"
+        raw.files += [found[1]] * (found[1] != path)
+        raw.notes.append(Note("angles", f"taken from {found[1]}", "angles"))
     return raw

@@ -8,7 +8,7 @@ import numpy as np
 
 from odl_nid._base.notes import Note
 from odl_nid.io.angles import ANGLE_NAME, unit_named
-from odl_nid.io.hdf5 import Tree
+from odl_nid.io.hdf5 import Tree, millimetres
 from odl_nid.io.inventory import Hints, angle_vector, named, only
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored
 
@@ -146,12 +146,19 @@ def read_nexus(tree: Tree, hints: Hints) -> Raw:
         if width := tree.length(f"{group}/x_pixel_size"):
             height = tree.length(f"{group}/y_pixel_size") or width
             raw.pixel_size, raw.length_unit = (width[0], height[0]), width[1]
+            raw.is_demagnified = group == sample
             raw.notes.append(Note("pixel size", f"taken from {group}", "pixel_size"))
             break
     beams = [f"{entry}/{place}" for place in ("instrument/beam", "beam", "sample/beam")]
     energies = [f"{beam}/incident_energy" for beam in beams]
     raw.energy = tree.energy(*energies, f"{entry}/instrument/monochromator/energy")
     raw.propagation = tree.metres(f"{detector}/distance", default_unit="m")
+    source = tree.number(f"{entry}/instrument/source/distance")
+    if effective := tree.metres(f"{sample}/propagation_distance", default_unit="m"):
+        raw.propagation = effective
+    elif raw.propagation and raw.is_demagnified and source:
+        size = millimetres(tree.arrays[f"{entry}/instrument/source/distance"].units or "m")
+        raw.propagation /= 1 + raw.propagation / (abs(source) * (size or 1e3) / 1e3)
     if frames.flips:
         raw.notes.append(
             Note("detector", f"stores its {' and '.join(frames.flips)} flipped, which is undone")

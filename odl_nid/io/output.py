@@ -17,6 +17,7 @@ from odl_nid._base.memory import format_bytes
 from odl_nid.io.writers import WRITERS, Stack, is_part_of_output
 
 IMAGE_ENDINGS = tuple(WRITERS)
+_MOST_IN_NIFTI = 32767
 
 
 def ending_of(given: PathLike, endings: Sequence[str] = IMAGE_ENDINGS) -> str:
@@ -86,6 +87,8 @@ def rehearse(
     ending: str,
 ) -> None:
     """Write and remove a tiny file of the same kind, so that nothing fails only at the end."""
+    if ending.startswith(".nii") and max(shape) > _MOST_IN_NIFTI:
+        raise ValueError(f"{path} can hold {_MOST_IN_NIFTI} cells along an axis, not {max(shape)}")
     tiny = Stack(lambda: iter([np.zeros((2, 2), dtype)]), (2, 2), dtype, cell, unit)
     try:
         with TemporaryDirectory(dir=path.parent, prefix=".") as folder:

@@ -17,6 +17,7 @@ from PIL import Image
 
 from odl_nid._base.files import Contents, whole_file
 from odl_nid._base.memory import require_memory
+from odl_nid._base.units import metres_in
 from odl_nid._base.validate import Array
 from odl_nid.io.detect import format_of
 from odl_nid.io.npy import npy_array
@@ -62,6 +63,22 @@ class Picture:
         order, count = self._order()
         moved = self.pixels[self._colours()].transpose(order)
         return moved.reshape(-1, *moved.shape[-count:]).astype(np.float32)
+
+    @property
+    def pixel_sizes(self) -> tuple[float, float] | None:
+        """A pixel's height and width in metres, if a microscope's metadata state them."""
+        stated = self.declared.get("metadata", {})
+        if self.declared.get("ome") and "PhysicalSizeX" in stated:
+            unit = metres_in(stated.get("PhysicalSizeXUnit", "µm"))
+            sizes = [
+                float(stated.get(f"PhysicalSize{axis}", stated["PhysicalSizeX"])) for axis in "YX"
+            ]
+        elif self.declared.get("imagej") and self.resolution and all(self.resolution[:2]):
+            unit = metres_in(str(stated.get("unit", "")).replace("\\u00B5", "u"))
+            sizes = [1 / self.resolution[1], 1 / self.resolution[0]]
+        else:
+            return None
+        return (unit * sizes[0], unit * sizes[1]) if unit and min(sizes) > 0 else None
 
     @property
     def alpha(self) -> Array | None:

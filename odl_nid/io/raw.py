@@ -216,6 +216,8 @@ class Raw:
     #: The beam's energy in keV, and the distance from the sample to the detector in metres.
     energy: float | None = None
     propagation: float | None = None
+    #: Whether the pixel size and that distance are those at the sample, as for a parallel beam.
+    is_demagnified: bool = False
     #: Each file's place in its numbered series, if that has gaps.
     numbered: Array | None = None
     #: Other readings that the file leaves open, by what each means. The fit takes the best.

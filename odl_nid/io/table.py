@@ -16,7 +16,8 @@ from odl_nid.io.raw import Raw, ScanError, Stored
 
 ENDINGS = (".csv", ".tsv", ".txt")
 _MOST_BYTES = 1 << 29
-_LEAST_COLUMNS = 4
+_LEAST_COLUMNS, _LEAST_STEPS = 4, 8
+TABLE = "table of text"
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 # A spreadsheet's error, such as #DIV/0! in a line's first cell, begins like a comment.
 _COMMENT = re.compile(r"\s*(%|sep=|#(?!N/A|[A-Z/0]+[!?]))")
@@ -59,6 +60,15 @@ def _is_label(values: Array) -> bool:
     return bool(steps[0] and np.allclose(steps, steps[0], rtol=0.02))
 
 
+def _holds_angles(values: Array) -> bool:
+    """Tell whether the first column is even but for gaps, or rises and dwarfs the rest."""
+    steps = np.diff(values[:, 0])
+    if len(steps) < _LEAST_STEPS or not (np.all(steps > 0) or np.all(steps < 0)):
+        return _is_label(values[:, 0])
+    is_even = np.mean(np.isclose(steps, np.median(steps), rtol=0.02)) > 0.7
+    return bool(is_even or np.ptp(values[:, 0]) > 2 * np.nanmax(np.abs(np.diff(values[:, 1:]))))
+
+
 def _read(path: Path) -> tuple[Array, str]:
     """Return the numbers, and the heading of their first column."""
     if path.stat().st_size > _MOST_BYTES:
@@ -81,6 +91,8 @@ def _read(path: Path) -> tuple[Array, str]:
     heading = next((field for field in rows[first - 1] if field), "") if first else ""
     body = _without_empty_columns(rows[first : last + 1])
     width = len(body[-1] if len(body[0]) < len(body[1]) else body[0])
+    if not body[0][0] and as_number(body[0][1]) is None and all(row[0] for row in body[1:]):
+        body, width = [row[1:] for row in body], width - 1  # A data frame's index has no heading.
     if as_number(body[0][0]) is None and _is_label(
         np.array([as_number(f) or 0 for f in body[0][1:]])
     ):
@@ -114,7 +126,7 @@ def read_table(path: Path, hints: Hints) -> Raw:
     if _is_label(values[0, 1:]):
         values = values[1:]
         notes.append(Note("table", "its first line numbers the columns, and is passed over"))
-    if ANGLE_NAME.search(heading) or _is_label(values[:, 0]):
+    if ANGLE_NAME.search(heading) or _holds_angles(values):
         first, values = values[:, 0], values[:, 1:]
         is_counter = np.array_equal(first - first[0], np.arange(len(first))) and first[0] in (0, 1)
         if ANGLE_NAME.search(heading) or not is_counter:
@@ -123,6 +135,6 @@ def read_table(path: Path, hints: Hints) -> Raw:
         notes.append(Note("table", f"its first column {what}", "angles"))
     array = Stored(path.name, values.shape, values.dtype, partial(nullcontext, values))
     views = hints.angle_count if angles is None else len(angles)
-    raw = Raw("table of text", arrange(array, hints, views, notes), [path], notes=notes)
+    raw = Raw(TABLE, arrange(array, hints, views, notes), [path], notes=notes)
     raw.angles, raw.angle_unit = angles, unit_named(heading)
     return raw

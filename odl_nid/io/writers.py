@@ -167,8 +167,8 @@ def _nifti_writer(opener: Callable[[Path], Any]) -> Callable[[Path, Stack], None
         header, counts = nibabel.Nifti1Header(), (*stack.shape[::-1], 1)[:3]
         header.set_data_shape(counts[: len(stack.shape)])
         header.set_data_dtype(stack.dtype)
-        # Rows run down, and y runs up. The origin is the middle.
-        affine = np.diag([*stack.sides(1e-3) * [1, -1, 1], 1])
+        # Rows and slices run down, which is a half turn and no mirror. The origin is the middle.
+        affine = np.diag([*stack.sides(1e-3) * [1, -1, -1], 1])
         affine[:3, 3] = -affine[:3, :3] @ np.subtract(counts, 1) / 2
         header.set_qform(affine, "scanner")
         header.set_sform(affine, "scanner")

@@ -128,7 +128,9 @@ class Request:
             **self.effects.flags(),
             "strength": self.strength != 1 and self.strength,
             "beam_hardening": self.given_hardening or self.beam_hardening,
-            "choices": "FILE" if isinstance(choices, Mapping) else choices,
+            "choices": "FILE"
+            if isinstance(choices, Mapping)
+            else choices and Path(choices).expanduser(),
         }
 
     def _refuse_conflicts(self, plan: Plan) -> None:

@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import odl
 from scipy import ndimage
+from scipy.interpolate import PchipInterpolator
 from skimage.util import img_as_float
 
 from odl_nid._base.layout import to_numpy
@@ -17,11 +18,13 @@ from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.clipped import Clipped
 from odl_nid.model.noise.spread import WHITE
 from odl_nid.operators.blur import Blur
+from odl_nid.recipes.gamma import USUAL, Gamma, has_gamma
 from odl_nid.recipes.holes import smoothly_filled
 from odl_nid.recipes.outcome import Reconstruction
 from odl_nid.recipes.reconstruct import reconstruct
 
 _FEW_PIXELS = 0.2
+_FAR_NEARER = 0.2  # The mean squared distance from the centre, after moving it over before.
 
 
 def gaussian_psf(sigma: float, shape: tuple[int, ...]) -> Array:
@@ -56,6 +59,31 @@ def without_background(psf: Array, note: Callable[[str], None]) -> Array:
     return (psf - level) * spot
 
 
+def centred(psf: Array, note: Callable[[str], None]) -> Array:
+    """Fourier-based programs keep a PSF's centre in its first pixel, with its sides wrapped."""
+    if psf.dtype.kind not in "iuf" or not psf.size or not np.isfinite(psf).all():
+        return psf
+    squares = sum(np.ix_(*((np.arange(n) - n // 2) ** 2 for n in psf.shape)))
+    above, moved = psf - np.median(psf), np.fft.fftshift(psf - np.median(psf))
+    if not np.sum(moved**2 * squares) < _FAR_NEARER * np.sum(above**2 * squares):
+        return psf
+    note("the PSF has its centre in a corner, and is moved to the middle as by fftshift")
+    return np.fft.fftshift(psf)
+
+
+def resampled_psf(psf: Array, zooms: Sequence[float]) -> Array:
+    """Return the PSF on pixels that are ``zooms`` times smaller, by the areas that they share."""
+    for axis, zoom in enumerate(zooms, psf.ndim - len(zooms)):
+        count = psf.shape[axis]
+        half = math.ceil((count // 2 + 0.5) * zoom - 0.5 - 1e-6)
+        old, new = np.arange(count + 1) - count // 2 - 0.5, np.arange(-half, half + 2) - 0.5
+        sums = np.insert(np.cumsum(psf, axis, dtype=float), 0, 0, axis)
+        psf = np.diff(
+            PchipInterpolator(old, sums, axis)(np.clip(new / zoom, *old[[0, -1]])), axis=axis
+        )
+    return psf
+
+
 def _sides(spacing: Any, ndim: int) -> Array:
     """Return the cells' sides, as multiples of the shortest."""
     given = np.ravel(1.0 if spacing is None else spacing)
@@ -72,12 +100,15 @@ def restore(
     note: Callable[[str], None],
     mask: Array | None = None,
     spacing: Any = None,
+    gamma: float | None = 1.0,
+    white: float = 1.0,
     **options: Any,
 ) -> tuple[Array, Reconstruction]:
     """Deblur, or without a PSF denoise, an array (channels, ...). ``note`` hears what was found.
 
     Wholly transparent pixels may hold anything, so they are left out of the fit, and unchanged.
-    Pixels where ``mask`` is false are left out too, and filled in.
+    Pixels where ``mask`` is false are left out too, and filled in. A ``gamma`` of None is found
+    from the data, for values that reach ``white``.
     """
     shape, finite = channels.shape[1:], np.isfinite(channels)
     sides = _sides(spacing, len(shape))
@@ -89,9 +120,22 @@ def restore(
         note(f"{holes} values that are NaN or infinite are filled in from their neighbours")
     known, operator = finite & wanted, odl.IdentityOperator(space)
     if psf is not None:
-        operator = Blur(space, without_background(psf, note))
-    result = reconstruct(operator, channels[kept], weights=known[kept].astype("f"), **options)
+        operator = Blur(space, without_background(centred(psf, note), note))
+        if gamma is None and has_gamma(channels, operator.psf, white):
+            note(
+                f"gamma: {USUAL} fits the picture better than none, and is undone while deblurring"
+            )
+            gamma = USUAL
+    data, weights, curve = (
+        channels,
+        known.astype("f"),
+        Gamma(positive("gamma", 1 if gamma is None else gamma), white),
+    )
+    if curve.power != 1:
+        data, weights = curve.light(channels), weights * curve.weights(channels)
+    result = reconstruct(operator, data[kept], weights=weights[kept], **options)
     image = to_numpy(result.x).reshape(channels.shape)
+    image = image if curve.power == 1 else curve.stored(image)
     if psf is None and isinstance(result.noise, Clipped):  # Nothing tells how far beyond they lie.
         image = np.clip(image, result.noise.low, result.noise.high)
     if (seen & ~known).any():
@@ -192,11 +236,17 @@ def deblur(
     spacing: Any = None,
     noise: str | NoiseModel = "auto",
     effects: Any = None,
+    gamma: float | None = None,
 ) -> Array:
     """Return ``image`` without the blur of the point-spread function ``psf``. See `denoise`.
 
     ``psf`` has the image's axes without the channels, and its centre at index ``size // 2``. It is
     refitted if it does not quite fit. ``effects="none"`` forbids that, and ``"psf"`` forces it.
+    The values are the light to the power 1/``gamma``. By default an image of 8 bits is tested for
+    a photograph's 2.2, and any other is taken to be linear.
     """
     options = {"method": method, "strength": strength, "spacing": spacing, "noise": noise}
-    return _restored(image, np.asarray(psf), channel_axis, mask, effects=effects, **options)
+    if gamma is None and np.asarray(image).dtype != np.uint8:
+        gamma = 1.0
+    options |= {"effects": effects, "gamma": gamma}
+    return _restored(image, np.asarray(psf), channel_axis, mask, **options)

@@ -1,6 +1,7 @@
 """Loading a scan: what the file says, what the user says, and what can safely be inferred."""
 
 import hashlib
+import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from odl_nid._base.files import PathLike
-from odl_nid._base.notes import Note, as_runs
+from odl_nid._base.notes import Note, as_runs, warned
 from odl_nid._base.validate import Array, finite, nonnegative, one_of, positive, whole
 from odl_nid.io.angles import (
     expand_range,
@@ -20,8 +21,10 @@ from odl_nid.io.angles import (
     unit_named,
 )
 from odl_nid.io.detect import array_raw, in_memory, read_only_array, read_raw
+from odl_nid.io.integers import with_true_integers
 from odl_nid.io.inventory import Hints, reference_frames
 from odl_nid.io.raw import AXES, Raw, ScanError, Stored
+from odl_nid.io.table import TABLE
 from odl_nid.scans.corrections.air import room_for
 from odl_nid.scans.corrections.survey import Survey, blank_views, doubts_about, is_stretched, survey
 from odl_nid.scans.geometry.fit import Geometry
@@ -134,6 +137,10 @@ def load_scan(
         rows = center_row = None
     distances = _distances(raw, beam, source_distance, detector_distance, pixel_size)
     pixel, unit = _pixel(raw, pixel_size, length_unit)
+    if distances and raw.is_demagnified and pixel_size is None:
+        zoom = sum(distances) / distances[0]
+        pixel = pixel[0] * zoom, pixel[1] * zoom
+        raw.propagation = raw.propagation and raw.propagation * zoom
     one_of("direction", direction or "normal", DIRECTIONS)
     stated = Stated(
         center=None if center is None else finite("center", center),
@@ -228,11 +235,18 @@ def _fingerprint(raw: Raw) -> str:
 def _stated(arguments: dict[str, Any]) -> dict[str, Any]:
     """Return the options that differ from their defaults, with None in place of arrays."""
     return {
-        name: None if name in ("angles", "flats", "darks") and not _is_path(value) else value
+        name: _for_record(value) if name in ("angles", "flats", "darks") else value
         for name, default in (load_scan.__kwdefaults__ or {}).items()
         if (value := arguments[name]) is not default
         and not (type(value) is int and value == default)
     }
+
+
+def _for_record(given: Any) -> Any:
+    """A file's name must hold from any folder."""
+    if not _is_path(given):
+        return None
+    return path.absolute() if os.path.exists(path := Path(given).expanduser()) else given
 
 
 def _is_path(given: Any) -> TypeGuard[PathLike]:
@@ -266,10 +280,14 @@ def _read(
     hints = Hints(dataset, axes, name, given is not None or bool(span), count)
     raw = read_raw(path, hints) if isinstance(path, Path) else array_raw(path, hints)
     if span or given is not None:
+        own = raw.angles if raw.format == TABLE else None
         raw.angles, raw.angle_unit = (
             expand_range(span, _views_taken(raw)) if span else given,
             unit,
         )
+        if own is not None and not _are_alike(own, raw.angles):
+            text = "those given are not spaced like those in the table's first column, and win"
+            raw.notes.append(warned("angles", text, "angles"))
     raw.files += files
     if span or given is not None:
         raw.rivals = {k: each for k, each in raw.rivals.items() if each.frames is not raw.frames}
@@ -283,7 +301,15 @@ def _read(
                 stored = in_memory(place, role)
             setattr(raw, role, reference_frames(stored, raw.frames))
             raw.notes = [note for note in raw.notes if note.topic != role]
-    return raw
+    return with_true_integers(raw)
+
+
+def _are_alike(first: Array, second: Any) -> bool:
+    """Tell whether two lists of angles differ only in their unit and their zero."""
+    if len(first) != len(second) or not np.ptp(first) or not np.ptp(second):
+        return False
+    one, other = ((each - each[0]) / np.ptp(each) for each in (first, second))
+    return bool(np.abs(one - other).max() < 0.1 / len(first))
 
 
 def _views_taken(raw: Raw) -> int:

@@ -234,6 +234,11 @@ def solve_slab(
         norms = [step.gradient_norm for step in state.history]
         del state, problem, measurement
     solved |= {"image": slices(x, first), "status": np.array(str(status))}
+    if not np.isfinite(solved["image"]).all():
+        raise ValueError(
+            f"the image is not finite, with cells of {setup.cell[0]:g} {setup.unit or 'pixels'}; "
+            "check the pixel size and the size of the values"
+        )
     if plan.levels:
         solved["labels"] = slices(labels_of(x, plan.levels), first)
     if shown:

@@ -28,6 +28,7 @@ from odl_nid.scans.corrections.references import (
 from odl_nid.scans.corrections.repairs import repair
 
 _SOME_VIEWS, _WHOLE_VIEWS = 200, 6
+_LARGEST = 1e15
 _WIDEST_GAP = 2  # columns
 _SATURATED = 0.01  # of the samples
 _CANCELS = 0.1  # of the sum of a view's sizes
@@ -181,6 +182,12 @@ def blank_views(raw: Raw, values: str | None) -> Array:
 def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, mend: bool) -> Survey:
     notes: list[Note] = []
     held = raw.sample()
+    readings = np.abs(held.read(raw.sample_rows))
+    if (usual := np.percentile(np.append(readings[np.isfinite(readings)], 0), 90)) > _LARGEST:
+        raise ScanError(
+            f"the values reach {usual:.3g}, whose squares do not fit into 32 bits; check the "
+            "file's byte order and type, or scale the values down"
+        )
     detector = _detector(raw, held, values, photon_weights, notes)
     data, weights = replace(detector, frames=held).read(raw.sample_rows)
     if not weights.any():

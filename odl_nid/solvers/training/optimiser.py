@@ -13,7 +13,7 @@ _MOST_OVER_USUAL = 2.0
 
 
 class Rotated:
-    """Changes ``values`` in place. Each is a stack of matrices, or a vector that gets plain Adam."""
+    """Changes ``values`` in place. Each is a stack of matrices, or a vector for plain Adam."""
 
     def __init__(self, values: Mapping[str, Array]) -> None:
         self.values, self.count = values, 0

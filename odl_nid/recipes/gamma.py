@@ -1,0 +1,57 @@
+"""Photographs are stored with a gamma, but the light was blurred before it."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import odl
+from scipy import ndimage
+
+from odl_nid._base.validate import Array
+from odl_nid.operators.blur import Blur
+from odl_nid.recipes.choosing.windows import busiest_window
+from odl_nid.recipes.reconstruct import reconstruct
+
+USUAL = 2.2
+_DARKEST = 0.1  # of white. Darker pixels count no more than this.
+_SIDE, _HELD_OUT = 96, 0.15
+_CLEAR = 2.0  # standard errors
+
+
+class Gamma(NamedTuple):
+    """Both the stored values and the light reach ``white``."""
+
+    power: float
+    white: float
+
+    def light(self, stored: Array) -> Array:
+        return self.white * np.sign(stored) * np.abs(stored / self.white) ** self.power
+
+    def stored(self, light: Array) -> Array:
+        return self.white * np.sign(light) * np.abs(light / self.white) ** (1 / self.power)
+
+    def weights(self, channels: Array) -> Array:
+        """A camera's noise is about even in the stored values, and so grows with the light."""
+        near = ndimage.gaussian_filter(np.nan_to_num(channels), 1, axes=range(1, channels.ndim))
+        return np.maximum(near / self.white, _DARKEST) ** (2 - 2 * self.power)
+
+
+def has_gamma(channels: Array, psf: Array, white: float) -> bool:
+    """Tell whether held-out pixels of a busy part are predicted clearly better with a gamma."""
+    shape = tuple(min(n, _SIDE + k) for n, k in zip(channels.shape[1:], psf.shape))
+    stored = channels[len(channels) // 2]
+    stored = np.nan_to_num(stored[busiest_window(stored, shape)])
+    space = odl.uniform_discr([0] * len(shape), shape, shape, dtype="float32")
+    blur, inner = (
+        Blur(space, psf),
+        np.s_[tuple(slice((k - 1) // 2, -(k // 2) or None) for k in psf.shape)],
+    )
+    held, errors = np.random.default_rng(0).random(shape) < _HELD_OUT, []
+    for gamma in (Gamma(1.0, white), Gamma(USUAL, white)):
+        options = {"weights": gamma.weights(stored[None])[0] * ~held, "noise": "gaussian"}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            x = reconstruct(blur, gamma.light(stored), method="tv", effects="none", **options).x
+        errors.append((gamma.stored(blur(x).data) - stored[inner])[held[inner]] ** 2)
+    gains = errors[0] - errors[1]
+    return bool(len(gains) and gains.mean() > _CLEAR * gains.std() / len(gains) ** 0.5)

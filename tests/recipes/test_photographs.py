@@ -1,0 +1,51 @@
+"""PSFs as other programs store them, and a photograph's gamma."""
+
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+from skimage import data as photos
+
+import odl_nid as nid
+from odl_nid.metrics import psnr
+from odl_nid.recipes.gamma import has_gamma
+from odl_nid.recipes.restore import centred, gaussian_psf, resampled_psf
+
+TRUTH = photos.camera()[80:336:4, 160:416:4] / 255
+SHAKE = np.eye(7)[[0, 1, 3, 3, 4, 6, 5]] / 7
+
+
+@pytest.mark.parametrize("psf", [gaussian_psf(1.3, (40, 40)), np.pad(SHAKE, (5, 4))])
+def test_a_psf_in_the_corner_is_centred_and_no_other_is_moved(psf):
+    notes = []
+    assert np.array_equal(centred(psf, notes.append), psf) and not notes
+    assert np.array_equal(centred(np.fft.ifftshift(psf), notes.append), psf) and notes
+    for plain in (np.ones((3, 3)), np.eye(5), SHAKE):
+        assert centred(plain, notes.append) is plain
+
+
+def test_a_psf_of_finer_pixels_is_resampled(tmp_path, run, rng):
+    fine, own = gaussian_psf(3.0, (99, 99)), gaussian_psf(1.5, (99, 99))
+    found = resampled_psf(fine, (0.5, 0.5))
+    assert found / found.sum() == pytest.approx(own / own.sum(), abs=2e-3)
+    blurred = ndimage.convolve(TRUTH, own / own.sum()) + rng.normal(0, 0.01, TRUTH.shape)
+    for name, values, size in (("a.tif", blurred, 0.2), ("psf.tif", fine, 0.1)):
+        stated = {"resolution": (1 / size,) * 2, "metadata": {"unit": "um"}}
+        tifffile.imwrite(tmp_path / name, values.astype("float32"), imagej=True, **stated)
+    words = "--psf", tmp_path / "psf.tif", "--method", "tv", "-o", tmp_path / "b.tif"
+    run("deblur", tmp_path / "a.tif", *words)
+    assert psnr(tifffile.imread(tmp_path / "b.tif"), TRUTH) > psnr(blurred, TRUTH) + 1
+
+
+@pytest.mark.parametrize("gamma", [1.0, 2.2])
+def test_a_gamma_is_found_only_where_there_is_one(gamma, rng):
+    stored = ndimage.convolve(TRUTH**gamma, SHAKE) ** (1 / gamma) + rng.normal(
+        0, 0.004, TRUTH.shape
+    )
+    assert has_gamma(stored[None], SHAKE, 1.0) == (gamma > 1)
+    if gamma > 1:
+        right, wrong = (
+            nid.deblur(stored, SHAKE, method="tv", gamma=each, effects="none")
+            for each in (gamma, 1)
+        )
+        assert psnr(right, TRUTH) > psnr(wrong, TRUTH) + 2
