@@ -26,7 +26,12 @@ from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.adapting import adapted_plan, can_adapt
 from odl_nid.recipes.choosing.calibration import calibrate, hardening_of
-from odl_nid.recipes.choosing.contest import rival_for, suits_without_contest, wins_contest
+from odl_nid.recipes.choosing.contest import (
+    has_rival,
+    rival_for,
+    suits_without_contest,
+    wins_contest,
+)
 from odl_nid.recipes.choosing.learned import try_series
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
 from odl_nid.recipes.choosing.search import Search, choose_plan, first_guess, usual_trial_iterations
@@ -38,7 +43,7 @@ from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
-from odl_nid.recipes.running.direct import can_run, series_for, series_of
+from odl_nid.recipes.running.direct import CELLS_PER_VIEW, can_run, series_for, series_of
 from odl_nid.recipes.running.ladder import carry_out
 from odl_nid.recipes.running.outer import first_problem, hardened, needs_pilot
 from odl_nid.recipes.running.runner import Runner
@@ -143,13 +148,17 @@ def _settled(
     return settle_noise(measurement, wish, guess, search, progress)
 
 
-def _why_no_series(settled: Settled, request: Request) -> str | None:
+def _why_no_series(settled: Settled, request: Request, may_refine: bool) -> str | None:
     problem, measurement = settled.problem, settled.measurement
     if request.levels or request.materials or request.beam_hardening:
         return "levels and beam_hardening need a solver"
-    if measurement.nonlinear or not can_run(problem) or not kind_of(problem).noise() > 0:
+    adapts = can_adapt(problem, request.method)
+    # An adapted series learns the streaks of fewer views too. Unasked, a contest must check that.
+    is_checked = request.method == "adapted" or has_rival(problem, may_refine)
+    most = fitted.SPARSE if adapts and is_checked else CELLS_PER_VIEW
+    if measurement.nonlinear or not can_run(problem, most) or not kind_of(problem).noise() > 0:
         return "it needs a scan with enough views, of nearly even weights and without a wedge"
-    if isinstance(measurement.noise, Around) and not can_adapt(problem, request.method):
+    if isinstance(measurement.noise, Around) and not adapts:
         return "the data hold outliers"
     return None
 
@@ -167,7 +176,10 @@ def _learned(
     is_auto = request.method == "auto"
     if request.method not in ("auto", "learned", "adapted"):
         return None
-    adapts, reason = can_adapt(problem, request.method), _why_no_series(settled, request)
+    adapts, reason = (
+        can_adapt(problem, request.method),
+        _why_no_series(settled, request, may_refine),
+    )
     if request.method == "adapted" and (reason or not adapts):
         reason = reason or "it needs a scan with enough views to split"
         warned(

@@ -46,13 +46,18 @@ def _errors(problem: LinearProblem, fold: Fold, state: State) -> Array:
     return np.sum(misses**2, axis=1).ravel()
 
 
+def has_rival(problem: LinearProblem, may_refine: bool) -> bool:
+    """Tell whether a contest is affordable."""
+    is_plane = len(problem.domain.shape) == 2
+    return problem.domain.size <= fitted.MOST_CELLS_FOR_CONTEST if is_plane else may_refine
+
+
 def rival_for(
     problem: LinearProblem, noise: float, may_refine: bool, progress: Progress
 ) -> Rival | None:
     """Solve by A-NID in a picture, and by guided TV on the fine grid in a scan, if affordable."""
     kind = kind_of(problem)
-    is_plane = len(problem.domain.shape) == 2
-    if not (problem.domain.size <= fitted.MOST_CELLS_FOR_CONTEST if is_plane else may_refine):
+    if not has_rival(problem, may_refine):
         return None
     fold = kind.folds(noise)[0]
     training = fold.training.within(0, math.inf) if kind.has_views else fold.training

@@ -26,7 +26,7 @@ CELLS_PER_VIEW = 2.3  # in half a turn
 _WIDEST_BIN, _MOST_STRETCH = 1.5, 1.3  # cells, and a cell's longest side over its shortest
 
 
-def can_run(problem: LinearProblem) -> bool:
+def can_run(problem: LinearProblem, cells_per_view: float = CELLS_PER_VIEW) -> bool:
     """Tell whether one filter turns the data into the image plus noise that the series knows."""
     kind, space = kind_of(problem), problem.operator.domain
     if problem.domain.parts or not problem.domain.uniform or problem.correlate or space.ndim < 2:
@@ -40,7 +40,7 @@ def can_run(problem: LinearProblem) -> bool:
     weights = problem.weights[:: problem.weights.size >> 18 | 1]
     used = weights[weights > 0].astype(float)
     return bool(
-        kind.cells_per_view() <= CELLS_PER_VIEW
+        kind.cells_per_view() <= cells_per_view
         and kind.beam.bins_in_cells(space.shape)[0] <= _WIDEST_BIN
         and len(used) >= (1 - _MOST_GAPS) * len(weights)
         and used.mean() * np.mean(1 / used) <= _UNEVEN
