@@ -54,7 +54,7 @@ for panels, (problem, (A, g)) in zip(axes, problems.items()):
     start = {"flux": weight, "bend": 0.02 / side}
     nid.plots.plot_image(truth, panels[0], **grey).set_title(f"{problem}: the truth")
     for ax, (name, penalty_at) in zip(panels[1:], penalties.items()):
-        options = {"bounds": (0, None), "max_solves": 24}
+        options = {"bounds": (0, None), "max_solves": 24, "max_iter": 2 * args.size}
         tuned = nid.tune(A, g, builder(penalty_at), start, **options)
         best = nid.tune(A, g, builder(penalty_at), tuned.parameters, truth=truth, **options)
         scores = [nid.metrics.psnr(each.x, truth) for each in (tuned, best)]

@@ -28,6 +28,6 @@ def variation(weight, time=0.0):
     return nid.TotalVariation(film, weight, axis_weights=(time, 1, 1))
 
 
-apart = nid.tune(A, g, variation, {"weight": 1e-3}).x.data[4]
-joint = nid.tune(A, g, variation, {"weight": 1e-3, "time": 10.0}).x.data[4]
+apart = nid.tune(A, g, variation, {"weight": 1e-3}, max_solves=13).x.data[4]
+joint = nid.tune(A, g, variation, {"weight": 1e-3, "time": 10.0}, max_solves=25).x.data[4]
 compare(plane.element(truth.data[4]), {"frame by frame": apart, "with time": joint}, args.out)

@@ -6,11 +6,22 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from threadpoolctl import threadpool_limits
+
+import odl_nid as nid
 from odl_nid.cli.main import main
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_core_for_each_worker():
+    """Workers that share the cores lose time to each other's threads."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        nid.set_num_threads(1)
+        threadpool_limits(1)
 
 
 @pytest.fixture

@@ -116,11 +116,12 @@ def run_script(path, monkeypatch, *words):
 def test_examples(path, tmp_path, monkeypatch, capsys):
     if "import torch" in path.read_text():
         pytest.importorskip("torch")
+    is_slow = path.stem == "volume" or re.search(r"nid\.(tune|learn)\(", path.read_text())
     run_script(
         path,
         monkeypatch,
         "--size",
-        16 if path.stem == "volume" else 32,
+        16 if is_slow else 32,
         "--out",
         tmp_path / "figure.png",
     )

@@ -17,6 +17,7 @@ from scipy.io import loadmat
 from skimage.filters import threshold_otsu
 
 import odl_nid as nid
+from odl_nid._base import progress
 from odl_nid.metrics import mcc, psnr
 from odl_nid.phantoms import Polygon, line_integrals, rasterize
 
@@ -206,3 +207,13 @@ def test_deblurring(run, tmp_path, rng):
         run(
             "deblur", source, "--psf", tmp_path / "psf.npy", "-o", tmp_path / "bad.npy", fails=words
         )
+
+
+def test_a_log_gets_few_lines_of_progress(capsys, monkeypatch):
+    for pause, count in ((30.0, 1), (1e-9, 4)):
+        monkeypatch.setattr(progress, "_BETWEEN_LINES", pause)
+        with (shown := progress.Progress(True)).task("solving", 3):
+            for _ in range(3):
+                shown.advance()
+        said = capsys.readouterr().err
+        assert said.count("solving") == said.count("\n") == count and "\r" not in said

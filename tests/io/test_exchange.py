@@ -38,7 +38,7 @@ def read_back(path, name):
             return file.data.copy(), np.array(file.voxel_size.item()[::-1]) * 1e-7
     if ".nii" in name:
         image = nibabel.load(path)
-        assert nibabel.aff2axcodes(image.affine) == ("R", "P", "S")
+        assert nibabel.aff2axcodes(image.affine) == ("R", "P", "I")
         return image.dataobj.get_unscaled().T, image.header.get_zooms()[::-1]
     if name.endswith(".zarr"):
         group = zarr.open_group(path, mode="r")

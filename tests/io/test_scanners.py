@@ -15,6 +15,8 @@ from odl.applications import tomo
 import odl_nid as nid
 from odl_nid.io import zeiss
 from odl_nid.io.angles import read_angle_file
+from odl_nid.io.detect import read_raw
+from odl_nid.io.inventory import Hints
 from odl_nid.phantoms import Ellipse, line_integrals
 from odl_nid.recipes.request import Request
 
@@ -107,6 +109,17 @@ def test_nikons_angle_lists_win(name, head, tmp_path):
     assert np.rad2deg(nid.load_scan(tmp_path).angles) == pytest.approx(6 * np.arange(60))
 
 
+def test_brukers_thermal_shifts_are_undone(tmp_path, rng):
+    (tmp_path / "s.log").write_text(HEADERS["s.log"])
+    shifts, views = rng.integers(-2, 3, (VIEWS, 2)), counts()
+    lines = "".join(f"{k},{x:.2f},{y:.2f}\r\n" for k, (y, x) in enumerate(shifts))
+    (tmp_path / "s_TS.csv").write_text("Thermal shifts\r\nIndex,X,Y\r\n" + lines)
+    for k, view in enumerate(views):
+        tifffile.imwrite(tmp_path / f"s{k:08}.tif", np.roll(view, -shifts[k], (0, 1)))
+    found = read_raw(tmp_path, Hints()).frames.read(range(ROWS))
+    assert np.array_equal(found[:, 2:-2, 2:-2], views[:, 2:-2, 2:-2])
+
+
 def test_connected_parts_are_listed_and_one_is_picked(tmp_path):
     for part in ("s", "s~00", "s~01"):
         (tmp_path / f"{part}.log").write_text(HEADERS["s.log"].replace("=s\n", f"={part}\n"))
@@ -132,11 +145,15 @@ def test_zeiss_references_and_shifts_are_applied(sign, tmp_path, monkeypatch, rn
     streams = {f"ImageInfo/{k}": np.uint32(v) for k, v in numbers.items()}
     streams |= {f"ImageInfo/{k}": np.float32(v) for k, v in reals.items()}
     streams |= {f"Alignment/{axis}-Shifts": np.float32(each) for axis, each in zip("YX", shifts.T)}
-    streams |= {
-        "ReferenceData/Image": np.float32(5e4 * gain),
-        "ReferenceData/DataType": np.uint32(10),
-    }
+    # One of the two scans has three references, between which the beam changes its shape.
+    gains = [gain] if sign > 0 else [gain, gain[::-1], 0.8 * gain]
+    group = "ReferenceData" if sign > 0 else "MultiReferenceData"
+    streams[f"{group}/DataType"] = np.uint32(10)
+    for k, each in enumerate(gains, 1):
+        streams[f"{group}/Image{k if sign < 0 else ''}"] = np.float32(5e4 * each)
     for k, view in enumerate(counts(sign)):
+        place = k / (VIEWS - 1) * (len(gains) - 1)
+        gain = sum(max(1 - abs(place - n), 0) * each for n, each in enumerate(gains))
         streams[f"ImageData1/Image{k + 1}"] = np.uint16(gain * np.roll(view, -shifts[k], (0, 1)))
 
     class Container(BytesIO):

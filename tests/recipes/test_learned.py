@@ -61,8 +61,8 @@ def test_the_fast_step_is_the_public_banks_gradient(kind, shape, step):
 def test_a_series_is_stored_with_its_version(tmp_path):
     write_series(path := tmp_path / "own.npz", series := shipped_series("slice"))
     np.testing.assert_equal(tuple(read_series(path)), tuple(series))
-    np.savez(path, version=3)
-    with pytest.raises(ValueError, match="version 3"):
+    np.savez(path, version=4)
+    with pytest.raises(ValueError, match="version 4"):
         nid.LearnedSchedule(grid((8, 8)), 1.0, path=path)
 
 

@@ -35,7 +35,8 @@ _PREDICTED = 2  # sets
 _SPECTRUM_KNOTS, _VALUE_KNOTS = 7, 11
 _BLOCK = 16  # The side of the squares whose errors count as independent.
 _MOST_TESTED = 1 << 20  # cells
-_FEWEST_VIEWS, _WORTH_ADAPTING = 32, 200**2
+_FEWEST_VIEWS = 32
+_WORTH_ADAPTING = {2: 40_000, 3: 250_000}  # cells
 _CLEAR = 1.0  # standard errors
 
 
@@ -163,7 +164,8 @@ def can_adapt(problem: LinearProblem, method: object) -> bool:
     kind = kind_of(problem)
     if not isinstance(kind, Tomography) or kind.seen().sum() < _FEWEST_VIEWS:
         return False
-    return method == "adapted" or method == "auto" and problem.domain.size >= _WORTH_ADAPTING
+    is_large = problem.domain.size >= _WORTH_ADAPTING[kind.space.ndim]
+    return method == "adapted" or method == "auto" and is_large
 
 
 def adapted_plan(problem: LinearProblem, plan: Plan, progress: Progress) -> Plan:

@@ -36,6 +36,7 @@ _FIRST_OF_SPARSE = 500
 _TV_TRIAL = 40  # iterations
 _OWN_TRIALS, _OWN_ITERATIONS = 14, 300
 _CLEARLY_LESS = 2
+_BEYOND_NOISE = 4.0  # times its variance
 _TINY = 1e-300
 _NOISE_DOUBT = 0.9  # The true variance is taken to be at least this share of its estimate.
 
@@ -144,16 +145,15 @@ class Search:
         return best._replace(plan=replace(first.plan.stronger(2.0**octave), noise=noise))
 
     def finer(self, tv: Trial, may_refine: bool) -> Trial:
-        """Give TV itself the grid and the rays that the other families get, in a plane."""
+        """Give TV itself the grid and the rays that the other families get, in a scanned slice."""
         is_volume = grid_of(self.problem.operator.domain).ndim > 2
         if not may_refine or is_volume or len(tv.folds) > MOST_FOLDS:
             return tv
-        best = tv.then(self._tv, tv.plan)
-        for rays in sorted({1, self.kind.rays_to_cover(True)}):
-            plan = replace(tv.plan, fine=True, rays_per_bin=rays)
-            fine = tv.then(self.runner.remodel, plan).then(self._tv, plan)
-            best = fine if fine.clearly_beats(best, 0.5 if best.plan.fine else -0.5) else best
-        return best
+        if not self.kind.has_views or tv.error < _BEYOND_NOISE * tv.plan.noise**2:
+            return tv  # TV is the quick method, so the grid's errors must outweigh the noise.
+        plan = replace(tv.plan, fine=True, rays_per_bin=self.kind.rays_to_cover(True))
+        fine = tv.then(self.runner.remodel, plan)
+        return tv if tv.clearly_beats(fine, 0.5) else fine
 
     def family(self, tv: Trial, guess: Plan, families: Sequence[Family], may_refine: bool) -> Trial:
         """Choose among ``families``, with their grids and knobs."""
