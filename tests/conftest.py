@@ -5,7 +5,6 @@ import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
-
 from threadpoolctl import threadpool_limits
 
 import odl_nid as nid

@@ -78,11 +78,15 @@ def deblur(args: Namespace) -> None:
     except ValueError as error:
         raise ValueError(f"the PSF cannot be used: {error}") from error
     psf, sizes = spot.values.mean(axis=0), (spot.pixel_sizes, picture.pixel_sizes)
-    if sizes[0] and sizes[1] and not np.allclose(zooms := np.divide(*sizes), 1, rtol=0.01):
+    if (
+        sizes[0]
+        and sizes[1]
+        and not np.allclose(zooms := np.divide(sizes[0], sizes[1]), 1, rtol=0.01)
+    ):
         stated = " and ".join(f"{1e6 * each[1]:.4g} µm" for each in sizes if each)
         warnings.warn(
             f"the PSF and the picture state pixels of {stated}, so the PSF is resampled",
             stacklevel=1,
         )
-        psf = resampled_psf(centred(psf, warnings.warn), zooms)
+        psf = resampled_psf(centred(psf, warnings.warn), zooms.tolist())
     _run(args, picture, psf, [args.image, args.psf])

@@ -15,6 +15,8 @@ from odl_nid.estimate.judge import LEAST_VISIBLE, SHOWN, SLIGHT, Ruling, Support
 from odl_nid.estimate.pixels import first_estimate
 from odl_nid.estimate.sample import HALF_TURN, Sample, spread_over
 from odl_nid.model.effects.base import SHARED_AXES, Effect, fitted
+from odl_nid.model.effects.fan import Slant
+from odl_nid.model.effects.lens import Lens
 from odl_nid.model.effects.response import Response
 from odl_nid.model.effects.wishes import Wishes, in_order
 
@@ -42,6 +44,8 @@ def find_effects(sample: Sample, wishes: Wishes, planes: slice | None = None) ->
     for each in wishes.forced:
         if each.per not in SHARED_AXES:
             raise ValueError(f"{each.name}.per must be view, pixel or scan; got {each.per!r}")
+    if not sample.frame.is_parallel and any(isinstance(each, Slant) for each in wishes.tried):
+        wishes = wishes.without(Lens)  # A slant bends the columns just as a lens's square does.
     given = [each for each in wishes.forced if each.parameters is not None]
     wanted = [each for each in (*wishes.forced, *wishes.tried) if each.parameters is None]
     if not wanted or not sample.weights.any():

@@ -35,18 +35,17 @@ class Squares:
         _, gain, shift = leaf.argument
         self.gain = np.broadcast_to(gain, layout.size).astype(float)
         self.shift = np.broadcast_to(0 if shift is None else shift, layout.size).astype(float)
-        self.volume, self.roots = (
-            (layout.weights, None) if layout.uniform else (1, layout.weights**0.5)
-        )
-        if self.roots is not None:
-            self.gain, self.shift = self.gain * self.roots, self.shift * self.roots
+        self.volume: float = layout.weights if layout.uniform else 1.0
+        if not layout.uniform:
+            roots = layout.weights**0.5
+            self.gain, self.shift = self.gain * roots, self.shift * roots
         unreached = self.shift[self.gain == 0]
         self.constant = float(np.sum(unreached[np.isfinite(unreached)] ** 2))
 
     def __call__(self, u: Array) -> Evaluation:
         gradient = np.empty(len(u), self.layout.dtype)
         total = _squares(u, self.gain, self.shift, 2 * self.weight, gradient) + self.constant
-        if self.roots is not None:
+        if not self.layout.uniform:
             gradient /= self.layout.weights
         return Evaluation(self.weight * self.volume * total, gradient)
 

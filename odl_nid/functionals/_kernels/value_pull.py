@@ -1,5 +1,7 @@
 """A pull on each cell that depends on its own value, linearly between evenly spaced knots."""
 
+from typing import Any
+
 import numpy as np
 
 from odl_nid._base.jit import kernel
@@ -7,9 +9,9 @@ from odl_nid._base.validate import Array
 
 
 @kernel
-def _place(value: float, low: float, rate: float, last: int) -> tuple[int, float]:
+def _place(value: Any, low: Any, rate: Any, last: int) -> tuple[Any, Any]:
     """Return the knot below a value, and how far beyond that it lies, in steps between knots."""
-    place = min(max((value - low) * rate, np.float32(0)), np.float32(last))
+    place = np.minimum(np.maximum((value - low) * rate, np.float32(0)), np.float32(last))
     knot = max(min(np.int32(place), np.int32(last - 1)), np.int32(0))  # Also for NaN.
     return knot, place - np.float32(knot)
 

@@ -65,7 +65,7 @@ class _Patches:
         """Return the mean of some sets, that of the others, and which cells count."""
         rng, images, side, drawn = self.rng, self.sets.images[1:], self.side, []
         for _ in range(self.count):
-            place = min(np.searchsorted(self.chances, rng.random()), len(self.chances) - 1)
+            place = min(int(np.searchsorted(self.chances, rng.random())), len(self.chances) - 1)
             middle = np.unravel_index(place, images.shape[2:])
             row, column = np.clip(
                 np.subtract(middle, side // 2), 0, np.subtract(images.shape[2:], side)

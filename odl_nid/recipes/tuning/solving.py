@@ -83,7 +83,7 @@ def start_of(problem: LinearProblem) -> Array:
     return minimiser(problem.fit(), problem, x, _CHECK_EVERY, 0.0)[0]
 
 
-def _as_given(problem: LinearProblem) -> tuple[Any, ...]:
+def _as_given(problem: LinearProblem) -> tuple[Any, Any, Any, Any]:
     data, weights = (e.reshape(problem.samples.shape) for e in (problem.data, problem.weights))
     return problem.operator, data, weights, None if problem.domain.is_complex else problem.bounds()
 
