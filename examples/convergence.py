@@ -9,12 +9,14 @@ minimisers tend to the truth. Here it is proportional to δ.
 import numpy as np
 import odl
 from _common import arguments, compare
+from odl.applications import tomo
 
 import odl_nid as nid
 
 args = arguments("convergence", size=48)
-A, _, truth = nid.phantoms.paper_problem(size=args.size)
-X, noise = A.domain, odl.phantom.white_noise(A.range, seed=0)
+X = odl.uniform_discr([-1, -1], [1, 1], [args.size] * 2)
+A = nid.ray_transform(X, tomo.parallel_beam_geometry(X, num_angles=args.size))
+truth, noise = odl.phantom.shepp_logan(X, modified=True), odl.phantom.white_noise(A.range, seed=0)
 regulariser = 0.2 * nid.TotalVariation(X) + nid.NID(X, nid.PeronaMalik(2.0))
 
 x, images, errors, levels = X.zero(), {}, [], np.geomspace(1e-1, 1e-4, 7)

@@ -13,7 +13,8 @@ from odl_nid.recipes.choosing.windows import busiest_window
 from odl_nid.recipes.reconstruct import reconstruct
 
 USUAL = 2.2
-_DARKEST = 0.1  # of white. Darker pixels count no more than this.
+# Of white. Darker pixels count no more than this, or they would decide how much all is smoothed.
+_DARKEST = 0.35
 _SIDE, _HELD_OUT = 96, 0.15
 _CLEAR = 2.0  # standard errors
 

@@ -65,7 +65,7 @@ class LeftOut:
     A second solve, of nudged data, shows how closely the fit follows its own samples. This is
     generalised cross-validation, or Stein's unbiased risk estimate if the noise's level is known.
     Cross-validation hardly minds a fit that follows the noise, so the share of the noise that
-    passes adds to its score, as in Lukas's robust form of it.
+    passes adds to its score, as in its robust form.
     """
 
     problem: LinearProblem
