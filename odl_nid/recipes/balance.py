@@ -1,4 +1,4 @@
-"""Channels whose noise differs, each measured in units of its own."""
+"""Channels of unequal size, each measured in units of its own noise."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ _SAME = 1e-3
 
 
 def noise_levels(operator: odl.Operator, data: Any, weights: Any) -> list[float] | None:
-    """Return each data channel's noise as a share of the largest, if they differ much."""
+    """Return each data channel's noise as a share of the largest, if they differ much in size."""
     samples = Layout(operator.range)
     if len(samples.parts) < 2 or not operator.is_linear:
         return None
@@ -29,6 +29,11 @@ def noise_levels(operator: odl.Operator, data: Any, weights: Any) -> list[float]
         for part, values, trust in zip(samples.parts, *pieces)
     ]
     if not min(levels) > 0 or max(levels) < _UNEQUAL * min(levels):
+        return None
+    # Noise that neighbours share, as after demosaicing, feigns unequal levels in like channels.
+    sizes = np.array([np.std(values[trust > 0]) for values, trust in zip(*pieces)])
+    shares = np.array(levels) / np.maximum(sizes, np.finfo(float).tiny)
+    if sizes.max() < _UNEQUAL * sizes.min() or shares.max() > _UNEQUAL**2 * shares.min():
         return None
     return [level / max(levels) for level in levels]
 

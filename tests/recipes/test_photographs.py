@@ -1,6 +1,7 @@
 """PSFs as other programs store them, and a photograph's gamma."""
 
 import numpy as np
+import odl
 import pytest
 import tifffile
 from scipy import ndimage
@@ -8,6 +9,7 @@ from skimage import data as photos
 
 import odl_nid as nid
 from odl_nid.metrics import psnr
+from odl_nid.recipes.balance import noise_levels
 from odl_nid.recipes.gamma import has_gamma
 from odl_nid.recipes.restore import centred, gaussian_psf, resampled_psf
 
@@ -49,3 +51,10 @@ def test_a_gamma_is_found_only_where_there_is_one(gamma, rng):
             for each in (gamma, 1)
         )
         assert psnr(right, TRUTH) > psnr(wrong, TRUTH) + 2
+
+
+def test_demosaiced_colours_are_not_taken_for_unequal_channels(rng):
+    noise = rng.normal(0, 0.05, (3, *TRUTH.shape))
+    noise[::2] = ndimage.gaussian_filter(noise[::2], 1, axes=(1, 2))
+    operator = odl.IdentityOperator(odl.rn(TRUTH.shape) ** 3)
+    assert noise_levels(operator, TRUTH + noise, None) is None
