@@ -24,7 +24,8 @@ def lowest_octave(error: Callable[[int], float], reach: int = OCTAVES) -> float:
     for way in (1, -1):
         while abs(best + way) <= reach and error(best) > error(best + way):
             best += way
-            if error(best - way) - error(best) < _PLATEAU * (error(0) - error(best)) and way < 0:
+            last, first, now = (math.log(max(error(k), 1e-300)) for k in (best - way, 0, best))
+            if last - now < _PLATEAU * (first - now) and way < 0:
                 return best  # Less would hardly predict better, and would be ever harder to solve.
     if abs(best) == reach:
         return best

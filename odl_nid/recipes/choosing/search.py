@@ -37,7 +37,6 @@ _TV_TRIAL = 40  # iterations
 _OWN_TRIALS, _OWN_ITERATIONS = 14, 300
 _CLEARLY_LESS = 2
 _BEYOND_NOISE = 4.0  # times its variance
-_TINY = 1e-300
 _NOISE_DOUBT = 0.9  # The true variance is taken to be at least this share of its estimate.
 
 
@@ -134,7 +133,7 @@ class Search:
             # The three first weights start alike, so that none gains by having iterated longer.
             start = trials[octave - np.sign(octave)] if abs(octave) > 1 else first
             trials[octave] = start.then(self._tv, first.plan.stronger(2.0**octave))
-            return math.log(max(trials[octave].error, _TINY))
+            return trials[octave].error
 
         octave = lowest_octave(error)
         if self.window and round(octave) and not trials[round(octave)].clearly_beats(trials[0], 2):
