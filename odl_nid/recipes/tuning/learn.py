@@ -100,16 +100,16 @@ def learn(
 ) -> dict[str, Any]:
     """Return the parameters with which a regulariser gives the best mean PSNR on examples.
 
-    Each image minimises ½‖operator(x) − data‖² + ``build(**parameters)``(x). The gradient with
-    respect to all parameters costs one linear solve with the Hessian there, so a few dozen numbers
-    take little longer than one.
+    Each image minimises ½‖operator(x) − data‖² plus the functional ``build(**parameters)``. The
+    gradient with respect to all parameters costs one linear solve with the Hessian there, so a few
+    dozen numbers take little longer than one.
 
     Parameters
     ----------
     build : callable
         Takes the parameters by name, and returns a smooth Functional.
-    examples : sequence of (operator, data, truth)
-        All operators have the same domain.
+    examples : sequence of tuple
+        Each is ``(operator, data, truth)``. All operators have the same domain.
     start : dict
         Each parameter's first value, a number or an array. A positive one stays positive.
     bounds : optional

@@ -115,9 +115,9 @@ def tune(
 ) -> Tuned:
     """Choose the parameters of a regulariser from the data, and solve with them.
 
-    It minimises ½‖``operator``(x) − ``data``‖² + ``build(**parameters)``(x), with exactly this
-    operator and on any space. The parameters are those with which each sample is predicted best
-    from the others, as estimated by generalised cross-validation.
+    It minimises ½‖operator(x) − data‖² plus the functional ``build(**parameters)``, with exactly
+    this operator and on any space. The parameters are those with which each sample is predicted
+    best from the others, as estimated by generalised cross-validation.
 
     Parameters
     ----------
