@@ -22,6 +22,7 @@ _CRACK_LENGTH = 11.0
 _GAP = 3  # cells between features
 _TRIES = 300
 _SAMPLES = (np.arange(4) - 1.5) / 4
+_PROBES = 12  # cells of a feature that are looked at first
 
 
 class Feature(NamedTuple):
@@ -77,11 +78,8 @@ class Ground:
             # A thin volume gets the feature's middle slices.
             cuts = [max(a - b, 0) for a, b in zip(filled.shape, free.shape)]
             filled = filled[tuple(slice(k // 2, k // 2 + n) for k, n in zip(cuts, free.shape))]
-            for spot in rng.choice(spots, _TRIES) if spots.size and filled.any() else ():
-                corner = np.subtract(
-                    np.unravel_index(spot, free.shape), np.array(filled.shape) // 2
-                )
-                corner = np.clip(corner, 0, np.subtract(free.shape, filled.shape))
+            tries = rng.choice(spots, _TRIES) if spots.size and filled.any() else spots[:0]
+            for corner in _likely_corners(tries, filled, free):
                 cells = tuple(slice(a, a + n) for a, n in zip(corner, filled.shape))
                 if free[cells][filled > 0].all():
                     contrast = KINDS[kind][0] * float(self.level[cells].mean())
@@ -91,6 +89,16 @@ class Ground:
             else:
                 left.append((kind, size))
         return planted, left
+
+
+def _likely_corners(spots: Array, filled: Array, free: Array) -> Array:
+    """Return where a feature about each spot would begin, if a few of its cells are free there."""
+    middles = np.transpose(np.unravel_index(spots, free.shape))
+    corners = middles - np.array(filled.shape) // 2
+    corners = np.clip(corners, 0, np.subtract(free.shape, filled.shape))
+    cells = np.argwhere(filled > 0)
+    probes = corners[:, None] + cells[:: len(cells) // _PROBES + 1]
+    return corners[free[tuple(np.moveaxis(probes, -1, 0))].all(axis=1)]
 
 
 def recovered(
