@@ -48,6 +48,16 @@ def _free_name(target: Path) -> Path:
 
 
 @contextmanager
+def writing(target: Path) -> Iterator[None]:
+    """Name the file in any error of the system."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or f"{error}; is the disk full?"
+        raise OSError(error.errno, f"cannot write {target}: {cause}") from error
+
+
+@contextmanager
 def whole_file(path: PathLike, replaces: Contents | None = None) -> Iterator[Path]:
     """Yield a hidden path to write a file or a folder to. It becomes ``path`` if all goes well.
 
@@ -57,21 +67,18 @@ def whole_file(path: PathLike, replaces: Contents | None = None) -> Iterator[Pat
     target = Path(path)
     draft, former = _draft_of(target), _draft_of(target)
     try:
-        yield draft
-        for each in filter(Path.is_file, draft.rglob("*")) if draft.is_dir() else [draft]:
-            with open(each, "rb+") as stream:
-                os.fsync(stream.fileno())
-        if replaces is not None and contents_of(target) - replaces:
-            os.replace(draft, other := _free_name(target))
-            raise FileExistsError(
-                errno.EEXIST, f"something else was saved there meanwhile, so the result is {other}"
-            )
-        if draft.is_dir() and target.is_dir():  # No system replaces a full folder in one step.
-            os.replace(target, former)
-        os.replace(draft, target)
-    except OSError as error:
-        cause = error.strerror or f"{error}; is the disk full?"
-        raise OSError(error.errno, f"cannot write {target}: {cause}") from error
+        with writing(target):
+            yield draft
+            for each in filter(Path.is_file, draft.rglob("*")) if draft.is_dir() else [draft]:
+                with open(each, "rb+") as stream:
+                    os.fsync(stream.fileno())
+            if replaces is not None and contents_of(target) - replaces:
+                os.replace(draft, other := _free_name(target))
+                text = f"something else was saved there meanwhile, so the result is {other}"
+                raise FileExistsError(errno.EEXIST, text)
+            if draft.is_dir() and target.is_dir():  # No system replaces a full folder in one step.
+                os.replace(target, former)
+            os.replace(draft, target)
     finally:
         if former.exists() and not target.exists():
             os.replace(former, target)

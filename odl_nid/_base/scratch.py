@@ -14,7 +14,7 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 
-_MOST_KEPT = 1 << 25  # Bytes per thread. Larger arrays serve work that dwarfs their cost.
+_MOST_KEPT = 1 << 27  # Bytes per thread. Larger arrays serve work that dwarfs their cost.
 _kept = threading.local()
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils, codegen
+from numba.extending import intrinsic
 
 LANES = 8
 INT32 = ir.IntType(32)
@@ -102,3 +103,23 @@ def emit(body: Callable[..., None], *kinds: Any) -> tuple[Any, Callable[..., Any
         return context.get_dummy_value()
 
     return types.void(*map(types.unliteral, kinds)), generate
+
+
+@intrinsic
+def scale_lanes(_: Any, target: Any, to: Any, source: Any, at: Any, factor: Any) -> Any:
+    """Set the vector at ``to`` to ``factor`` times that at ``at``. Places count single items."""
+
+    def body(e: Emitter, target: Any, to: Any, source: Any, at: Any, factor: Any) -> None:
+        e.write(e.fmul(e.read(source, at), e.splat(factor)), target, to)
+
+    return emit(body, target, to, source, at, factor)
+
+
+@intrinsic
+def add_lanes(_: Any, target: Any, to: Any, source: Any, at: Any, factor: Any) -> Any:
+    """Like `scale_lanes`, but add to the vector at ``to``."""
+
+    def body(e: Emitter, target: Any, to: Any, source: Any, at: Any, factor: Any) -> None:
+        e.write(e.muladd(e.read(source, at), e.splat(factor), e.read(target, to)), target, to)
+
+    return emit(body, target, to, source, at, factor)

@@ -24,6 +24,7 @@ _jobs: SimpleQueue["_Batch"] = SimpleQueue()
 _workers: list[threading.Thread] = []
 _serial_lock, _serial_users = threading.Lock(), 0
 _serial_limit: Any = None
+_own = threading.local()
 
 
 def _forget_workers() -> None:
@@ -95,7 +96,7 @@ def parallel(task: Callable[[Item], Output], items: Sequence[Item]) -> list[Outp
     The caller works too, from the first item on, so a busy pool delays a call but never blocks it.
     """
     helpers = min(get_num_threads(), len(items)) - 1
-    if helpers < 1:
+    if helpers < 1 or vars(_own).get("is_alone"):
         return [task(item) for item in items]
     while len(_workers) < helpers:
         worker = threading.Thread(target=_serve, args=(_jobs,), name="odl_nid", daemon=True)
@@ -108,10 +109,16 @@ def parallel(task: Callable[[Item], Output], items: Sequence[Item]) -> list[Outp
     job.do(*first)
     job.work()
     outcomes = sorted([job.done.get() for _ in items])
+    del job.task  # A busy worker finds the job only later, and it must not hold arrays till then.
     for _, _, error in outcomes:
         if error is not None:
             raise error
     return [output for _, output, _ in outcomes]
+
+
+def work_alone() -> None:
+    """Let this thread do all its tasks itself, since the other cores have work of their own."""
+    _own.is_alone = True
 
 
 def together(*jobs: Callable[[], Any]) -> list[Any]:

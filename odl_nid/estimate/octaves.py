@@ -6,6 +6,8 @@ fault follows. These two sizes make a Wiener filter.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +63,19 @@ def mirrored(values: Array, frame: Frame) -> tuple[Array, Array]:
     return other, paired[0] > 0
 
 
+@lru_cache(256)
+def _gaussian_response(width: float, count: int) -> Array:
+    pulse = np.eye(count, 1)
+    return fft.dct(ndimage.gaussian_filter1d(pulse, width, axis=0), axis=0) / fft.dct(pulse, axis=0)
+
+
+def _smoothed(values: Array, width: float) -> Array:
+    """A Gaussian filter along the columns, which takes no longer for being broad."""
+    return fft.idct(fft.dct(values, axis=0) * _gaussian_response(width, len(values)), axis=0)
+
+
 def _nearby(power: Array, width: float) -> Array:
-    return ndimage.gaussian_filter1d(power, 1.5 * width + 1, axis=0)
+    return _smoothed(power, 1.5 * width + 1)
 
 
 def _round_edges(even: Array, odd: Array, paired: Array, width: float) -> Array:
@@ -73,7 +86,7 @@ def _round_edges(even: Array, odd: Array, paired: Array, width: float) -> Array:
     return np.maximum(both - _EDGE * usual, 0)
 
 
-def bands_of(amounts: Array, plain: Array, frame: Frame) -> list[Band]:
+def bands_of(amounts: Array, plain: Array, frame: Frame, most: int | None = None) -> list[Band]:
     """Return the octaves of a pattern's amounts in each pixel, the finest first.
 
     ``amounts`` holds its own, those of its waves, and its own beside a sway. ``plain`` is its own
@@ -85,7 +98,7 @@ def bands_of(amounts: Array, plain: Array, frame: Frame) -> list[Band]:
     parts = (_octaves(each, np.ptp(frame.angles)) for each in (amounts - odd_part, odd_part))
     floor = 1e-12 * np.mean(amounts**2) + 1e-300
     broader = np.zeros(())
-    for (width, even), (_, odd) in reversed(list(zip(*parts))):
+    for (width, even), (_, odd) in reversed(list(islice(zip(*parts), most and most + 1))):
         even_doubt, odd_doubt = (
             floor + _CAUTION * _nearby(np.mean(each[1:-2] ** 2, axis=0), width)
             for each in (even, odd)
@@ -102,7 +115,7 @@ def bands_of(amounts: Array, plain: Array, frame: Frame) -> list[Band]:
         reach = round(_SWAYS * len(odd[0])) | 1
         shared = paired * np.min(ndimage.maximum_filter1d(sides, reach, axis=1), axis=0)
         bands.insert(0, Band(even[0], odd[0], *doubts, shared, paired, width))
-    return bands
+    return bands[:most]
 
 
 def _usual_power(band: Band) -> Array:
@@ -120,21 +133,22 @@ def _usual_power(band: Band) -> Array:
 def _power(band: Band) -> Array:
     """Return the power of the faults' odd part at each place. Their even part has the same."""
     usual = _usual_power(band)
-    local = ndimage.gaussian_filter1d(band.odd**2, band.width, axis=0)
+    local = _smoothed(band.odd**2, band.width)
     return usual + np.maximum(local - _STANDS_OUT * (band.odd_doubt + usual + band.shared), 0)
 
 
-def gain_of(band: Band) -> Array:
-    """Return each row's gain in log-likelihood from having faults in this octave."""
-    ratio = 1 + _power(band) / band.odd_doubt
+def _gain_of(band: Band, power: Array) -> Array:
+    ratio = 1 + power / band.odd_doubt
     gains = (band.odd**2 / band.odd_doubt * (1 - 1 / ratio) - np.log(ratio)) / 2
     # Each pair of columns counts once, and neighbours within an octave are not independent.
     return np.sum(band.paired * gains, axis=0) / 2 / (2 * band.width)
 
 
-def faults_of(band: Band) -> Array:
-    power = _power(band) * np.where(band.paired, 1, 2)
-    roundness = ndimage.gaussian_filter1d(band.even**2, band.width, axis=0) - _ROUND * power
+def faults_of(band: Band) -> tuple[Array, Array]:
+    """Return an octave's faults, and each row's gain in log-likelihood from having them."""
+    gain = _gain_of(band, power := _power(band))
+    power = power * np.where(band.paired, 1, 2)
+    roundness = _smoothed(band.even**2, band.width) - _ROUND * power
     even_doubt = np.maximum(band.even_doubt, roundness)
     faults = band.even * power / (power + even_doubt) + band.odd * power / (power + band.odd_doubt)
-    return (gain_of(band) > _WORTH_AN_OCTAVE) * faults
+    return (gain > _WORTH_AN_OCTAVE) * faults, gain

@@ -7,13 +7,13 @@ view, in turns with an image whose clear edges are taken off that.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from odl_nid._base.threads import parallel, serial_blas
 from odl_nid._base.validate import Array
 from odl_nid.estimate.images import Plane, edges_of
 from odl_nid.estimate.judge import SHOWN
-from odl_nid.estimate.octaves import bands_of, faults_of, gain_of, mirrored
+from odl_nid.estimate.octaves import bands_of, faults_of, mirrored
 from odl_nid.estimate.sample import HALF_TURN, Sample
 from odl_nid.estimate.specks import specks_of
 from odl_nid.model.effects.base import Effect, Frame, fitted
@@ -21,10 +21,29 @@ from odl_nid.operators.fbp import fill_gaps
 
 _HARMONICS = (2, 4, 6)  # Even ones are alike in opposite views, as a pixel's fault is.
 _NARROW = 3  # octaves. Broad drifts and gains would take up the object's turning.
-_ROUNDS, _ROWS_AT_ONCE = 3, 4
+_ROUNDS, _ROWS_AT_ONCE = 3, 8
 _IMAGE_COLUMNS, _FEWEST_COLUMNS, _COLUMNS_PER_VIEW = 384, 64, 2.5
 # In a row of more samples, faults that are fainter than this share of the noise get no image.
 _CHEAP, _FAINT = 1 << 17, 0.3
+
+
+def _sums(courses: Array, first: Array, second: Array) -> Array:
+    """Sum ``first`` times ``second`` over the views, with each of the ``courses`` for weights."""
+    first, second = sorted((np.reshape(a, (1, 1, 1, *a.shape)[-3:]) for a in (first, second)), key=np.size)
+    if first[0].size == 1:
+        courses = courses * first[:, 0]
+    else:
+        second = first * second
+    return np.tensordot(courses, np.broadcast_to(second, (len(courses), *second.shape[1:])), (0, 0))
+
+
+def _between_neighbours(data: Array) -> Array:
+    """Return the mean of the views before and after, which share no noise with a sample."""
+    out = np.empty_like(data)
+    np.add(data[:-2], data[2:], out=out[1:-1])
+    out[1:-1] *= 0.5
+    out[0], out[-1] = data[1 % len(data)], data[-2 % len(data)]
+    return out
 
 
 def _amounts(surplus: Array, known: Array, patterns: list[Array], frame: Frame) -> list[Array]:
@@ -38,12 +57,12 @@ def _amounts(surplus: Array, known: Array, patterns: list[Array], frame: Frame) 
     steady = np.linalg.pinv(np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)])[0]
     courses = np.c_[courses * np.sign(courses[0, 0]), len(angles) * steady].astype(surplus.dtype)
     found = list[Array]()
-    for number, pattern in enumerate(patterns):
-        if number:
-            surplus = surplus - found[-1][0].astype(surplus.dtype) * patterns[number - 1]
-        by_view = np.broadcast_to(pattern, np.broadcast_shapes(pattern.shape, (len(surplus), 1, 1)))
-        energy = known * np.einsum("vcr,vcr->cr", by_view, by_view)
-        sums = known * np.tensordot(courses, surplus * pattern, (0, 0))
+    for pattern in patterns:
+        energy = known * _sums(np.ones_like(courses[:, :1]), pattern, pattern)[0]
+        sums = _sums(courses, pattern, surplus)
+        for earlier, amounts in zip(patterns, found):
+            sums = sums - amounts[0] * _sums(courses, pattern, earlier)
+        sums = known * sums
         amounts = sums / (energy + 1e-3 * energy.mean() + 1e-30)
         found.append(fill_gaps(amounts.astype(float), np.broadcast_to(energy > 0, amounts.shape)))
     return found
@@ -53,10 +72,9 @@ def _estimate(
     effect: Effect, sample: Sample, others: Sequence[Effect], edges: Array | None = None
 ) -> tuple[Effect, Array]:
     """Return the effect as the data show it beside ``edges``, and each row's gain from it."""
-    data, first = sample.filled, sample.rows([0]).corrected(others).frame
+    data, first = sample.filled, sample.rows(np.s_[:1]).corrected(others).frame
     frame = first._replace(columns=first.columns.mean(axis=0, keepdims=True))
-    # The views before and after share no noise with a sample.
-    smooth = ndimage.correlate1d(data, [0.5, 0, 0.5], axis=0, mode="mirror")
+    smooth = _between_neighbours(data)
     patterns = [np.asarray(each, data.dtype) for each in effect.patterns(smooth, frame)]
     known, parameters, gains = sample.weights.max(axis=0) > 0, [], []
     plain = beside = _amounts(data, known, patterns, frame)
@@ -68,10 +86,11 @@ def _estimate(
         other, _ = mirrored(seen[:1], frame)
         specks, gain = specks_of(seen[0], seen[1:-1], other[0])
         amounts = np.concatenate([amounts[:1] - specks, amounts[1:-1], amounts[-1:] - specks])
-        bands = bands_of(amounts, seen[0] - specks, frame)[: _NARROW if number else None]
-        gains.append(gain + np.sum([gain_of(each) for each in bands], axis=0))
+        bands = bands_of(amounts, seen[0] - specks, frame, _NARROW if number else None)
+        faults, of_bands = map(sum, zip(*map(faults_of, bands)))
+        gains.append(gain + of_bands)
         is_shown = (gains[-1] > SHOWN) | (number == 0)
-        parameters.append(is_shown * (specks + sum(map(faults_of, bands))))
+        parameters.append(is_shown * (specks + faults))
     return effect.with_parameters(np.array(parameters)[:, None]), np.max(gains, axis=0)
 
 
@@ -88,7 +107,7 @@ def _fit_rows(effect: Effect, sample: Sample, others: Sequence[Effect]) -> Array
     views, columns, _ = sample.data.shape
     noise = np.median(np.abs(np.diff(sample.data[:: views // 50 + 1], axis=1)), axis=(0, 1))
     is_strong = parameters[0, 0].std(axis=0) > _FAINT * noise
-    rows = sample.weights.any(axis=(0, 1)) & (is_strong | (views * columns <= _CHEAP))
+    rows = sample.weights.max(axis=0).any(axis=0) & (is_strong | (views * columns <= _CHEAP))
     # The image of too few views, or of too short an arc, has streaks for edges.
     arc = np.ptp(sample.frame.angles)
     width = min(int(_COLUMNS_PER_VIEW * views * np.pi / max(arc, np.pi)), _IMAGE_COLUMNS)

@@ -27,7 +27,7 @@ class Sample(NamedTuple):
     @property
     def filled(self) -> Array:
         """The data, with those that have no weight interpolated."""
-        return fill_gaps(self.data, self.weights > 0)
+        return self.data if self.weights.min() > 0 else fill_gaps(self.data, self.weights > 0)
 
     def corrected(self, effects: Sequence[Effect]) -> "Sample":
         """Return the sample with fitted effects taken out, in the order given."""
@@ -56,7 +56,8 @@ class Sample(NamedTuple):
         return Sample(self.data[picks], self.weights[picks], frame._replace(columns=columns))
 
     def rows(self, picks: Any) -> "Sample":
-        return Sample(self.data[..., picks], self.weights[..., picks], self.frame)
+        data, weights = (np.ascontiguousarray(each[..., picks]) for each in (self.data, self.weights))
+        return Sample(data, weights, self.frame)
 
     def thinned(self, most: int) -> "Sample":
         """Return at most so many views."""

@@ -1,7 +1,6 @@
 """Checking outputs before the work, and writing them whole."""
 
 import json
-import math
 import os
 import shutil
 import struct
@@ -78,15 +77,12 @@ def write_stack(
         WRITERS[ending or ending_of(path)](draft, stack)
 
 
-def rehearse(
-    path: Path,
-    shape: tuple[int, ...],
-    dtype: Any,
-    cell: tuple[float, float],
-    unit: str | None,
-    ending: str,
-) -> None:
-    """Write and remove a tiny file of the same kind, so that nothing fails only at the end."""
+def rehearse(path: Path, like: Stack, ending: str, held: int = 0) -> None:
+    """Write and remove a tiny file of the same kind, so that nothing fails only at the end.
+
+    An earlier run has ``held`` bytes of it on the disk already.
+    """
+    shape, dtype, cell, unit = like.shape, like.dtype, like.cell, like.unit
     if ending.startswith(".nii") and max(shape) > _MOST_IN_NIFTI:
         raise ValueError(f"{path} can hold {_MOST_IN_NIFTI} cells along an axis, not {max(shape)}")
     tiny = Stack(lambda: iter([np.zeros((2, 2), dtype)]), (2, 2), dtype, cell, unit)
@@ -95,7 +91,7 @@ def rehearse(
             write_stack(Path(folder, path.name), tiny, ending)
     except (ValueError, OverflowError, struct.error) as error:
         raise ValueError(f"{path} cannot hold cells of {cell[0]:g} {unit!r}: {error}") from error
-    size = 0 if ending == ".png" else math.prod(shape) * np.dtype(dtype).itemsize
+    size = 0 if ending == ".png" else like.bytes - held
     if (free := shutil.disk_usage(path.parent).free) < size:
         raise OSError(f"{path} needs {format_bytes(size)}, but its disk has {format_bytes(free)}")
 

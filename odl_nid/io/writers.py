@@ -5,6 +5,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,15 +56,15 @@ class Stack(NamedTuple):
         return self._replace(slices=slices, dtype=np.uint16, scaling=(scale, offset))
 
 
-def _write_npy(path: Path, stack: Stack) -> None:
+def _begin_npy(path: Path, stack: Stack) -> int:
     header = {"descr": np.dtype(stack.dtype).str, "fortran_order": False, "shape": stack.shape}
     with open(path, "wb") as stream:
         np.lib.format.write_array_header_1_0(stream, header)
-        for image in stack.slices():
-            stream.write(image.tobytes())
+        stream.truncate((offset := stream.tell()) + stack.bytes)
+    return offset
 
 
-def _write_big_tiff(path: Path, stack: Stack) -> None:
+def _begin_big_tiff(path: Path, stack: Stack) -> int:
     """ImageJ's own form for such sizes lists only its first slice. OME-TIFF lists them all."""
     metadata: dict[str, Any] = {"axes": "ZYX"[-len(stack.shape) :]}
     for axis, side in zip("XYZ", stack.sides(1e-6).tolist()):
@@ -72,16 +73,17 @@ def _write_big_tiff(path: Path, stack: Stack) -> None:
     if stack.scaling:
         metadata["Description"] = _formula(stack.scaling)
     layout = {"shape": stack.shape, "dtype": stack.dtype, "photometric": "minisblack"}
-    tifffile.imwrite(path, stack.slices(), bigtiff=True, ome=True, metadata=metadata, **layout)
+    layout |= {"bigtiff": True, "ome": True, "metadata": metadata}
+    return int(tifffile.imwrite(path, returnoffset=True, **layout)[0])
 
 
 def _formula(scaling: tuple[float, float]) -> str:
     return "value = {:.9e} * stored + {:.9e}".format(*scaling)
 
 
-def _write_tiff(path: Path, stack: Stack) -> None:
+def _begin_tiff(path: Path, stack: Stack) -> int:
     if stack.bytes > _MOST_PLAIN_TIFF:
-        return _write_big_tiff(path, stack)
+        return _begin_big_tiff(path, stack)
     side, thickness = stack.cell
     # Resolutions are fractions of 32-bit integers, which hold micrometres better than metres.
     factor, unit = (
@@ -92,18 +94,19 @@ def _write_tiff(path: Path, stack: Stack) -> None:
     if stack.scaling:  # ImageJ's straight line, which is its calibration function 0.
         metadata |= {"cf": 0, "c0": stack.scaling[1], "c1": stack.scaling[0], "vunit": "value"}
     resolution = (1 / (side * factor),) * 2
-    tifffile.imwrite(
+    offset, _ = tifffile.imwrite(
         path,
-        stack.slices(),
+        returnoffset=True,
         shape=stack.shape,
         dtype=stack.dtype,
         imagej=True,
         resolution=resolution,
         metadata=metadata,
     )
+    return int(offset)
 
 
-def _write_hdf5(path: Path, stack: Stack) -> None:
+def _begin_hdf5(path: Path, stack: Stack) -> int:
     # Through a Python file, a full disk is an ordinary OSError.
     with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs["odl_nid_format_version"] = FORMAT_VERSION
@@ -113,8 +116,27 @@ def _write_hdf5(path: Path, stack: Stack) -> None:
         ]
         dataset.attrs["length_unit"] = stack.unit or "pixel"
         dataset.attrs.update(zip(("scale_factor", "add_offset"), stack.scaling or ()))
-        for k, image in enumerate(stack.slices()):
-            dataset[k if len(stack.shape) == 3 else ...] = image
+        dataset[(-1,) * len(stack.shape)] = 0  # This gives the dataset its place in the file.
+        return int(dataset.id.get_offset())
+
+
+#: The formats that hold their cells in one piece. Each function writes a file with room for them,
+#: and returns where that starts.
+LAYOUTS: dict[str, Callable[[Path, Stack], int]] = {
+    ".npy": _begin_npy,
+    ".tif": _begin_tiff,
+    ".tiff": _begin_tiff,
+    ".h5": _begin_hdf5,
+    ".hdf5": _begin_hdf5,
+}
+
+
+def _fill(begin: Callable[[Path, Stack], int], path: Path, stack: Stack) -> None:
+    offset = begin(path, stack)
+    with open(path, "r+b") as stream:
+        stream.seek(offset)
+        for image in stack.slices():
+            stream.write(np.ascontiguousarray(image, stack.dtype).data)
 
 
 def _write_png(path: Path, stack: Stack) -> None:
@@ -130,7 +152,7 @@ def _write_folder(path: Path, stack: Stack) -> None:
     path.mkdir()
     for k, image in enumerate(stack.slices()):
         one = stack._replace(slices=[image].__iter__, shape=image.shape)
-        _write_tiff(path / f"slice_{k:05}.tif", one)
+        _fill(_begin_tiff, path / f"slice_{k:05}.tif", one)
 
 
 def _write_mrc(path: Path, stack: Stack) -> None:
@@ -246,11 +268,7 @@ def is_part_of_output(folder: Path, inner: Path, ending: str) -> bool:
 
 #: By the ending of an output's name. A folder's ends in a slash.
 WRITERS: dict[str, Callable[[Path, Stack], None]] = {
-    ".npy": _write_npy,
-    ".tif": _write_tiff,
-    ".tiff": _write_tiff,
-    ".h5": _write_hdf5,
-    ".hdf5": _write_hdf5,
+    **{ending: partial(_fill, begin) for ending, begin in LAYOUTS.items()},
     ".png": _write_png,
     ".mrc": _write_mrc,
     ".nii": _nifti_writer(lambda path: open(path, "wb")),  # noqa: SIM115

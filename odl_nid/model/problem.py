@@ -44,11 +44,12 @@ def read_weights(weights: Any, samples: Layout, copy: bool = True) -> Array:
     else:
         values = _for_all_channels(to_numpy(weights), samples.shape, bool(samples.parts))
     values = samples.read("weights", values, copy)
-    if not np.isfinite(values).all():
+    least, most = values.min(), values.max()
+    if not np.isfinite([least, most]).all():
         raise ValueError("the weights hold values that are NaN or infinite")
-    if values.min() < 0:
-        raise ValueError(f"the weights must not be negative, got {values.min():g}")
-    if not values.any():
+    if least < 0:
+        raise ValueError(f"the weights must not be negative, got {least:g}")
+    if not most:
         raise ValueError("all weights are zero, which leaves no data")
     return values
 
@@ -63,7 +64,8 @@ def _read_support(support: Any, domain: Layout) -> Array:
 def read_data(data: Any, weights: Array, samples: Layout) -> Array:
     """Return a user's data as a flat array, with zeros where the weight is zero."""
     values = samples.read("the data", data)
-    values[weights == 0] = 0
+    if weights.min() == 0:
+        values[weights == 0] = 0
     if bad := np.count_nonzero(~np.isfinite(values)):
         raise ValueError(
             f"the data hold {bad} NaN or infinite values; give those samples zero weight"
@@ -179,7 +181,8 @@ class LinearProblem:
 
     def clipped(self, x: Array) -> Array:
         """Move ``x`` within the bounds and the support, in place."""
-        np.clip(x, self.low, self.high, out=x)
+        if np.ndim(self.low) or np.ndim(self.high) or np.isfinite([self.low, self.high]).any():
+            np.clip(x, self.low, self.high, out=x)
         if self.support is not None:
             np.multiply(x, self.support, out=x)
         return x

@@ -9,13 +9,16 @@ from scipy import fft
 
 from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Element, Layout, cell_sides, grid_of
+from odl_nid._base.simd import LANES
 from odl_nid._base.threads import parallel, spans, threads_for
 from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array, nonnegative
 from odl_nid.operators.ray.beam import Beam, moves_of, read_beam
 from odl_nid.operators.ray.cone import ConeProjector
+from odl_nid.operators.ray.eight_slices import filtered_stack
 from odl_nid.operators.ray.fourier import FourierProjector
 from odl_nid.operators.ray.models import fast_pays, projection_matrix
+from odl_nid.operators.ray.rows import mix_last_axis
 from odl_nid.operators.ray.transform import is_ours, sampling_of
 from odl_nid.operators.redundancy import ray_weights
 
@@ -28,6 +31,8 @@ def fill_gaps(data: Array, known: Array) -> Array:
 
     Views without any known sample are interpolated from their neighbours.
     """
+    if known.all():
+        return data.copy()
     out, known = np.where(known, data, 0), known.copy()
     for axis in (1, 0)[data.ndim == 1 :]:
         if known.all():
@@ -180,6 +185,16 @@ def _rows_beyond(beam: Beam, space: Any, source: float) -> tuple[int, int]:
     return round(before), round(after)
 
 
+def _by_fourier(projector: FourierProjector, ramp: _Ramp, values: Array) -> Array:
+    depth = values[0, 0].size if projector.mix is None else projector.mix.shape[1]
+    if depth < LANES or values.dtype != np.float32:
+        return projector.transpose(values, ramp.some_views)
+    frequencies = np.arange(ramp.size)
+    response = ramp.response[np.minimum(frequencies, ramp.size - frequencies)]
+    slices = values if projector.mix is None else mix_last_axis(projector.mix.T, values)
+    return filtered_stack(projector, slices, ramp.weights, response, ramp.tail)
+
+
 def _filtered(operator: Any, values: Array, blur: float) -> Array:
     geometry, space = operator.geometry, grid_of(operator.domain)
     beam, sides = read_beam(geometry, space, (1, 1)), cell_sides(space)
@@ -218,7 +233,7 @@ def _filtered(operator: Any, values: Array, blur: float) -> Array:
     gain = np.prod(widths) / zoom ** (len(widths) - 1) / np.prod(sides)
     ramp = _Ramp(weights, widths[0] / gain, blur, values.dtype)
     if isinstance(matrix, FourierProjector):
-        return matrix.transpose(values, ramp.some_views)
+        return _by_fourier(matrix, ramp, values)
     filtered = ramp.all_views(values)
     if not isinstance(matrix, ConeProjector):
         return matrix.transpose(filtered)

@@ -162,9 +162,9 @@ def corrected(
             data, weights, -moves.across[:, None, None] / frame.pitch[0] / spans[0]
         )
     data, weights = (each.astype(problem.data.dtype, copy=False) for each in (data, weights))
-    return replace(
-        problem, data=np.where(weights > 0, data, 0).ravel(), weights=weights.ravel()
-    ), effects
+    if not weights.min() > 0:
+        data = np.where(weights > 0, data, 0)
+    return replace(problem, data=data.ravel(), weights=weights.ravel()), effects
 
 
 def _for_spans(frame: Frame, spans: tuple[int, int]) -> Frame:

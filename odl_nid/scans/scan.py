@@ -264,7 +264,7 @@ class Scan:
             data, weights = averaged(data, weights, (), self._runs)
         elif np.any(np.diff(order) < 0):
             data, weights = data[order], weights[order]
-        if self._repair and not weights.all():  # For those who give `data` to a back projection.
+        if self._repair and not weights.min() > 0:  # For those who give `data` to a back projection.
             data = filled(data, weights > 0)
         if not self._setup.is_volume:
             return data[:, 0], weights[:, 0]
@@ -461,7 +461,10 @@ class Scan:
         :meta private:
         """
         inner = tuple(slice(a, n - b) for (a, b), n in zip(self._setup.margins(), values.shape[:2]))
-        return to_image(values[inner] * self._in_view().reshape(*values.shape[:2], 1)[inner])
+        image, in_view = to_image(values[inner]), self._in_view().reshape(*values.shape[:2], 1)
+        image = image.copy() if np.may_share_memory(image, values) else image
+        image *= to_image(in_view[inner])
+        return image
 
     def image(self, x: Element) -> Array:
         """Return an element of ``space`` as files hold it: the field of view, with row 0 on top."""

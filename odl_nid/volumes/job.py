@@ -26,7 +26,7 @@ from odl_nid.volumes.automation import write_pipeline
 from odl_nid.volumes.changes import changes_in
 from odl_nid.volumes.cone import coarse_volume
 from odl_nid.volumes.sample import evidence_for
-from odl_nid.volumes.slabs import Slab, cut_into_slabs, may_read_ahead
+from odl_nid.volumes.slabs import Slab, at_once, cut_into_slabs, may_read_ahead
 from odl_nid.volumes.store import VERSION, Store
 
 
@@ -161,6 +161,8 @@ class Job:
             if client is not None:
                 waiting = partial(self.progress.say, "waiting for a Dask worker")
                 results = tasks.solve_on_cluster(client, self.scan, self.recipe, left, waiting)
+            elif len(left) > 1 and (threads := at_once(self.scan, left, self.plan, self.budget)) > 1:
+                results = tasks.solve_side_by_side(self.scan, self.recipe, left, threads)
             elif len(left) > 1 and may_read_ahead(self.scan, left, self.plan, self.budget):
                 results = tasks.solve_reading_ahead(self.scan, self.recipe, left)
             else:

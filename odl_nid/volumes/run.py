@@ -14,7 +14,7 @@ from odl_nid._base.files import PathLike, contents_of, drafts_of, remove, whole_
 from odl_nid._base.memory import parse_bytes
 from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
-from odl_nid._base.validate import one_of
+from odl_nid._base.validate import Array, one_of
 from odl_nid.evidence.assess import Evidence
 from odl_nid.io.output import IMAGE_ENDINGS, check_output, ending_of, rehearse, write_stack
 from odl_nid.io.record import check_record, plain, recorded
@@ -125,7 +125,9 @@ def reconstruct_volume(
     places = [each.path.resolve() for each in wanted]
     if len(set(places)) < len(places) or any(a in b.parents for a in places for b in places):
         raise ValueError("the output, --segment and --report must be different files")
-    store, inputs = Store(target.path), list(scan.files)
+    setup, inputs = scan.setup, list(scan.files)
+    like = Stack(list[Array]().__iter__, setup.image_shape, np.float32, setup.cell, setup.unit)
+    store = Store(target.path, target.ending, like)
     inputs += [
         Path(e).expanduser() for e in (choices, pipeline) if isinstance(e, str | os.PathLike)
     ]
@@ -137,11 +139,12 @@ def reconstruct_volume(
         )
         before[each] = check_output(str(each), (each.ending,), inputs, overwrite or ours)
     check_record(target.path, inputs)
-    budget, setup = None if memory is None else parse_bytes(memory), scan.setup
+    budget = None if memory is None else parse_bytes(memory)
     cut_into_slabs(scan, request, budget)  # It refuses a job that cannot fit.
     for image, kind in ((target, dtype), (labels, "uint8")):
         if image:
-            rehearse(image.path, setup.image_shape, kind, setup.cell, setup.unit, image.ending)
+            held = store.bytes_held() if image is target and kind == "float32" else 0
+            rehearse(image.path, like._replace(dtype=kind), image.ending, held)
     settings = plain(request.settings() | scan.settings())
     source = {"path": str(scan.path), "files": len(scan.files), "notes": _spelt(scan.notes)}
     options: dict[str, Any] = dict(
@@ -190,7 +193,9 @@ def reconstruct_volume(
             "dtype": dtype,
             **dict(zip(("scale", "offset"), stack.scaling or (1, 0))),
         }
-        write_stack(target.path, stack, target.ending, before[target])
+        store.fill_draft(job.finished)
+        if dtype != "float32" or not store.draft.becomes(target.path, before[target]):
+            write_stack(target.path, stack, target.ending, before[target])
         store.clear()
     return record
 

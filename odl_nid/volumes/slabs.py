@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from odl_nid._base.memory import available_memory, format_bytes, memory_limit
+from odl_nid._base.threads import get_num_threads
 from odl_nid.recipes.kinds.general import fine_is_affordable
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
 from odl_nid.recipes.plan import Plan
@@ -16,6 +17,7 @@ LIBRARIES = 400 << 20
 # Measured peaks, rounded up: per cell of the grid solved on, and per sample.
 _BYTES = {"fbp": (24, 36), "tv": (77, 36), "series": (24, 28)}
 _SERIES_CELLS = 64 << 20  # More in one slab would save little overlap, and take much memory.
+_FILTERED_CELLS = 4 << 20  # FBP has no overlap, and small slabs stay nearer the cache.
 _MOST_BYTES = (112, 36)
 _PER_FITTED_SAMPLE = 80
 _WITH_NEXT = 1.5  # Reading takes 12 bytes per sample, under half of what any method does.
@@ -90,6 +92,14 @@ def may_read_ahead(scan: Scan, slabs: list[Slab], plan: Plan, memory: int | None
     return _WITH_NEXT * needed <= _budget_and_room(memory)[1]
 
 
+def at_once(scan: Scan, slabs: list[Slab], plan: Plan, memory: int | None) -> int:
+    """Return how many slabs to solve side by side. Only FBP's are thin and quick enough."""
+    if plan.family.name != "fbp" or scan.setup.is_cone:
+        return 1
+    needed = working_bytes(scan, max(slab.last - slab.first for slab in slabs), "fbp")
+    return min(get_num_threads(), len(slabs), _budget_and_room(memory)[1] // needed)
+
+
 def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
     """Return the slabs for a memory budget, or refuse a job that cannot fit."""
     (budget, room), setup = _budget_and_room(memory), scan.setup
@@ -132,6 +142,8 @@ def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     thickness, thickest = thinnest, _THICKEST * (1 + 3 * scan.setup.is_cone)
     if method == "series":
         thickest = min(thickest, max(_SERIES_CELLS // scan.setup.size**2, 6 * OVERLAP))
+    if method == "fbp" and not scan.setup.is_cone:
+        thickest = min(thickest, max(_FILTERED_CELLS // scan.setup.size**2, SAMPLE_SLICES))
     while (
         thickness < min(count, thickest)
         and working_bytes(scan, thickness + 1, method, fine) <= room

@@ -3,16 +3,20 @@
 import json
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from filelock import FileLock, Timeout
 
+from odl_nid._base.checksum import checksum
 from odl_nid._base.files import drafts_of, remove, whole_file
 from odl_nid.io.output import write_json
+from odl_nid.io.writers import Stack
+from odl_nid.volumes.draft import Draft
 from odl_nid.volumes.slabs import Slab
 from odl_nid.volumes.tasks import Solved
 
@@ -21,11 +25,20 @@ VERSION = 5
 
 
 class Store:
-    """``OUT.partial/``: ``job.json`` and one ``.npz`` per slab, each whole or absent."""
+    """``OUT.partial/``: ``job.json``, the image's draft, and one ``.npz`` per finished slab."""
 
-    def __init__(self, output: Path) -> None:
+    def __init__(self, output: Path, ending: str, like: Stack) -> None:
         self.output, self.folder = output, output.with_name(output.name + ".partial")
         self._job = self.folder / "job.json"
+        self._draft, self._layout = self.folder / "image.draft", (ending, like)
+
+    @cached_property
+    def draft(self) -> Draft:
+        return Draft(self._draft, *self._layout)
+
+    def bytes_held(self) -> int:
+        """Return the room on the disk that the image has taken already."""
+        return 512 * getattr(self._draft.stat(), "st_blocks", 0) if self._draft.exists() else 0
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -80,22 +93,37 @@ class Store:
         return any(self.folder.glob("slab-*.npz"))
 
     def save(self, slab: Slab, solved: Solved) -> None:
+        """The slab counts as finished once its own file is there, after its slices."""
+        rest = dict(solved)
+        self.draft.write(slab.start, image := rest.pop("image"))
         with whole_file(self._path(slab)) as draft, open(draft, "wb") as stream:
-            np.savez(stream, allow_pickle=False, **solved)
+            np.savez(stream, allow_pickle=False, checksum=checksum(image), **rest)
 
     def load(self, slab: Slab, *names: str) -> Solved:
         """Return a finished slab, or only some of its entries."""
         with open(self._path(slab), "rb") as stream, np.load(stream, allow_pickle=False) as file:
-            return {name: file[name] for name in file if name in names or not names}
+            solved = {name: file[name] for name in file if name in names or not names}
+        if "image" not in solved and ("image" in names or not names):
+            solved["image"] = self.draft.read(slab.start, slab.stop)
+        return solved
+
+    def fill_draft(self, slabs: Iterable[Slab]) -> None:
+        """Copy in the slabs of versions 1 to 4, which hold their own slices."""
+        for slab in slabs:
+            if not self.load(slab, "checksum"):
+                self.draft.write(slab.start, self.load(slab, "image")["image"])
 
     def input_of(self, slab: Slab) -> str | None:
         """Return the hash of a finished slab's input, or None if it is missing or damaged."""
         try:
-            return str(self.load(slab)["input"])
+            solved = self.load(slab)
+            is_whole = "checksum" not in solved or solved["checksum"] == checksum(solved["image"])
+            return str(solved["input"]) if is_whole else None
         except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
     def clear(self) -> None:
         """Remove the slabs before the job, so that none outlives the description of it."""
-        for path in (*self.folder.glob("slab-*.npz"), self._job):
+        vars(self).pop("draft", None)
+        for path in (*self.folder.glob("slab-*.npz"), self._draft, self._job):
             path.unlink(missing_ok=True)

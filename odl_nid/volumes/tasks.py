@@ -1,8 +1,9 @@
 """The work on one scan: choosing the plan, and solving a slab. Each task reads its own rows."""
 
-import hashlib
 import json
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,10 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from odl_nid._base.checksum import checksum
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
-from odl_nid._base.threads import parallel, together
+from odl_nid._base.threads import together, work_alone
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.measurement import Measurement
@@ -47,8 +49,7 @@ _BAND_SAMPLES = 1 << 23
 
 def digest(scan: Scan) -> str:
     """Return a hash of a scan's corrected samples."""
-    parts = parallel(lambda each: hashlib.sha256(np.ascontiguousarray(each).data), scan.samples)
-    return hashlib.sha256(b"".join(each.digest() for each in parts)).hexdigest()
+    return checksum(*scan.samples)
 
 
 def busiest_slice(scan: Scan) -> int:
@@ -187,7 +188,7 @@ def solve_slab(
         "left_out": np.array(np.count_nonzero(own_rows == 0)),
     }
     del own_rows
-    if not part.weights.any():  # Rows outside the beam.
+    if not part.samples[1].max() > 0:  # Rows outside the beam.
         empty = np.zeros((slab.stop - slab.start, setup.size, setup.size), np.float32)
         return solved | {
             "image": empty,
@@ -270,6 +271,23 @@ def solve_reading_ahead(
         yield slab, solved
         del solved
     yield slabs[-1], solve_slab(scan, recipe, slabs[-1], part=part)
+
+
+def solve_side_by_side(
+    scan: Scan, recipe: Recipe, slabs: list[Slab], threads: int
+) -> Iterator[tuple[Slab, Solved]]:
+    """Yield the slabs in order. Each has a thread, so the caller can save one meanwhile."""
+    queue = iter(slabs)
+    with ThreadPoolExecutor(threads, initializer=work_alone) as pool:
+
+        def begun(count: int) -> list[tuple[Slab, Future[Solved]]]:
+            return [(e, pool.submit(solve_slab, scan, recipe, e)) for e in islice(queue, count)]
+
+        running = deque(begun(threads))
+        while running:
+            running[0][1].result()
+            running.extend(begun(1))
+            yield running[0][0], running.popleft()[1].result()
 
 
 def solve_on_cluster(

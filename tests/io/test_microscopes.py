@@ -18,6 +18,7 @@ from odl_nid.io.detect import array_raw, in_memory, read_raw
 from odl_nid.io.integers import with_true_integers
 from odl_nid.io.inventory import Hints
 from odl_nid.io.output import rehearse
+from odl_nid.io.writers import Stack
 
 DEGREES = np.arange(0.0, 180, 7.5)
 _PLACES = np.arange(32) - 15.5 - 4 * np.cos(np.deg2rad(DEGREES))[:, None, None]
@@ -168,7 +169,7 @@ def test_values_beyond_32_bits_and_sizes_beyond_nifti(tmp_path):
     with pytest.raises(nid.ScanError, match=r"e\+29"):
         nid.load_scan(1e30 * LINES[:, 0], angles="0:180")
     with pytest.raises(ValueError, match="32767"):
-        rehearse(tmp_path / "a.nii", (40000, 2, 2), "float32", (1, 1), "mm", ".nii")
+        rehearse(tmp_path / "a.nii", Stack(None, (40000, 2, 2), "float32", (1, 1), "mm"), ".nii")
 
 
 def test_a_screw_keeps_its_hand_in_every_format(tmp_path):

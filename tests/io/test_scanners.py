@@ -116,7 +116,8 @@ def test_brukers_thermal_shifts_are_undone(tmp_path, rng):
     (tmp_path / "s_TS.csv").write_text("Thermal shifts\r\nIndex,X,Y\r\n" + lines)
     for k, view in enumerate(views):
         tifffile.imwrite(tmp_path / f"s{k:08}.tif", np.roll(view, -shifts[k], (0, 1)))
-    found = read_raw(tmp_path, Hints()).frames.read(range(ROWS))
+    # The file does not say which way its shifts point, so the fit must find that.
+    found = nid.load_scan(tmp_path)._detector.frames.read(range(ROWS))
     assert np.array_equal(found[:, 2:-2, 2:-2], views[:, 2:-2, 2:-2])
 
 

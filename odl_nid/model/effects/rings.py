@@ -19,6 +19,12 @@ class Rings(Effect):
             projections - projections.mean(axis=0),
         ]
 
+    def undo(self, data: Array, weights: Array, frame: Frame) -> tuple[Array, Array]:
+        """Most pixels have only an offset, which needs no pattern."""
+        if fitted(self)[1:].any():
+            return super().undo(data, weights, frame)
+        return data - fitted(self)[0].astype(data.dtype), weights
+
     def describe(self) -> str:
         """Return the offsets' sizes."""
         offsets, drifts, gains = fitted(self)

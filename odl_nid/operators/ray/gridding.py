@@ -48,17 +48,18 @@ def window_spectrum(count: int, size: int) -> Array:
     return np.sum(waves * (_window(offsets) * weights * TAPS / 2), axis=1)
 
 
+def weights_at(e: Emitter, table: Any, entry: Any, share: Any) -> Any:
+    """Return the taps' weights, each twice, at a place that `entry_of` has found."""
+    slopes = e.read(e.at(table, entry), 2 * TAPS, 2 * TAPS)
+    return e.muladd(slopes, e.splat(share, 2 * TAPS), e.read(table, entry, 2 * TAPS))
+
+
 def _taps(e: Emitter, grid: Any, table: Any, place: Any, shares: Any) -> tuple[Any, list[Any]]:
     """Return the weights along a row, and each row's address with its weight."""
     width = 2 * TAPS
     at, pitch, *entries = (e.extract_value(place, k) for k in range(4))
     down, along = (
-        e.muladd(
-            e.read(e.at(table, entry), width, width),
-            e.splat(e.extract_value(shares, k), width),
-            e.read(table, entry, width),
-        )
-        for k, entry in enumerate(entries)
+        weights_at(e, table, entry, e.extract_value(shares, k)) for k, entry in enumerate(entries)
     )
     return along, [
         (e.at(grid, e.add(at, e.mul(pitch, pitch.type(k)))), e.shuffle(down, down, [2 * k] * width))
@@ -97,13 +98,19 @@ def _scatter(_: Any, grid: Any, table: Any, place: Any, shares: Any, values: Any
 
 
 @kernel
+def entry_of(place: int, table: Array) -> tuple[int, Any]:
+    """Return where a place's weights lie in the table, and how far it is toward the next ones."""
+    real = table.dtype.type
+    return place // _PER_STEP % _STEPS * 4 * TAPS, real(place % _PER_STEP) * real(1 / _PER_STEP)
+
+
+@kernel
 def _locate(grid: Array, row: int, column: int) -> tuple[Any, Any]:
     """Return where a frequency's taps and weights lie, and how far between two rows of weights."""
-    real, before, pitch = grid.dtype.type, TAPS // 2 - 1, grid.shape[1]
+    before, pitch = TAPS // 2 - 1, grid.shape[1]
     at = (row // UNIT + len(grid) // 2 - before) * pitch + (column // UNIT + MARGIN - before) * 2
-    entries = row // _PER_STEP % _STEPS * 4 * TAPS, column // _PER_STEP % _STEPS * 4 * TAPS
-    scale = real(1 / _PER_STEP)
-    return (at, pitch) + entries, (real(row % _PER_STEP) * scale, real(column % _PER_STEP) * scale)
+    down, along = entry_of(row, grid), entry_of(column, grid)
+    return (at, pitch, down[0], along[0]), (down[1], along[1])
 
 
 @kernel

@@ -52,7 +52,7 @@ class Views(General):
     def back_projected(self, blur: float = 0.0) -> Array:
         """Return the filtered back projection, without regard to the bounds."""
         data, weights = self._shaped()
-        data = data if weights.all() else fill_gaps(data, weights > 0)
+        data = data if weights.min() > 0 else fill_gaps(data, weights > 0)
         return self.problem.domain.flat(fbp(unwrapped(self.problem.operator), data, blur=blur))
 
     def filtered(self, blur: float = 0.0) -> Array:

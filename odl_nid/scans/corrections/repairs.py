@@ -24,32 +24,44 @@ def _spread(values: Array) -> Array:
 
 
 @kernel
+def _juts_out(value: float, left: float, right: float, noise: float) -> bool:
+    first, second = value - left, value - right
+    is_steep = (abs(first) >= np.float32(5) * noise) | (abs(second) >= np.float32(5) * noise)
+    return is_steep & (abs(first + second) >= np.float32(4) * noise)
+
+
+@kernel
 def _spikes(data: Array, noise: Array, out: Array) -> None:
-    """Set ``out`` to how far a sample lies beyond its neighbours, in units of what is usual."""
+    """Mark the samples that lie further beyond all but one of their neighbours than is usual."""
     views, columns = data.shape
-    around = np.empty(8, data.dtype)
+    around, juts_out = np.empty(8, data.dtype), np.ones(columns, np.bool_)
     for v in range(views):
+        line = data[v]
+        for c in range(columns - 2):
+            juts_out[c + 1] = _juts_out(line[c + 1], line[c], line[c + 2], noise[c + 1])
+        for c, inner in ((0, 1), (columns - 1, columns - 2)):
+            juts_out[c] = _juts_out(line[c], line[inner], line[inner], noise[c])
         for c in range(columns):
-            left, right = abs(c - 1), c + 1 if c + 1 < columns else c - 1
-            steps = data[v, c] - data[v, left], data[v, c] - data[v, right]
-            if (
-                max(abs(steps[0]), abs(steps[1])) < 5 * noise[c]
-                or abs(steps[0] + steps[1]) < 4 * noise[c]
-            ):
+            if not juts_out[c]:
                 continue
+            left, right = abs(c - 1), c + 1 if c + 1 < columns else c - 1
             before, after = abs(v - 1), v + 1 if v + 1 < views else v - 1
             around[0], around[1] = data[v, left], data[v, right]
             for k, column in enumerate((left, c, right)):
                 around[2 + k], around[5 + k] = data[before, column], data[after, column]
-            around.sort()
-            beyond = max(data[v, c] - around[6], 0) + min(data[v, c] - around[1], 0)
-            out[v, c] = beyond / (5 * noise[c] + 1.5 * (around[6] - around[1]))
+            lowest = low = np.inf
+            highest = high = -np.inf
+            for each in around:
+                lowest, low = min(lowest, each), min(low, max(lowest, each))
+                highest, high = max(highest, each), max(high, min(highest, each))
+            beyond = max(line[c] - high, 0) + min(line[c] - low, 0)
+            out[v, c] = abs(beyond) > 5 * noise[c] + 1.5 * (high - low)
 
 
 def _outliers(data: Array, noise: Array, turn: float) -> Array:
     """A thin wire also stands out, but comes back nearby in the views before and after."""
-    _spikes(data, noise, spikes := np.zeros_like(data))
-    found, reach = np.abs(spikes) > 1, int(turn * data.shape[1]) + 2
+    _spikes(data, noise, found := np.zeros(data.shape, bool))
+    reach = int(turn * data.shape[1]) + 2
     if not found.any():
         return found
     low, high = np.percentile(data[:: len(data) // _MOST_VIEWS + 1], [2, 98])
@@ -69,6 +81,9 @@ def _outliers(data: Array, noise: Array, turn: float) -> Array:
 
 def _stuck(data: Array) -> Array:
     """Tell which columns keep one value while their neighbours change."""
+    repeats = np.count_nonzero(data[1:] == data[:-1], axis=0)
+    if 2 * repeats.max() < len(data) - 1:
+        return np.zeros(len(repeats), bool)
     rows, tenth = sorted_columns(data), (len(data) - 1) // 10
     moves = rows[:, -1 - tenth] - rows[:, tenth]
     sides = [ndimage.maximum_filter1d(moves, 3, origin=shift) for shift in (-1, 1)]
@@ -78,17 +93,20 @@ def _stuck(data: Array) -> Array:
 def _unsteady(data: Array, may_wander: bool) -> Array:
     """Tell which columns are stuck, or wander while their neighbours do not."""
     stuck = _stuck(data)
-    parts = np.array_split(ndimage.correlate1d(data, _FOURTH, axis=1, mode="mirror"), 3)
-    middles = [column_medians(part) for part in parts]
-    spreads = [_spread(part - middle) for part, middle in zip(parts, middles)]
-    steep = np.pad(np.abs(column_medians(data[:, 2:] - data[:, :-2])), 1)
-    for early, late in combinations(range(3 * may_wander), 2):
-        change = sliding_window_view(np.pad(middles[late] - middles[early], 2), 5)
+    if not may_wander:
+        return stuck
+    parts = np.array_split(np.diff(np.pad(data, ((0, 0), (2, 2)), "reflect"), 4), 3)
+    middles, least = [column_medians(part) for part in parts], 0.1 * data.std()
+    for pair in combinations(range(3), 2):
+        change = sliding_window_view(np.pad(middles[pair[1]] - middles[pair[0]], 2), 5)
         size = np.abs(change[:, 2])
+        if (beyond := size - 10 * np.median(size) - least).max() <= 0:
+            continue
         # An edge that lingers in a column has another pattern, and differs from view to view.
         single = np.abs(change - change[:, 2:3] * _FOURTH / 6).max(axis=1) < 0.33 * size
-        steady = np.maximum(spreads[early], spreads[late]) < 0.42 * size
-        stuck |= single & steady & (size > 10 * np.median(size) + 0.1 * data.std() + 3.5 * steep)
+        steady = np.maximum(*(_spread(parts[k] - middles[k]) for k in pair)) < 0.42 * size
+        steep = np.pad(np.abs(column_medians(data[:, 2:] - data[:, :-2])), 1)
+        stuck |= single & steady & (beyond > 3.5 * steep)
     return stuck
 
 
@@ -111,11 +129,11 @@ def repair(
     turns_enough = bool(np.ptp(angles) > 0.8 * np.pi) and len(data) >= 24
 
     def mend(row: int) -> tuple[int, int]:
-        known = weights[order, row] > 0
+        known = (weights[:, row] > 0)[order]
         values = data[order, row] if known.all() else fill_gaps(data[order, row], known)
-        if not np.ptp(values):
+        if not (size := values[::step].std()):
             return 0, 0
-        noise = _spread(np.diff(values[::step], 2, axis=1)) / 6**0.5 + 1e-3 * values.std()
+        noise = _spread(np.diff(values[::step], 2, axis=1)) / 6**0.5 + 1e-3 * size
         noise = ndimage.maximum_filter1d(ndimage.median_filter(np.pad(noise, 1, "edge"), 7), 3)
         if (broken := _unsteady(values[::step], turns_enough) & known.any(axis=0)).any():
             values = fill_gaps(values, known := known & ~broken)
@@ -124,7 +142,7 @@ def repair(
         if not known.all():
             data[order, row] = np.where(weights[order, row] > 0, values, 0)
             weights[order, row] *= known
-        return int(spikes.sum()), int(broken.sum())
+        return int(np.count_nonzero(spikes)), int(broken.sum())
 
     outliers, broken = map(sum, zip(*parallel(mend, range(data.shape[1]))))
     return outliers, broken
