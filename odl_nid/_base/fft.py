@@ -13,10 +13,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from odl_nid._base.jit import kernel
-from odl_nid._base.simd import LANES, Emitter, emit
+from odl_nid._base.scratch import scratch_zeros
+from odl_nid._base.simd import LANES, Emitter, emit, scale_lanes
+from odl_nid._base.transpose import transposed, turn_block
 from odl_nid._base.validate import Array
 
 _RADICES = (8, 4, 2, 3, 5)
+_TOGETHER = 2  # Columns that are transformed at once.
 
 
 @lru_cache(16)
@@ -73,7 +76,9 @@ def _one_pass(e: Emitter, radix: int, source: Any, target: Any, twiddles: Any, s
         row = e.at(twiddles, e.mul(group.index, whole(4 * (radix - 1))))
         first, to = (e.mul(e.mul(group.index, run), whole(k)) for k in (1, radix))
         with cgutils.for_range_slice(e.builder, whole(0), run, whole(LANES)) as (i, _):
-            places = [e.add(e.add(first, i), e.mul(e.mul(groups, run), whole(k))) for k in range(radix)]
+            places = [
+                e.add(e.add(first, i), e.mul(e.mul(groups, run), whole(k))) for k in range(radix)
+            ]
             for k, value in enumerate(_small_transform(e, [e.read(source, at) for at in places])):
                 if k:
                     parts = (e.read(row, 4 * (k - 1) + 2 * part, 2) for part in (0, 1))
@@ -114,3 +119,41 @@ def aligned(size: int) -> Array:
     room = np.empty(size + 16, np.float32)
     first = (-np.int64(room.ctypes.data) % 64) // 4
     return room[first : first + size]
+
+
+@kernel
+def _filter_eight(planes: Array, gains: Array, plans: tuple, waves: Array) -> None:
+    (_, rows, columns), run = planes.shape, _TOGETHER * LANES
+    room = max(columns * LANES, rows * run)
+    line, spare = aligned(room), aligned(room)
+    for row in range(rows):
+        for first in range(0, columns, LANES):
+            at = min(first, columns - LANES)
+            turn_block(planes, row * columns + at, rows * columns, line, at * LANES, LANES)
+        line, spare = transform(line, spare, plans[1], LANES)
+        for k in range(columns):
+            to = (k // _TOGETHER * rows + row) * run + k % _TOGETHER * LANES
+            scale_lanes(waves, to, line, k * LANES, np.float32(1 / (rows * columns)))
+    for strip in range(len(waves)):
+        own = waves[strip].reshape(-1)
+        found, other = transform(own, line, plans[0], run)
+        for row in range(rows):
+            for k in range(_TOGETHER):
+                column, at = min(strip * _TOGETHER + k, columns - 1), row * run + k * LANES
+                scale_lanes(found, at, found, at, gains[min(column, columns - column), row])
+        transform(found, other, plans[0], run)  # Twice as many passes end where they began.
+    for row in range(rows):
+        for k in range(columns):
+            at = (k // _TOGETHER * rows + (rows - row) % rows) * run + k % _TOGETHER * LANES
+            scale_lanes(line, (columns - k if k else 0) * LANES, waves, at, np.float32(1))
+        line, spare = transform(line, spare, plans[1], LANES)
+        for first in range(0, columns, LANES):
+            at = min(first, columns - LANES)
+            turn_block(line, at * LANES, LANES, planes, row * columns + at, rows * columns)
+
+
+def filter_eight(planes: Array, gains: Array) -> None:
+    """Filter eight planes in place. ``gains`` is even, and laid out like a result of ``rfft2``."""
+    _, rows, columns = planes.shape
+    with scratch_zeros((-(-columns // _TOGETHER), rows, _TOGETHER, LANES), np.float32) as waves:
+        _filter_eight(planes, transposed(gains), (plan_for(rows), plan_for(columns)), waves)

@@ -21,7 +21,10 @@ def _turn(values: Array, out: Array, start: int, stop: int) -> None:
                 for first in range(0, slices, LANES):
                     z = min(first, slices - LANES)  # The last block may overlap the one before it.
                     for x in (min(left, columns - LANES), min(left + LANES, columns - LANES)):
-                        at, to = (x * rows + y) * slices + z, (z * rows + rows - 1 - y) * columns + x
+                        at, to = (
+                            (x * rows + y) * slices + z,
+                            (z * rows + rows - 1 - y) * columns + x,
+                        )
                         turn_block(values, at, rows * slices, out, to, rows * columns)
 
 

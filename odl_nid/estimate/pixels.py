@@ -16,6 +16,7 @@ from odl_nid.estimate.judge import SHOWN
 from odl_nid.estimate.octaves import bands_of, faults_of, mirrored
 from odl_nid.estimate.sample import HALF_TURN, Sample
 from odl_nid.estimate.specks import specks_of
+from odl_nid.estimate.sums import between_neighbours, sums_over_views
 from odl_nid.model.effects.base import Effect, Frame, fitted
 from odl_nid.operators.fbp import fill_gaps
 
@@ -25,25 +26,6 @@ _ROUNDS, _ROWS_AT_ONCE = 3, 8
 _IMAGE_COLUMNS, _FEWEST_COLUMNS, _COLUMNS_PER_VIEW = 384, 64, 2.5
 # In a row of more samples, faults that are fainter than this share of the noise get no image.
 _CHEAP, _FAINT = 1 << 17, 0.3
-
-
-def _sums(courses: Array, first: Array, second: Array) -> Array:
-    """Sum ``first`` times ``second`` over the views, with each of the ``courses`` for weights."""
-    first, second = sorted((np.reshape(a, (1, 1, 1, *a.shape)[-3:]) for a in (first, second)), key=np.size)
-    if first[0].size == 1:
-        courses = courses * first[:, 0]
-    else:
-        second = first * second
-    return np.tensordot(courses, np.broadcast_to(second, (len(courses), *second.shape[1:])), (0, 0))
-
-
-def _between_neighbours(data: Array) -> Array:
-    """Return the mean of the views before and after, which share no noise with a sample."""
-    out = np.empty_like(data)
-    np.add(data[:-2], data[2:], out=out[1:-1])
-    out[1:-1] *= 0.5
-    out[0], out[-1] = data[1 % len(data)], data[-2 % len(data)]
-    return out
 
 
 def _amounts(surplus: Array, known: Array, patterns: list[Array], frame: Frame) -> list[Array]:
@@ -58,10 +40,10 @@ def _amounts(surplus: Array, known: Array, patterns: list[Array], frame: Frame) 
     courses = np.c_[courses * np.sign(courses[0, 0]), len(angles) * steady].astype(surplus.dtype)
     found = list[Array]()
     for pattern in patterns:
-        energy = known * _sums(np.ones_like(courses[:, :1]), pattern, pattern)[0]
-        sums = _sums(courses, pattern, surplus)
+        energy = known * sums_over_views(np.ones_like(courses[:, :1]), pattern, pattern)[0]
+        sums = sums_over_views(courses, pattern, surplus)
         for earlier, amounts in zip(patterns, found):
-            sums = sums - amounts[0] * _sums(courses, pattern, earlier)
+            sums = sums - amounts[0] * sums_over_views(courses, pattern, earlier)
         sums = known * sums
         amounts = sums / (energy + 1e-3 * energy.mean() + 1e-30)
         found.append(fill_gaps(amounts.astype(float), np.broadcast_to(energy > 0, amounts.shape)))
@@ -74,7 +56,7 @@ def _estimate(
     """Return the effect as the data show it beside ``edges``, and each row's gain from it."""
     data, first = sample.filled, sample.rows(np.s_[:1]).corrected(others).frame
     frame = first._replace(columns=first.columns.mean(axis=0, keepdims=True))
-    smooth = _between_neighbours(data)
+    smooth = between_neighbours(data)
     patterns = [np.asarray(each, data.dtype) for each in effect.patterns(smooth, frame)]
     known, parameters, gains = sample.weights.max(axis=0) > 0, [], []
     plain = beside = _amounts(data, known, patterns, frame)

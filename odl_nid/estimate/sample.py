@@ -56,7 +56,9 @@ class Sample(NamedTuple):
         return Sample(self.data[picks], self.weights[picks], frame._replace(columns=columns))
 
     def rows(self, picks: Any) -> "Sample":
-        data, weights = (np.ascontiguousarray(each[..., picks]) for each in (self.data, self.weights))
+        data, weights = (
+            np.ascontiguousarray(each[..., picks]) for each in (self.data, self.weights)
+        )
         return Sample(data, weights, self.frame)
 
     def thinned(self, most: int) -> "Sample":

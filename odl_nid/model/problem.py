@@ -57,14 +57,17 @@ def read_weights(weights: Any, samples: Layout, copy: bool = True) -> Array:
 def _read_support(support: Any, domain: Layout) -> Array:
     values = to_numpy(support)
     if values.dtype == bool and values.shape == domain.shape:
+        if values.strides[-1] == 0:  # Repeating is far quicker than copying a broadcast array.
+            return values[..., 0].repeat(values.shape[-1])
         return values.flatten()
     return domain.read("support", support) != 0
 
 
-def read_data(data: Any, weights: Array, samples: Layout) -> Array:
+def read_data(data: Any, weights: Array, samples: Layout, copy: bool = True) -> Array:
     """Return a user's data as a flat array, with zeros where the weight is zero."""
-    values = samples.read("the data", data)
-    if weights.min() == 0:
+    has_gaps = bool(weights.min() == 0)
+    values = samples.read("the data", data, copy or has_gaps)
+    if has_gaps:
         values[weights == 0] = 0
     if bad := np.count_nonzero(~np.isfinite(values)):
         raise ValueError(
@@ -104,7 +107,7 @@ class LinearProblem:
     def read(
         operator: Any, data: Any, weights: Any, bounds: Any, support: Any = None, copy: bool = True
     ) -> "LinearProblem":
-        """Check a user's arguments. Without ``copy``, nobody may change the weights."""
+        """Check a user's arguments. Without ``copy``, nobody may change data or weights."""
         require_operator(operator)
         domain, samples = Layout(operator.domain), Layout(operator.range)
         low, high = read_bounds(bounds, domain)
@@ -114,7 +117,7 @@ class LinearProblem:
             raise ValueError("the support is empty")
         weights = read_weights(weights, samples, copy)
         return LinearProblem(
-            operator, read_data(data, weights, samples), weights, low, high, support
+            operator, read_data(data, weights, samples, copy), weights, low, high, support
         )
 
     @cached_property

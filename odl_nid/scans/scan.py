@@ -264,7 +264,9 @@ class Scan:
             data, weights = averaged(data, weights, (), self._runs)
         elif np.any(np.diff(order) < 0):
             data, weights = data[order], weights[order]
-        if self._repair and not weights.min() > 0:  # For those who give `data` to a back projection.
+        if (
+            self._repair and not weights.min() > 0
+        ):  # For those who give `data` to a back projection.
             data = filled(data, weights > 0)
         if not self._setup.is_volume:
             return data[:, 0], weights[:, 0]

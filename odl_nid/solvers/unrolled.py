@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from odl_nid._base.fft import filter_eight
 from odl_nid._base.jit import kernel
+from odl_nid._base.simd import LANES
 from odl_nid._base.threads import parallel, threads_for
 from odl_nid._base.validate import Array
 from odl_nid.functionals._kernels.series_step import add_gradient
@@ -41,25 +43,40 @@ class _Filters:
         self.shape = tuple(fft.next_fast_len(count, real=True) for count in self.plane)
         self.frequencies = radii(self.shape)
         self.workers = max(threads_for(8 * slices[0].size) // len(slices), 1)
+        # A few slices keep more threads busy one by one.
+        whole = len(slices) // LANES * LANES if slices.dtype == np.float32 else 0
+        whole *= whole >= LANES * threads_for(slices.size) and min(self.plane) >= LANES
+        #: The slices that are filtered at once.
+        self.groups = [slice(k, k + LANES) for k in range(0, whole, LANES)]
+        self.groups += [slice(k, k + 1) for k in range(whole, len(slices))]
 
-    def __call__(self, plane: Array, gains: Array) -> Array:
+    def __call__(self, planes: Array, gains: Array) -> None:
+        """Filter one of the groups in place."""
         if gains.ndim == 0:
-            return plane * gains
-        if plane.shape != self.shape:
-            plane = np.pad(plane, [(0, a - b) for a, b in zip(self.shape, self.plane)], "symmetric")
-        waves = fft.rfft2(plane, workers=self.workers)
-        waves *= gains
-        # In two steps, since irfft2 would first copy the spectrum.
-        waves = fft.ifft(waves, axis=0, overwrite_x=True, workers=self.workers)[: self.plane[0]]
-        return fft.irfft(waves, self.shape[1], workers=self.workers)[:, : self.plane[1]]
+            planes *= gains
+            return
+        lacks = [(0, a - b) for a, b in zip(self.shape, self.plane)]
+        padded = (
+            planes if self.plane == self.shape else np.pad(planes, [(0, 0), *lacks], "symmetric")
+        )
+        if len(planes) == LANES:
+            filter_eight(padded := np.ascontiguousarray(padded), gains)
+        else:
+            waves = fft.rfft2(padded, workers=self.workers)
+            waves *= gains
+            # In two steps, since irfft2 would first copy the spectrum.
+            waves = fft.ifft(waves, axis=1, overwrite_x=True, workers=self.workers)
+            padded = fft.irfft(waves[:, : self.plane[0]], self.shape[1], workers=self.workers)
+        if padded is not planes:
+            planes[...] = padded[:, : self.plane[0], : self.plane[1]]
 
 
 def as_seen(slices: Array, spectrum: Spectrum | None) -> Array:
     """Return what slices without noise would show of an image. It is used up."""
     if spectrum:
-        filtered = _Filters(slices)
-        response = np.interp(filtered.frequencies, *spectrum[:2]).astype(np.float32)
-        parallel(lambda plane: np.copyto(plane, filtered(plane, response)), list(slices))
+        apply = _Filters(slices)
+        response = np.interp(apply.frequencies, *spectrum[:2]).astype(np.float32)
+        parallel(lambda group: apply(slices[group], response), apply.groups)
     return slices
 
 
@@ -71,11 +88,11 @@ def _margins(wanted: Array) -> Array:
 
 
 @kernel
-def _advance(change: Array, seen: Array, momentum: float, x: Array, ahead: Array) -> None:
+def _advance(seen: Array, momentum: float, x: Array, ahead: Array) -> None:
+    """``ahead`` comes with the change from ``seen``, and leaves with the next step's start."""
     for i in range(len(x)):
-        for j in range(x.shape[1]):
-            new = seen[i, j] + change[i, j]
-            x[i, j], ahead[i, j] = new, new + momentum * (new - x[i, j])
+        new = seen[i] + ahead[i]
+        x[i], ahead[i] = new, new + momentum * (new - x[i])
 
 
 def run_series(
@@ -87,8 +104,8 @@ def run_series(
     from those ``wanted`` (rows, columns) keep their noise.
     """
     margins = None if wanted is None else _margins(wanted)
-    filtered, each = _Filters(seen), range(len(seen))
-    frequencies, response, trust = filtered.frequencies, np.array(1.0), np.array(1.0)
+    apply = _Filters(seen := np.ascontiguousarray(seen))
+    frequencies, response, trust = apply.frequencies, np.array(1.0), np.array(1.0)
     if spectrum:
         response, trust = (np.interp(frequencies, spectrum[0], curve) for curve in spectrum[1:])
         trust *= series.trust_factor(frequencies)
@@ -98,18 +115,22 @@ def run_series(
     )
     x, ahead = np.empty_like(seen), np.empty_like(seen)
 
-    def begin(k: int) -> None:
-        ahead[k] = x[k] = filtered(seen[k], first)
-        seen[k] = filtered(seen[k], sharpened)
+    def begin(group: slice) -> None:
+        x[group] = seen[group]
+        apply(x[group], first)
+        ahead[group] = x[group]
+        apply(seen[group], sharpened)
 
-    def data_step(step: int, kept: Array, momentum: float, k: int) -> None:
-        ahead[k] -= seen[k]
+    def data_step(step: int, kept: Array, momentum: float, group: slice) -> None:
+        data, image, change = (each[group].reshape(-1) for each in (seen, x, ahead))
+        change -= data
         if series.pulls is not None and series.span is not None:
             low, high = (series.span / scale).tolist()
-            subtract_pull(x[k].reshape(-1), series.pulls[step], low, high, ahead[k].reshape(-1))
-        _advance(filtered(ahead[k], kept), seen[k], np.float32(momentum), x[k], ahead[k])
+            subtract_pull(image, series.pulls[step], low, high, change)
+        apply(ahead[group], kept)
+        _advance(data, np.float32(momentum), image, change)
 
-    parallel(begin, each)
+    parallel(begin, apply.groups)
     momenta = [*series.momenta[1:], 0]
     for step, (hold, momentum) in enumerate(zip(series.holds, momenta)):
         banks = [(filters, -gains) for filters, gains in series.banks(step)]
@@ -117,6 +138,6 @@ def run_series(
         kept = np.asarray(hold / (trust + hold), np.float32)
         if momentum == 0 and np.percentile(kept, 1) > 1 - _NO_PULL:
             kept = np.ones((), np.float32)
-        parallel(partial(data_step, step, kept, momentum), each)
+        parallel(partial(data_step, step, kept, momentum), apply.groups)
     x *= np.float32(scale)
     return x

@@ -71,14 +71,14 @@ def slab_measurement(
     inner, side = problem.operator, cell_sides(scan.space)[2]
     lowest = max(math.floor((part.space.min_pt[2] - scan.space.min_pt[2]) / side) - 1, 0)
     highest = min(lowest + part.space.shape[2] + 3, nz)
-    data = problem.data
+    data = problem.data.copy()
     for start, stop in ((lowest, first), (last, highest)):
         for at in range(start, stop, 32):
             space = layers(scan.space, at, min(at + 32, stop))
             outer = BeamTransform(space, inner.beam.regridded(inner.domain, space), 1.0, "fast")
             data -= outer(resampled(coarse, grid, space)).data.ravel()
     return (
-        Measurement(problem),
+        Measurement(replace(problem, data=data)),
         resampled(coarse, grid, inner.domain).ravel(),
         below + slab.first - first,
     )

@@ -161,7 +161,9 @@ class Job:
             if client is not None:
                 waiting = partial(self.progress.say, "waiting for a Dask worker")
                 results = tasks.solve_on_cluster(client, self.scan, self.recipe, left, waiting)
-            elif len(left) > 1 and (threads := at_once(self.scan, left, self.plan, self.budget)) > 1:
+            elif (
+                len(left) > 1 and (threads := at_once(self.scan, left, self.plan, self.budget)) > 1
+            ):
                 results = tasks.solve_side_by_side(self.scan, self.recipe, left, threads)
             elif len(left) > 1 and may_read_ahead(self.scan, left, self.plan, self.budget):
                 results = tasks.solve_reading_ahead(self.scan, self.recipe, left)

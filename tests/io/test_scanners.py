@@ -15,8 +15,6 @@ from odl.applications import tomo
 import odl_nid as nid
 from odl_nid.io import zeiss
 from odl_nid.io.angles import read_angle_file
-from odl_nid.io.detect import read_raw
-from odl_nid.io.inventory import Hints
 from odl_nid.phantoms import Ellipse, line_integrals
 from odl_nid.recipes.request import Request
 

@@ -6,12 +6,14 @@ import pytest
 from helpers import BALLS, SHAPES, adjoint_gap, relative, square
 from hypothesis import given, strategies as st
 from odl.applications import tomo
-from scipy import ndimage
+from scipy import fft, ndimage
 
 import odl_nid as nid
+from odl_nid._base.fft import filter_eight
 from odl_nid._base.gaussian import gaussian
 from odl_nid._base.transpose import transposed
 from odl_nid.phantoms import line_integrals, rasterize
+from odl_nid.solvers.unrolled import radii
 
 CONES = {
     "circle": {},
@@ -103,3 +105,27 @@ def test_smoothing_and_transposing_match_scipy_and_numpy(shape, sigma):
     assert np.allclose(
         gaussian(values, np.full(len(shape), sigma)), ndimage.gaussian_filter(values, sigma)
     )
+
+
+@given(st.integers(8, 70), st.integers(8, 70))
+def test_eight_planes_are_filtered_as_numpy_does_it(rows, columns):
+    shape = fft.next_fast_len(rows, real=True), fft.next_fast_len(columns, real=True)
+    planes = np.random.default_rng(0).standard_normal((8, *shape), "float32")
+    gains = np.exp(-3 * radii(shape)).astype("float32")
+    wanted = np.fft.irfft2(np.fft.rfft2(planes) * gains, shape)
+    filter_eight(planes, gains)
+    assert relative(planes, wanted) < 1e-6
+
+
+@pytest.mark.parametrize("shape, bins", [((70, 53, 11), 90), ((64, 64, 8), 37)])
+def test_eight_slices_are_back_projected_as_each_is_alone(shape, bins, rng):
+    space = odl.uniform_discr([-1, -1, 0], [1, 1, 1], shape, dtype="float32")
+    angles = odl.nonuniform_partition(np.sort(rng.uniform(0, 2 * np.pi, 61)))
+    detector = odl.uniform_partition([-1.1, 0], [1.0, 1], (bins, shape[2]))
+    geometry = tomo.Parallel3dAxisGeometry(angles, detector)
+    data = rng.random((61, bins, shape[2]))
+    single, double = (
+        nid.fbp(nid.ray_transform(each, geometry, model="fast"), data).data
+        for each in (space, space.astype("float64"))
+    )
+    assert relative(single, double) < 1e-5

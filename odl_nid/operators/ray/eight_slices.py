@@ -26,7 +26,9 @@ _ONE = np.float32(1)
 
 
 @intrinsic
-def _scatter(_: Any, grid: Any, table: Any, place: Any, shares: Any, values: Any, factor: Any) -> Any:
+def _scatter(
+    _: Any, grid: Any, table: Any, place: Any, shares: Any, values: Any, factor: Any
+) -> Any:
     """Add a frequency of a view's spectrum, and its negative, to the cells about them."""
 
     def body(
@@ -63,7 +65,11 @@ def _filtered_spectrum(
     """Set ``out`` to the spectrum of one view's lines, from slice ``first`` on, after the ramp."""
     weights, response, tail, ramp_plan = ramp
     (_, bins, slices), size = data.shape, len(response)
-    line, spare, start = room[: len(room) // 2], room[len(room) // 2 :], view * bins * slices + first
+    line, spare, start = (
+        room[: len(room) // 2],
+        room[len(room) // 2 :],
+        view * bins * slices + first,
+    )
     end = start + (bins - 1) * slices
     for i in range(bins):
         scale_lanes(line, i * LANES, data, start + i * slices, weights[view, i])
@@ -104,7 +110,15 @@ def _write_views(
                     offset = (row // UNIT - before) * pitch + (column // UNIT - before) * LANES
                     (a, share_a), (b, share_b) = entry_of(row, table), entry_of(column, table)
                     other = period - own if own else 0
-                    place = middle, offset, pitch, a, b, (held + own) * LANES, (held + other) * LANES
+                    place = (
+                        middle,
+                        offset,
+                        pitch,
+                        a,
+                        b,
+                        (held + own) * LANES,
+                        (held + other) * LANES,
+                    )
                     factor = factors[view, m].real, factors[view, m].imag
                     _scatter(grid, table, place, (share_a, share_b), spectra, factor)
 
