@@ -122,6 +122,21 @@ SCAN_OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "DEGREES",
         "help": "the lean of the axis in the detector's plane (default: found)",
     },
+    "laminography": {
+        "type": float,
+        "metavar": "DEGREES",
+        "help": "the lean of the axis toward the beam, which the fit refines",
+    },
+    "pitch": {
+        "type": float,
+        "metavar": "L",
+        "help": "a helix's travel in one turn, which the fit refines",
+    },
+    "vectors": {
+        "type": Path,
+        "metavar": "FILE",
+        "help": "ASTRA's twelve numbers for each view, with --beam",
+    },
     "views": {"type": _slice, "metavar": "START:STOP:STEP", "help": "use these views, by index"},
     "rows": {"type": _slice, "metavar": "START:STOP", "help": "use these detector rows, by index"},
     "columns": {"type": _slice, "metavar": "START:STOP", "help": "use these columns, by index"},

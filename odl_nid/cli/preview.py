@@ -30,7 +30,8 @@ def preview(args: Namespace) -> None:
     cells, windows = previews(measurement_of(scan, effects, rows, part)[0], request, _FACTORS)
     plain, changes = changes_in(scan, Recipe(Plan(FILTERED), effects), index)
     if part.setup.is_volume:
-        windows = [each[..., part.setup.margins()[2][0]] for each in windows]
+        below = part.setup.margins()[2][0] - (cells[2].start or 0)
+        windows = [each[..., np.clip(below, 0, each.shape[2] - 1)] for each in windows]
     # The window is one of the grid, which may be wider than the image.
     windows.insert(0, np.pad(plain[::-1].T, part.setup.margins()[:2])[cells[:2]])
     titles = ["plain FBP", *(f"--strength {factor * args.strength:g}" for factor in _FACTORS)]

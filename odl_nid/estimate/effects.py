@@ -73,7 +73,7 @@ def find_effects(sample: Sample, wishes: Wishes, planes: slice | None = None) ->
         effects = _with_cupping(small.about(axis), fit, shared)
         others = in_order([*given, *standing, *effects])
         shown = [
-            e for e in of_pixels if _pixel_gain(e, sample.about(axis), others) >= needed[e.name]
+            e for e in of_pixels if pixel_gain(e, sample.about(axis), others) >= needed[e.name]
         ]
     return Findings(
         in_order([*others, *shown]), axis, _remarks(fit.ruling, [*effects, *shown], sample)
@@ -88,7 +88,7 @@ def _guesses(sample: Sample, shared: Sequence[Effect], of_pixels: Sequence[Effec
     return [each for each in guesses if each]
 
 
-def _pixel_gain(effect: Effect, sample: Sample, others: Sequence[Effect]) -> float:
+def pixel_gain(effect: Effect, sample: Sample, others: Sequence[Effect]) -> float:
     """Return the largest gain of a few rows."""
     rows = spread_over(sample.data.shape[2], _ROWS_FOR_PIXELS)
     others = [each for each in others if each.per != "pixel" and not each.rows_reached()]

@@ -93,6 +93,7 @@ def _fit_rows(effect: Effect, sample: Sample, others: Sequence[Effect]) -> Array
     # The image of too few views, or of too short an arc, has streaks for edges.
     arc = np.ptp(sample.frame.angles)
     width = min(int(_COLUMNS_PER_VIEW * views * np.pi / max(arc, np.pi)), _IMAGE_COLUMNS)
+    rows &= sample.frame.in_planes
     if not rows.any() or arc < HALF_TURN or width < min(_FEWEST_COLUMNS, columns):
         return parameters
     sample, effect = sample.rows(rows), effect.with_parameters(parameters[..., rows])

@@ -227,6 +227,10 @@ class Raw:
     taken: int | None = None
     #: The views as the file has them, if some are left out.
     all_frames: Frames | None = None
+    #: The degrees by which the axis leans toward the beam, and a helix's travel in one turn, up to
+    #: their signs. NaN is a travel that the file does not give.
+    laminography: float = 0.0
+    pitch: float = 0.0
     _samples: dict[int, tuple[Frames, Frames]] = field(default_factory=dict, repr=False)
 
     @property

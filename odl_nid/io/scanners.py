@@ -106,6 +106,8 @@ class Header:
     other_angles: Array | None = None
     #: Each view's shift along the rows and the columns, up to their signs.
     shifts: Array | None = None
+    laminography: float = 0.0
+    is_helix: bool = False
 
     def notes(self) -> tuple[str, ...]:
         (source, whole), (rows, columns) = self.distances, self.shape
@@ -142,7 +144,6 @@ def _has_angles_for(path: Path, count: int) -> bool:
 
 
 def _nikon(fields: Fields) -> Header:
-    fields.refuse("ObjectTilt", "an axis that leans toward the source")
     if (unit := fields.text("Units", "mm")).lower() != "mm":
         raise ScanError(f"{fields.path} has Units={unit}, but only mm is known")
     path, count = fields.path, fields.count("Projections")
@@ -186,6 +187,7 @@ def _nikon(fields: Fields) -> Header:
             "CentreOfRotationBottom",
         ),
         other_angles=even + fields.number("InitialAngle", 0) if differ else None,
+        laminography=fields.number("ObjectTilt", 0),
     )
 
 
@@ -230,8 +232,6 @@ def _bruker(fields: Fields) -> Header:
     if has_overview and len(_projections(prefix, path.parent)) == count - 1 > 1:
         count -= 1
     tables, shifts = _thermal_shifts(fields, prefix, count)
-    if fields.text("Scanning Trajectory", "round").lower() != "round":
-        raise ScanError(f"{fields.path} describes a helical scan, which needs ray_transform")
     rows, columns = fields.count("Number of Rows"), fields.count("Number of Columns")
     source, whole = (
         fields.positive("Object to Source (mm)"),
@@ -255,13 +255,12 @@ def _bruker(fields: Fields) -> Header:
         rows - 1 - fields.number("Optical Axis (line)", (rows - 1) / 2),  # Lines count from below.
         remarks=fields.left_to_the_fit("Image Rotation"),
         shifts=shifts,
+        is_helix=fields.text("Scanning Trajectory", "round").lower() != "round",
     )
 
 
 def _waygate(fields: Fields) -> Header:
-    fields.refuse("[Helixscan]Active", "a helical scan")
     fields.refuse("[Trajectory]Active", "a path that is no circle")
-    fields.refuse("[Geometry]Tilt", "an axis that leans toward the source")
     fields.refuse("[Image]Rotation", "projections that are turned")
     fields.refuse("[CT]NoRotation", "a stage that does not turn")
     side = fields.positive("VoxelSizeX")
@@ -281,6 +280,8 @@ def _waygate(fields: Fields) -> Header:
         fields.number("cy", (rows - 1) / 2),
         fields.number("cx", (columns - 1) / 2) + fields.number("[Geometry]CalibValue", 0),
         remarks=fields.left_to_the_fit("DetectorRot"),
+        laminography=fields.number("[Geometry]Tilt", 0),
+        is_helix=bool(fields.number("[Helixscan]Active", 0)),
     )
 
 
@@ -328,6 +329,8 @@ def _described(header: Header, stack: Stored, paths: list[Path], places: Array) 
         flat_level=header.white if header.white > 0 else None,
         notes=[Note("geometry", origin), *header.remarks],
         numbered=places if places[-1] >= len(places) else None,
+        laminography=header.laminography,
+        pitch=math.nan if header.is_helix else 0.0,
     )
     rivals = {}
     if header.other_angles is not None:

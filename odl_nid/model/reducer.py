@@ -143,7 +143,8 @@ class RayReducer:
         operator = self.transform(
             cropped(self.space, cells), beam._replace(frames=beam.frames[views])
         )
-        if beam.is_parallel and rows > 1:  # Many small FFTs are slower than a stack of rays.
+        # Many small FFTs are slower than a stack of rays.
+        if beam.is_parallel and rows > 1 and beam.heights() is not None:
             operator.model = "lengths"
         part = self.problem.moved_to(operator, lambda image: image[cells])
         data = part.project(x.reshape(self.space.shape)[cells]) - misfit.ravel()

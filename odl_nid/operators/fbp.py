@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 from odl.applications import tomo
-from scipy import fft
 
 from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Element, Layout, cell_sides, grid_of
 from odl_nid._base.simd import LANES
 from odl_nid._base.threads import parallel, spans, threads_for
-from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array, nonnegative
+from odl_nid.operators.any_orbit import filtered_along_orbit
+from odl_nid.operators.ramp import Ramp
 from odl_nid.operators.ray.beam import Beam, moves_of, read_beam
 from odl_nid.operators.ray.cone import ConeProjector
 from odl_nid.operators.ray.eight_slices import filtered_stack
@@ -20,9 +20,9 @@ from odl_nid.operators.ray.fourier import FourierProjector
 from odl_nid.operators.ray.models import fast_pays, projection_matrix
 from odl_nid.operators.ray.rows import mix_last_axis
 from odl_nid.operators.ray.transform import is_ours, sampling_of
+from odl_nid.operators.ray.vectors import VectorGeometry
 from odl_nid.operators.redundancy import ray_weights
 
-_BLOCK = 1 << 17  # Samples that are filtered at once.
 _SAME_GAIN = 0.05  # Back ends that only sample the rays otherwise differ by less.
 
 
@@ -43,56 +43,6 @@ def fill_gaps(data: Array, known: Array) -> Array:
             lines[index] = np.interp(places, places[flags[index]], lines[index][flags[index]])
             flags[index] = True
     return out
-
-
-@kernel
-def _add_tails(filtered: Array, tail: Array, lines: Array) -> None:
-    """Replace ``lines`` by their ``filtered`` values, plus what their two ends add."""
-    mirrored = tail[::-1].copy()
-    for view in range(len(lines)):
-        for row in range(lines.shape[1]):
-            line, source = lines[view, row], filtered[view, row]
-            first, last = line[0], line[-1]
-            for i in range(len(line)):
-                line[i] = source[i] + first * mirrored[i] + last * tail[i]
-
-
-class _Ramp:
-    """The Shepp-Logan filter, after the rays' ``weights`` (views, bins).
-
-    The ends of a line are continued, fading, to avoid a rim.
-    """
-
-    def __init__(self, weights: Array, width: float, blur: float, dtype: Any) -> None:
-        self.weights, bins = weights, weights.shape[1]
-        self.size, wide = (fft.next_fast_len(times * bins, real=True) for times in (2, 3))
-        offsets = fft.fftfreq(wide, 1 / wide)
-        response = fft.rfft(2 / (np.pi**2 * width * (1 - 4 * offsets**2))).real
-        response *= np.exp(-2 * (np.pi * blur * fft.rfftfreq(wide)) ** 2)
-        # What a fading end adds is the same curve in every line, so the lines need no room for it.
-        fade = np.pad(np.cos(np.linspace(0, np.pi / 2, bins // 2 + 1)) ** 2, (bins, 0))
-        self.tail = fft.irfft(fft.rfft(fade, wide) * response, wide)[:bins].astype(dtype)
-        places = fft.fftfreq(self.size, 1 / self.size).round().astype(int)
-        self.response = fft.rfft(fft.irfft(response, wide)[places]).real.astype(dtype)
-
-    def some_views(self, lines: Array, views: slice) -> Array:
-        """Return the filtered ``lines`` (views, ..., bins)."""
-        bins, dtype = lines.shape[-1], self.tail.dtype
-        weighted = lines.reshape(len(lines), -1, bins) * self.weights[views, None].astype(dtype)
-        waves = fft.rfft(weighted, self.size)
-        waves *= self.response
-        _add_tails(fft.irfft(waves, self.size, overwrite_x=True), self.tail, weighted)
-        return weighted.reshape(lines.shape)
-
-    def all_views(self, data: Array) -> Array:
-        """Return the filtered ``data`` (views, bins) or (views, bins, rows)."""
-        out, turned = np.empty_like(data), transposed if data.ndim == 3 else np.ascontiguousarray
-
-        def fill(views: slice) -> None:
-            out[views] = turned(self.some_views(turned(data[views]), views))
-
-        parallel(fill, [slice(*span) for span in spans(len(data), data.size // _BLOCK)])
-        return out
 
 
 @kernel
@@ -185,7 +135,7 @@ def _rows_beyond(beam: Beam, space: Any, source: float) -> tuple[int, int]:
     return round(before), round(after)
 
 
-def _by_fourier(projector: FourierProjector, ramp: _Ramp, values: Array) -> Array:
+def _by_fourier(projector: FourierProjector, ramp: Ramp, values: Array) -> Array:
     depth = values[0, 0].size if projector.mix is None else projector.mix.shape[1]
     if depth < LANES or values.dtype != np.float32:
         return projector.transpose(values, ramp.some_views)
@@ -198,6 +148,8 @@ def _by_fourier(projector: FourierProjector, ramp: _Ramp, values: Array) -> Arra
 def _filtered(operator: Any, values: Array, blur: float) -> Array:
     geometry, space = operator.geometry, grid_of(operator.domain)
     beam, sides = read_beam(geometry, space, (1, 1)), cell_sides(space)
+    if isinstance(geometry, VectorGeometry):
+        return filtered_along_orbit(geometry.orbit, beam, space, values, blur)
     if space.ndim == 3:  # The filter runs across the rotation axis.
         along_axis = np.abs(np.asarray(geometry.detector.axes) @ geometry.axis)
         if along_axis[0] > along_axis[1]:
@@ -222,7 +174,7 @@ def _filtered(operator: Any, values: Array, blur: float) -> Array:
         travel = abs(geometry.pitch) * geometry.motion_params.length / (2 * np.pi)
         weights = weights * max(1, travel * zoom / beam.widths[1].sum())
     if not beam.is_parallel and space.ndim == 2 and np.isfinite(beam.bin_width()):
-        ramp = _Ramp(weights, widths[0] * zoom, blur, values.dtype)
+        ramp = Ramp(weights, widths[0] * zoom, blur, values.dtype)
         return _fan(beam, ramp.all_views(values), space.shape)
     rays = np.ceil(beam.bins_in_cells(space.shape) * [2, 1][: len(widths)] - 0.01)
     beam = beam.with_rays(np.clip(rays, 1, 8).astype(int).tolist())
@@ -231,7 +183,7 @@ def _filtered(operator: Any, values: Array, blur: float) -> Array:
     )
     # The plain transpose gives a cell its volume, divided by the rays' cross-section there.
     gain = np.prod(widths) / zoom ** (len(widths) - 1) / np.prod(sides)
-    ramp = _Ramp(weights, widths[0] / gain, blur, values.dtype)
+    ramp = Ramp(weights, widths[0] / gain, blur, values.dtype)
     if isinstance(matrix, FourierProjector):
         return _by_fourier(matrix, ramp, values)
     filtered = ramp.all_views(values)

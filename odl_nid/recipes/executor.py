@@ -9,6 +9,8 @@ from odl.applications import tomo
 
 from odl_nid._base.layout import cell_sides
 from odl_nid._base.notes import Note, warned
+from odl_nid.estimate.by_residual import effects_by_residual
+from odl_nid.estimate.coarse import Extent
 from odl_nid.estimate.effects import Findings, find_effects
 from odl_nid.estimate.pixels import fit_pixels
 from odl_nid.estimate.sample import Sample
@@ -20,6 +22,7 @@ from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.ray.beam import Moves, is_readable, read_beam, with_moves
 from odl_nid.operators.ray.transform import is_ours, ray_transform_onto, sampling_of
+from odl_nid.operators.ray.vectors import VectorGeometry
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.views import unwrapped
 from odl_nid.recipes.pipeline import check_shape, summary
@@ -41,6 +44,10 @@ def _axis_and_source(geometry: Any, space: Any) -> tuple[float, float]:
     """Return where the axis lands on the detector, and the source's signed distance from that."""
     if not is_readable(geometry, space):
         return 0.0, np.inf
+    if isinstance(geometry, VectorGeometry):  # A scan puts the detector's origin there.
+        sources, origins = geometry.orbit.poses[:, :2].swapaxes(0, 1)
+        whole = np.linalg.norm(origins - sources, axis=1).mean()
+        return 0.0, float(whole) if geometry.orbit.is_cone else np.inf
     beam, sides = read_beam(geometry, space, (1, 1)), cell_sides(space)
     origin = (geometry.translation - space.min_pt) / sides
     axis = float(np.median(beam.landing(origin[None])[:, 0, 0]))
@@ -62,7 +69,10 @@ def sample_of(problem: LinearProblem) -> Sample:
     pitch = [float(np.ptp(each)) / max(len(each) - 1, 1) for each in places]
     axis, source = _axis_and_source(geometry, space)
     columns = (places[0] - axis) / pitch[0]
-    zoom = abs(source) / geometry.src_radius if np.isfinite(source) else 1.0
+    if is_free := isinstance(geometry, VectorGeometry):
+        zoom = float(geometry.orbit.zooms.mean())
+    else:
+        zoom = abs(source) / geometry.src_radius if np.isfinite(source) else 1.0
     half_width = float(np.max(space.max_pt[:2] - space.min_pt[:2])) / 2 * zoom / pitch[0]
     taken = problem.file_views - problem.file_views.min()
     frame = Frame(
@@ -73,6 +83,7 @@ def sample_of(problem: LinearProblem) -> Sample:
         pitch=(pitch[0], pitch[-1] or pitch[0]),
         source=source / pitch[0],
         radius=float(np.clip(np.abs(columns).max() + 0.5, half_width, 2**0.5 * half_width)),
+        in_planes=not is_free,
     )
     shape = *problem.samples.shape[:2], -1
     sample = Sample(problem.data.reshape(shape), problem.weights.reshape(shape), frame)
@@ -96,6 +107,11 @@ def findings_for(problem: LinearProblem, wishes: Wishes) -> Findings:
     sample = sample_of(problem)
     for each in wishes.forced:
         check_shape(each, sample.data.shape)
+    transform = unwrapped(problem.operator)
+    if isinstance(transform.geometry, VectorGeometry):
+        low, high = transform.domain.min_pt, transform.domain.max_pt
+        extent = Extent(low[2], high[2], np.abs([low[:2], high[:2]]).max())
+        return effects_by_residual(sample, wishes, transform.geometry, extent)
     found = find_effects(sample, wishes, _central_rows(problem))
     if not _can_move_rays(problem):  # What was only tried must not end in an error.
         kept = [e for e in found.effects if e.name in wishes.forced_names or not _turns(e, sample)]

@@ -30,10 +30,11 @@ _NUMBER, _TEXT, _LIST = (int, float), (str,), (list,)
 #: The keywords of ``load_scan`` that a geometry may hold, with their types.
 GEOMETRY = {
     **dict.fromkeys(("center", "center_row", "tilt", "pixel_size"), _NUMBER),
-    **dict.fromkeys(("source_distance", "detector_distance"), _NUMBER),
+    **dict.fromkeys(("source_distance", "detector_distance", "laminography", "pitch"), _NUMBER),
     **dict.fromkeys(("direction", "beam", "values", "axes", "length_unit", "dataset"), _TEXT),
     **dict.fromkeys(("views", "columns"), _TEXT),
     "angles": _TEXT + _LIST,
+    "vectors": _LIST,
     "skip": _LIST,
     "bin": (int,),
     "size": (int,),

@@ -11,7 +11,7 @@ from odl_nid.io.angles import expand_range, is_range
 from odl_nid.recipes.pipeline import GEOMETRY, Pipeline
 
 #: What a pipeline can change in a scan that is already loaded.
-CHANGEABLE = ("center", "tilt", "direction", "angles")
+CHANGEABLE = ("center", "tilt", "direction", "angles", "laminography", "pitch")
 _SLICES = ("views", "columns")
 
 
@@ -33,7 +33,7 @@ def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
         value = options[name]
         if name in _SLICES:
             plain[name] = as_text(value)
-        elif name == "angles" and not isinstance(value, str | list):
+        elif name == "angles" and not isinstance(value, str | list) or name == "vectors" and not isinstance(value, list):
             continue
         elif name == "axes" and not isinstance(value, str):
             plain[name] = ",".join(value)

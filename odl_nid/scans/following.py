@@ -13,6 +13,8 @@ Options = dict[str, Any]
 def refuse_other_reading(wanted: Options, in_force: Options) -> None:
     """Refuse a geometry that only loading the file again could give."""
     for name in (name for name in GEOMETRY if name in wanted and name not in CHANGEABLE):
+        if name == "vectors" and wanted[name] != in_force.get(name):
+            raise ValueError("the pipeline has other vectors than the scan; load it with those")
         if wanted[name] != in_force.get(name):
             raise ValueError(
                 f"the pipeline has {name}={wanted[name]!r}, but the scan was loaded with "

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -25,6 +26,7 @@ from odl_nid.io.integers import with_true_integers
 from odl_nid.io.inventory import Hints, reference_frames
 from odl_nid.io.raw import AXES, Raw, ScanError, Stored
 from odl_nid.io.table import TABLE
+from odl_nid.io.vectors import read_vectors
 from odl_nid.scans.corrections.air import room_for
 from odl_nid.scans.corrections.survey import Survey, blank_views, doubts_about, is_stretched, survey
 from odl_nid.scans.geometry.fit import Geometry
@@ -32,6 +34,14 @@ from odl_nid.scans.geometry.reading import Stated
 from odl_nid.scans.geometry.setup import MOST_ROOM, Setup
 from odl_nid.scans.geometry.turns import coverage
 from odl_nid.scans.scan import Scan
+from odl_nid.scans.trajectories.load import along
+from odl_nid.scans.trajectories.stated import (
+    Course,
+    circle_or_poses,
+    course_of,
+    radians_along,
+    refuse_beside_vectors,
+)
 
 DIRECTIONS = ("normal", "reversed")
 
@@ -64,6 +74,9 @@ def load_scan(
     repair: bool = True,
     columns: slice | None = None,
     skip: Sequence[int] | None = None,
+    vectors: PathLike | Array | None = None,
+    laminography: float | None = None,
+    pitch: float | None = None,
 ) -> Scan:
     """Open a scan in any supported format, reading only a few rows.
 
@@ -110,6 +123,13 @@ def load_scan(
         Weigh counts by their photon statistics.
     repair : bool
         Leave out outliers and stuck pixels, and allow rings to be fitted.
+    vectors : path or array
+        ASTRA's twelve numbers for each view: the source or the rays' direction, as ``beam`` says,
+        the detector's centre, and the steps to the next column and row.
+    laminography : float
+        The degrees by which the axis leans toward the beam. The fit refines it and finds its sign.
+    pitch : float
+        A helix's travel in one turn, in ``length_unit``. The fit refines it and finds its sign.
 
     Examples
     --------
@@ -118,9 +138,20 @@ def load_scan(
     >>> scan.sinogram.shape, scan.space.shape
     ((20, 33), (33, 33))
     """
-    options = _stated(locals())
+    options = _stated(arguments := dict(locals()))
     given = Path(path).expanduser().absolute() if _is_path(path) else in_memory(path, "the array")
-    raw = _read(given, angles, dataset, axes, flats, darks)
+    if vectors is None:
+        raw = _read(given, angles, dataset, axes, flats, darks)
+        course = course_of(raw, laminography, pitch)
+    else:
+        refuse_beside_vectors(options)
+        source = Path(vectors).expanduser().absolute() if _is_path(vectors) else vectors
+        course = Course(table := read_vectors(source))
+        raw = _read(given, np.arange(len(table)), dataset, axes, flats, darks)
+        raw.files += [source] if isinstance(source, Path) else []
+        if circle := circle_or_poses(raw, table, beam):
+            return _circular(arguments, circle, options, raw)
+        angle_unit = None
     notes, radians = raw.notes, _radians(raw, angle_unit)
     if columns is not None:
         raw = raw.cropped(_neighbours("columns", columns, raw.frames.shape[2]))
@@ -154,7 +185,10 @@ def load_scan(
         first_column=raw.first_column,
     )
     found = Geometry(partial(survey, photon_weights=photon_weights, mend=repair), stated)
-    found.fit(raw, radians)
+    if course.is_circle:
+        found.fit(raw, radians)
+    else:
+        found.take_as_stated(raw, radians_along(raw, radians, course))
     if found.raw.frames.axes != raw.frames.axes:
         pixel = pixel[::-1]
     (_, all_rows, width), axis = found.raw.frames.shape, found.center
@@ -167,6 +201,7 @@ def load_scan(
         raise ScanError(f"--bin {bin} leaves fewer than two of the {width} columns")
     notes += found.survey.notes + doubts_about(found.raw, found.survey) + found.notes
     field, room = _field_of_view(found.raw, axis, found.survey, found.angles[picked], notes)
+    notes[:] = [note for note in notes if course.is_circle or note.topic != "object"]
     row_bin = min(bin, len(kept))
     setup = Setup(
         columns=width,
@@ -186,10 +221,10 @@ def load_scan(
         tilt=found.tilt,
     )
     detector = found.survey.detector
-    return Scan(
+    scan = Scan(
         given if isinstance(given, Path) else Path("array"),
         found.angles[picked] * (-1 if found.reverse else 1),
-        (*_summary(found.raw, found.angles), *notes, _image_note(setup, len(picked))),
+        (*_summary(found.raw, found.angles), *notes),
         _files=tuple(raw.files),
         _detector=detector.pick(picked),
         _air=found.survey.air[picked],
@@ -202,6 +237,21 @@ def load_scan(
         _found=_inferred(found, raw, listed),
         _source=(found.raw.taken or found.raw.frames.shape[0], _fingerprint(found.raw)),
     )
+    if not course.is_circle:
+        scan = along(scan, course, stated, is_cut=bool(found.survey.covered.any()))
+    return replace(scan, notes=(*scan.notes, _image_note(scan.setup, len(picked))))
+
+
+def _circular(
+    arguments: dict[str, Any], circle: dict[str, Any], options: dict[str, Any], raw: Raw
+) -> Scan:
+    """Load a scan whose vectors describe the ordinary ``circle``."""
+    first = _neighbours("columns", arguments["columns"], raw.frames.shape[2]).start
+    stated = circle | {"center": circle["center"] - first, "laminography": 0, "pitch": 0}
+    scan = load_scan(**arguments | stated | {"vectors": None, "beam": circle.get("beam")})
+    found = (scan._found or {}) | {name: each for name, each in circle.items() if name != "center"}
+    notes = *scan.notes, Note("trajectory", "the vectors describe an ordinary circle", "vectors")
+    return replace(scan, notes=notes, _files=tuple(raw.files), _options=options, _found=found)
 
 
 def _listed(raw: Raw, given: Any, radians: Array | None) -> str | list[float] | None:
@@ -235,7 +285,7 @@ def _fingerprint(raw: Raw) -> str:
 def _stated(arguments: dict[str, Any]) -> dict[str, Any]:
     """Return the options that differ from their defaults, with None in place of arrays."""
     return {
-        name: _for_record(value) if name in ("angles", "flats", "darks") else value
+        name: _for_record(value) if name in ("angles", "flats", "darks", "vectors") else value
         for name, default in (load_scan.__kwdefaults__ or {}).items()
         if (value := arguments[name]) is not default
         and not (type(value) is int and value == default)

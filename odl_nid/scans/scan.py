@@ -202,10 +202,15 @@ class Scan:
         if self._air.any():
             values -= (trust > 0) * self._air[:, None, None].astype(np.float32)
         if self._repair:
-            repair(values, trust, unwrapped(self.angles))
+            repair(values, trust, self._places_on_path)
         if self._remove_stripes:
             values = without_stripes(values, trust, self.angles)
         return values, trust
+
+    @property
+    def _places_on_path(self) -> Array:
+        """Angles by which neighbouring views are found."""
+        return unwrapped(self.angles)
 
     def forget(self) -> None:
         """Free the samples. They are read again if they are needed."""
@@ -290,7 +295,7 @@ class Scan:
     @cached_property
     def space(self) -> Space:
         """The grid to solve on. It is larger than the image where rays meet matter outside that."""
-        return odl.uniform_discr(*self._setup.grid(), dtype="float32")
+        return odl.uniform_discr(*self.setup.grid(), dtype="float32")
 
     @cached_property
     def operator(self) -> Any:
@@ -374,6 +379,11 @@ class Scan:
         window = self._detector.frames.window
         return window[1].start if window else 0
 
+    @property
+    def _middle_column(self) -> float:
+        """The middle of the file's detector, counted from the first column that is kept."""
+        return (self._detector.frames._whole[2] - 1) / 2 - self._first_column
+
     def _with(self, **setup: Any) -> "Scan":
         """Return the scan with another axis. Samples that it does not change are not read again."""
         if (changed := replace(self._setup, **setup)) == self._setup:
@@ -438,31 +448,39 @@ class Scan:
             _found=(self._found or {})
             | {k: wanted[k] for k in ("direction", "angles") if k in wanted},
         )
-        center = finite("the pipeline's center", wanted.get("center", own["center"]))
-        if not 0 <= center - self._first_column <= self._setup.columns - 1:
-            raise ValueError(f"the pipeline's center, column {center:g}, lies outside the detector")
-        tilt = finite("the pipeline's tilt", wanted.get("tilt", own["tilt"]))
-        scan = scan._with(center=center - self._first_column, tilt=tilt)
+        scan = scan._with_geometry(wanted)
         if not (pipeline.fitted_to and source) or pipeline.fitted_to == source:
             return scan, ()
         has = {"air": self._air.any(), "flats": detector.flats}
         return scan, doubts_about_reuse(pipeline, self._shape[0], {e for e in has if has[e]})
 
+    def _with_geometry(self, wanted: dict[str, Any]) -> "Scan":
+        """Return the scan with the axis that a pipeline's geometry gives."""
+        if any(wanted.get(name) for name in ("laminography", "pitch")):
+            raise ValueError("the pipeline has a laminography or a pitch, so load the scan with it")
+        center = finite(
+            "the pipeline's center", wanted.get("center", self.center + self._first_column)
+        )
+        if not 0 <= center - self._first_column <= self._setup.columns - 1:
+            raise ValueError(f"the pipeline's center, column {center:g}, lies outside the detector")
+        tilt = finite("the pipeline's tilt", wanted.get("tilt", self._setup.tilt))
+        return self._with(center=center - self._first_column, tilt=tilt)
+
     def _in_view(self) -> Array:
         x, y = self.space.meshgrid[:2]
-        return x**2 <= self._setup.radius**2 - y**2
+        return x**2 <= self.setup.radius**2 - y**2
 
     @property
     def support(self) -> Array | None:
         """The cells of ``space`` inside the field of view; None if the object is wider."""
-        return None if self._setup.cut else np.broadcast_to(self._in_view(), self.space.shape)
+        return None if self.setup.cut else np.broadcast_to(self._in_view(), self.space.shape)
 
     def framed(self, values: Array) -> Array:
         """Like `image`, for any slices (x, y, z) of ``space``.
 
         :meta private:
         """
-        inner = tuple(slice(a, n - b) for (a, b), n in zip(self._setup.margins(), values.shape[:2]))
+        inner = tuple(slice(a, n - b) for (a, b), n in zip(self.setup.margins(), values.shape[:2]))
         image, in_view = to_image(values[inner]), self._in_view().reshape(*values.shape[:2], 1)
         image = image.copy() if np.may_share_memory(image, values) else image
         image *= to_image(in_view[inner])
@@ -471,6 +489,6 @@ class Scan:
     def image(self, x: Element) -> Array:
         """Return an element of ``space`` as files hold it: the field of view, with row 0 on top."""
         values = np.broadcast_to(to_numpy(x), self.space.shape)
-        if not self._setup.is_volume:
+        if not self.setup.is_volume:
             return self.framed(values[..., None])[0]
-        return self.framed(values[..., self._setup.margins()[2][0] :][..., : self._setup.slices])
+        return self.framed(values[..., self.setup.margins()[2][0] :][..., : self.setup.slices])

@@ -11,7 +11,7 @@ from odl_nid.recipes.pipeline import Pipeline, check_shape
 from odl_nid.recipes.request import Request
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes import tasks
-from odl_nid.volumes.rows import for_rows, measurement_of
+from odl_nid.volumes.rows import for_part, measurement_of
 from odl_nid.volumes.slabs import Cutting
 
 
@@ -40,7 +40,13 @@ def corrections_for(scan: Scan, request: Request, most_slices: int) -> Correctio
         of_pixels = [each for each in wishes.tried if each.per == "pixel"]
         given = [e for e in wishes.forced if e.per == "pixel" or e.parameters is not None]
         return Corrections(scan, [*of_pixels, *given], ())
-    in_band = wishes._replace(forced=tuple(for_rows(each, band) for each in wishes.forced))
+    in_band = wishes._replace(forced=tuple(for_part(each, scan, band) for each in wishes.forced))
+    if len(part.angles) < len(scan.angles):  # Some turns of a helix tell nothing of the others.
+        if names := [e.name for e in wishes.forced if e.per == "view" and e.parameters is None]:
+            raise MemoryError(
+                f"fitting {names[0]} needs all of this helix at once; use --bin or --memory"
+            )
+        in_band = in_band._replace(tried=tuple(each for each in wishes.tried if each.per != "view"))
     found = findings_for(part._problem(), in_band)
     given_whole = {each.name: each for each in wishes.forced if each.parameters is not None}
     effects = [given_whole.get(each.name, each) for each in found.effects]

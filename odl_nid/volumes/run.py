@@ -31,6 +31,7 @@ from odl_nid.scans.scan import Scan
 from odl_nid.volumes.job import Job
 from odl_nid.volumes.slabs import cut_into_slabs
 from odl_nid.volumes.store import Store
+from odl_nid.volumes.vectors import vectors_of
 
 
 class _Output(NamedTuple):
@@ -174,6 +175,7 @@ def reconstruct_volume(
         record["warnings"] += _spelt(job.slab_warnings(), "warning")
         record["notes"] = _spelt([*job.pixel_notes(), *job.notes], "info")
         record["effects"] = [as_step(e) for e in job.recipe.effects if e.parameters is not None]
+        record["vectors"] = vectors_of(job.scan, job.recipe.effects).tolist()
         found = job.evidence(levels is not None) if evidence else None
         if found:
             record["evidence"] = found._as_values()

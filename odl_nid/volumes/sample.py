@@ -33,7 +33,8 @@ def evidence_for(
 
     def middle(values: Array) -> Array:
         values = values.reshape(*values.shape[:2], -1)
-        return part.framed(values[..., values.shape[2] // 2, None])[0]
+        below = (*part.setup.margins(), (0, 0))[2][0]
+        return part.framed(values[..., below + len(rows) // 2, None])[0]
 
     maps = middle(evidence.noise_map), middle(evidence.left_out_map)
     return replace(evidence, noise_map=maps[0], left_out_map=maps[1])

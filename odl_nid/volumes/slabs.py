@@ -1,15 +1,16 @@
 """Cutting a volume into overlapping slabs that fit in memory."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from odl_nid._base.memory import available_memory, format_bytes, memory_limit
-from odl_nid._base.threads import get_num_threads
+from odl_nid._base.threads import get_num_threads, spans
 from odl_nid.recipes.kinds.general import fine_is_affordable
 from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
 from odl_nid.scans.scan import Scan
+from odl_nid.scans.trajectories.scan import Trajectory
 
 OVERLAP = 4
 _THICKEST = 64  # Thicker slabs gain nothing, and an interruption would lose more.
@@ -18,6 +19,7 @@ LIBRARIES = 400 << 20
 _BYTES = {"fbp": (24, 36), "tv": (77, 36), "series": (24, 28)}
 _SERIES_CELLS = 64 << 20  # More in one slab would save little overlap, and take much memory.
 _FILTERED_CELLS = 4 << 20  # FBP has no overlap, and small slabs stay nearer the cache.
+_OVER_MARGINS = 2  # A helix's slab, over the slices that are solved twice.
 _MOST_BYTES = (112, 36)
 _PER_FITTED_SAMPLE = 80
 _WITH_NEXT = 1.5  # Reading takes 12 bytes per sample, under half of what any method does.
@@ -63,6 +65,12 @@ def rows_seeing(scan: Scan, slab: Slab) -> range:
 def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> int:
     """Estimate the arrays that solving this many slices takes, wherever they lie."""
     setup, count = scan.setup, scan.setup.slices
+    per_cell, per_sample = _BYTES.get(method, _MOST_BYTES)
+    if isinstance(scan, Trajectory):
+        first = (count - slices) // 2
+        views, box = scan._seeing(range(first, first + slices))
+        cells = math.prod(box.grid()[2]) * 8**fine
+        return per_cell * cells + per_sample * len(views) * math.prod(scan._shape[1:])
     *plane, depth = (*setup.grid()[2], 1)[:3]
     slabs = Slab(0, 0, 0, slices), Slab(count - slices, 0, 0, count)
     rows, rays = (
@@ -70,7 +78,6 @@ def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> i
         len(scan.angles) * (setup.columns // setup.bin),
     )
     depth = depth if slices == count else slices
-    per_cell, per_sample = _BYTES.get(method, _MOST_BYTES)
     cells = math.prod(plane) * depth * 2 ** ((2 + setup.is_volume) * fine)
     return per_cell * cells + rays * (per_sample * rows + _PER_RAY * (not setup.is_cone))
 
@@ -94,7 +101,7 @@ def may_read_ahead(scan: Scan, slabs: list[Slab], plan: Plan, memory: int | None
 
 def at_once(scan: Scan, slabs: list[Slab], plan: Plan, memory: int | None) -> int:
     """Return how many slabs to solve side by side. Only FBP's are thin and quick enough."""
-    if plan.family.name != "fbp" or scan.setup.is_cone:
+    if plan.family.name != "fbp" or scan.setup.is_cone or isinstance(scan, Trajectory):
         return 1
     needed = working_bytes(scan, max(slab.last - slab.first for slab in slabs), "fbp")
     return min(get_num_threads(), len(slabs), _budget_and_room(memory)[1] // needed)
@@ -107,21 +114,39 @@ def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
     return _cut(scan, request, budget, room)._replace(most_slices=room // per_slice)
 
 
+def _cut_trajectory(scan: Trajectory, method: Any, earlier: Plan | None, room: int) -> Cutting:
+    """A slab takes the views that see it, and all the slices that those cross."""
+    count = scan.setup.slices
+    crossed = scan._seeing(range(count // 2, count // 2 + 1))[1].grid()[2][2]
+    thickness = min(count, max(_THICKEST, _OVER_MARGINS * crossed))
+    while thickness > SAMPLE_SLICES and working_bytes(scan, thickness, method) > room:
+        thickness -= 1
+    cuts = spans(count, math.ceil(count / thickness))
+    fine = method not in _BYTES and fine_is_affordable(4 * math.prod(scan.setup.grid()[2]), 3)
+    fine = (
+        earlier.fine if earlier else fine and working_bytes(scan, thickness, method, True) <= room
+    )
+    return Cutting([Slab(start, start, stop, stop) for start, stop in cuts], fine)
+
+
 def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     earlier = request.earlier_plan
     method = _method_of(earlier) if earlier else getattr(request.method, "name", request.method)
-    count = scan.setup.slices
-    overlap = 0 if method == "fbp" else OVERLAP
+    count, is_free = scan.setup.slices, isinstance(scan, Trajectory)
+    overlap = 0 if method == "fbp" or is_free else OVERLAP  # A trajectory's parts bring their own.
     thinnest = min(count, max(2 * overlap + 2, SAMPLE_SLICES))
     if (least := working_bytes(scan, thinnest, method)) > room:
         what = "even the thinnest slab" if count > 1 else "this image"
-        factor = math.ceil(scan.setup.bin * (least / room) ** 0.5)
+        what = "this volume" if least == working_bytes(scan, count, method) and count > 1 else what
+        factor = math.ceil(scan.setup.bin * (least / room) ** (1 / 3 if is_free else 1 / 2))
         raise MemoryError(
             f"{what} needs about {format_bytes(least + min(least, LIBRARIES))} "
             "of memory, but the budget is "
             f"{format_bytes(budget)}; use --bin {factor}, a smaller --size, fewer "
             "--rows or --views, or more --memory"
         )
+    if isinstance(scan, Trajectory):
+        return _cut_trajectory(scan, method, earlier, room)
     # Slabs get the grid that a whole solve would, as long as the thinnest one fits.
     fine = (
         method not in _BYTES

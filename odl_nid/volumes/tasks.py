@@ -37,6 +37,7 @@ from odl_nid.recipes.request import Request
 from odl_nid.recipes.running.outer import as_solved, solve
 from odl_nid.recipes.running.state import State
 from odl_nid.scans.scan import Scan
+from odl_nid.scans.trajectories.scan import Trajectory
 from odl_nid.solvers.result import Status
 from odl_nid.volumes.cone import slab_measurement
 from odl_nid.volumes.rows import measurement_of
@@ -59,13 +60,15 @@ def busiest_slice(scan: Scan) -> int:
         data, weights = (each.swapaxes(1, 2) for each in scan.part(range(k, k + 1)).samples)
         return float(row_activity(data, weights)[0])
 
+    if isinstance(scan, Trajectory):  # Its rows are no slices.
+        return scan.setup.slices // 2
     places = {(2 * k + 1) * scan.setup.slices // (2 * _PLACES_TRIED) for k in range(_PLACES_TRIED)}
     return max(sorted(places), key=activity) if len(places) > 1 else places.pop()
 
 
 def sample_slices(scan: Scan, in_slabs: bool) -> range:
     """Return the slices to choose parameters on."""
-    whole = scan.setup.is_cone and not in_slabs
+    whole = (scan.setup.is_cone or isinstance(scan, Trajectory)) and not in_slabs
     return around_busiest(scan, scan.setup.slices if whole else SAMPLE_SLICES)
 
 
@@ -84,6 +87,8 @@ def around_busiest(scan: Scan, wanted: int) -> range:
 def band_of(scan: Scan, most: int) -> range:
     """Return the slices to fit the scanner's effects on, which are at most ``most``."""
     setup = scan.setup
+    if isinstance(scan, Trajectory):
+        return sample_slices(scan, most < scan._shape[2])
     per_slice = len(scan.angles) * (setup.columns // setup.bin)
     count = max(min(most, _BAND_SAMPLES // per_slice), SAMPLE_SLICES)
     # The projector works on eight slices at once.
@@ -121,7 +126,7 @@ def _filtered(
     part: Scan, measurement: Measurement, plan: Plan, slab: Slab, first_row: int
 ) -> Array:
     """Return the slab by a method that begins with FBP, on a grid of only its own slices."""
-    if part.setup.is_cone:
+    if part.setup.is_cone or isinstance(part, Trajectory):
         start = part.setup.margins()[2][0] + slab.first - first_row
         space = layers(part.space, start, start + slab.last - slab.first)
         geometry = measurement.given.operator.geometry
@@ -143,6 +148,9 @@ def _middle_row(
 ) -> tuple[Array, Note | None]:
     """Return one detector row's residual, and a warning if that shows lost detail."""
     shape, kind = (*problem.samples.shape[:2], -1), kind_of(problem)
+    if isinstance(part, Trajectory):
+        residual = (state.residual * (problem.weights > 0)).reshape(shape)
+        return residual[..., residual.shape[2] // 2], lost_detail(problem, residual.ravel(), plan)
     data, weights = (each.reshape(shape)[..., row] for each in (problem.data, problem.weights))
     if (
         state.known_residual is None
@@ -182,7 +190,9 @@ def solve_slab(
         own = x[..., first : first + slab.last - slab.first] if setup.is_volume else x
         return scan.framed(own.reshape(*x.shape[:2], -1)[..., kept])
 
-    own_rows = part.samples[1][:, max(slab.start - rows.start, 0) : slab.stop - rows.start]
+    own_rows = part.samples[1]
+    if not isinstance(part, Trajectory):
+        own_rows = own_rows[:, max(slab.start - rows.start, 0) : slab.stop - rows.start]
     solved = {
         "input": np.array(digest(part)),
         "left_out": np.array(np.count_nonzero(own_rows == 0)),

@@ -38,6 +38,8 @@ class Frame(NamedTuple):
     radius: float = 0.0
     #: While effects are fitted, the projections' derivative with respect to the angle.
     turning: Array | None = None
+    #: Whether each row's rays stay near one plane across the axis, as they do on a circle.
+    in_planes: bool = True
 
 
 def slope(values: Array, axis: int) -> Array:

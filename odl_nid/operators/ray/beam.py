@@ -11,12 +11,14 @@ from odl.applications import tomo
 
 from odl_nid._base.layout import Space, cell_sides
 from odl_nid._base.validate import Array
+from odl_nid.operators.ray.vectors import VectorGeometry
 
 _SUPPORTED = (
     tomo.Parallel2dGeometry,
     tomo.FanBeamGeometry,
     tomo.Parallel3dAxisGeometry,
     tomo.ConeBeamGeometry,
+    VectorGeometry,
 )
 
 
@@ -155,7 +157,7 @@ def corner_of(space: Space) -> Array:
 
 def _refuse_unsupported(geometry: Any) -> None:
     if not isinstance(geometry, _SUPPORTED):
-        names = ", ".join(kind.__name__ for kind in _SUPPORTED)
+        names = ", ".join(kind.__name__ for kind in _SUPPORTED[:-1])
         raise NotImplementedError(f"{type(geometry).__name__} is not supported; use one of {names}")
     if not isinstance(geometry.detector, tomo.Flat1dDetector | tomo.Flat2dDetector):
         raise NotImplementedError(
@@ -216,20 +218,25 @@ def with_moves(geometry: Any, moves: Moves) -> Any:
     return geometry
 
 
-def _moved(frames: Array, moves: Moves, geometry: Any, rotations: Array) -> Array:
+def _rotations(geometry: Any) -> Array:
+    return geometry.rotation_matrix(geometry.angles).reshape(-1, geometry.ndim, geometry.ndim)
+
+
+def _moved(frames: Array, moves: Moves, geometry: Any) -> Array:
     """Return ``frames``, in lengths, with their rays moved."""
     detector, ways, turning = frames[:, 0], frames[:, 1], geometry.translation
     onward = ways[:, 0] / np.linalg.norm(ways[:, 0], axis=1, keepdims=True)
     slanted = np.cos(moves.slant) * detector[:, 1] + np.sin(moves.slant) * onward
     change = np.stack([moves.across[:, None] * slanted, slanted - detector[:, 1]], axis=1)
     detector[:, :2] += change
-    if isinstance(geometry, tomo.DivergentBeamGeometry):
+    if ways[:, 1:].any():
         ways[:, :2] += change
         ways[:, 0] += moves.source * onward
     if not moves.turns.any():
         return frames
     unchecked = copy.copy(geometry)
     unchecked._Geometry__check_bounds = False
+    rotations = _rotations(geometry)
     turned = unchecked.rotation_matrix(geometry.angles + moves.turns).reshape(rotations.shape)
     detector[:, 0] -= turning
     frames = np.einsum("vij,vkj,vabk->vabi", turned, rotations, frames, optimize=True)
@@ -237,30 +244,38 @@ def _moved(frames: Array, moves: Moves, geometry: Any, rotations: Array) -> Arra
     return frames
 
 
-def read_beam(geometry: Any, space: Space, rays_per_bin: Any) -> Beam:
-    """Read ``geometry``, with rays spread evenly over each bin."""
-    _refuse_unsupported(geometry)
+def _frames_of(geometry: Any) -> Array:
+    """Return a geometry's rays as a `Beam` holds them, but in lengths."""
+    if isinstance(geometry, VectorGeometry):
+        return geometry.orbit.frames()
     angles = np.asarray(geometry.angles, dtype=float)
     count, ndim = len(angles), geometry.ndim
     if np.ptp(angles) > 8 * np.pi and not getattr(geometry, "pitch", 0):
         warnings.warn(
             f"the geometry's angles span {np.ptp(angles):g}; ODL takes radians, are these degrees?",
-            stacklevel=4,
+            stacklevel=5,
         )
-    rotations = geometry.rotation_matrix(angles).reshape(count, ndim, ndim)
+    rotations = _rotations(geometry)
     axes = np.atleast_2d(geometry.detector.axis if ndim == 2 else geometry.detector.axes)
     frames = np.zeros((count, 2, ndim, ndim))
     frames[:, 0, 0] = geometry.det_refpoint(angles).reshape(count, ndim)
     frames[:, 0, 1:] = np.einsum("vij,aj->vai", rotations, axes)
     if isinstance(geometry, tomo.DivergentBeamGeometry):
-        sources = geometry.src_position(angles).reshape(count, ndim)
-        refuse_source_inside(sources, space)
         frames[:, 1] = frames[:, 0]
-        frames[:, 1, 0] -= sources
+        frames[:, 1, 0] -= geometry.src_position(angles).reshape(count, ndim)
     else:
         normal = geometry.detector.surface_normal(geometry.det_params.mid_pt.squeeze())
         frames[:, 1, 0] = np.einsum("vij,j->vi", rotations, normal)
-    frames = _moved(frames, moves_of(geometry), geometry, rotations)
+    return frames
+
+
+def read_beam(geometry: Any, space: Space, rays_per_bin: Any) -> Beam:
+    """Read ``geometry``, with rays spread evenly over each bin."""
+    _refuse_unsupported(geometry)
+    frames = _frames_of(geometry)
+    if frames[:, 1, 1:].any():
+        refuse_source_inside(frames[:, 0, 0] - frames[:, 1, 0], space)
+    frames = _moved(frames, moves_of(geometry), geometry)
     frames[:, 0, 0] -= corner_of(space)
     partition = geometry.det_partition
     centres = [each[:, None] for each in partition.coord_vectors]

@@ -9,6 +9,7 @@ from odl_nid.operators.ray import cone
 from odl_nid.operators.ray.beam import Beam
 from odl_nid.operators.ray.fourier import FourierProjector
 from odl_nid.operators.ray.halves import cut_rays
+from odl_nid.operators.ray.joseph import JosephProjector
 from odl_nid.operators.ray.planar import PlanarProjector
 from odl_nid.operators.ray.spatial import SpatialProjector
 from odl_nid.operators.ray.stack import StackProjector
@@ -33,7 +34,7 @@ def _has_fourier_form(beam: Beam) -> bool:
 
 def fast_pays(beam: Beam, space: Space) -> bool:
     """Tell whether the fast model saves enough time to stand in for the other."""
-    if cone.suits(beam, cell_sides(space)):
+    if space.ndim == 3 and beam.heights() is None:
         return True
     return _has_fourier_form(beam) and math.prod(space.shape[:2]) * len(beam.frames) > _FOURIER_PAYS
 
@@ -46,7 +47,7 @@ def projection_matrix(beam: Beam, space: Space, model: str) -> Matrix:
         return cone.ConeProjector(beam, shape, sides, space.dtype)
     heights = beam.heights() if len(shape) == 3 else None
     if len(shape) == 3 and heights is None:
-        return SpatialProjector(beam, shape, sides)
+        return (JosephProjector if model == "fast" else SpatialProjector)(beam, shape, sides)
     halves = cut_rays(*beam.lines(), shape[:2], sides[:2] / beam.coordinates[0].shape[1])
     if heights is None:
         return PlanarProjector(halves, shape, beam.shape, space.dtype)

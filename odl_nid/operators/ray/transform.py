@@ -129,13 +129,15 @@ def ray_transform(
         A uniform 2-D or 3-D grid, real or complex.
     geometry
         ODL's ``Parallel2dGeometry``, ``FanBeamGeometry``, ``Parallel3dAxisGeometry`` or
-        ``ConeBeamGeometry`` (circular or helical), with a flat or curved detector.
+        ``ConeBeamGeometry`` (circular or helical), with a flat or curved detector; or the
+        ``geometry`` of any `Scan`.
     rays_per_bin : int, or one per detector axis
         Each sample is the mean of this many rays, spread evenly over its bin.
     model : {"lengths", "fast"}
         ``lengths`` is the paper's: each ray's exact path length in each cell. ``fast`` projects
         parallel beams with even bins by the Fourier slice theorem, and cone beams that turn about z
-        by interpolating whole columns of cells. Other geometries keep ``lengths``.
+        by interpolating whole columns of cells. Other rays through a volume get Joseph's
+        method, and fan beams keep ``lengths``.
 
     Examples
     --------

@@ -62,7 +62,7 @@ class Tomography(Views):
 
     @property
     def cell_cost(self) -> int:  # type: ignore[override]
-        return 1 if self.beam.is_parallel or self.space.ndim == 2 else 4
+        return 1 if self.space.ndim == 2 or self.beam.heights() is not None else 4
 
     @cached_property
     def reducer(self) -> RayReducer:
@@ -147,7 +147,9 @@ class Tomography(Views):
         step = max(int(self.seen().sum()) // _THINNED_VIEWS, 1)
         views = np.arange(self.beam.shape[0])
         runs = np.where(views % step, -1, views // step)
-        thin = RayReducer(self.problem, self.beam, "lengths").coarsened(shape, runs, (bins,))
+        thin = RayReducer(self.problem, self.beam, "fast" if self.orbit else "lengths").coarsened(
+            shape, runs, (bins,)
+        )
         return thin if thin.weights.any() else self.problem
 
     def coarser(self) -> LinearProblem | None:
@@ -159,6 +161,7 @@ class Tomography(Views):
         if not self.is_sparse and best_blur(data, weights) * width < fitted.BLUR_FOR_COARSER:
             return None
         runs = view_runs(self.beam, max(shape[:2]) / 4, self.seen())
+        runs = np.arange(len(runs)) if self.orbit else runs
         halved = (shape[0] + 1) // 2, (shape[1] + 1) // 2, *shape[2:]
         return self.reducer.coarsened(halved, runs, (2 if width < 1.4 else 1,))
 

@@ -11,6 +11,7 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.fbp import fbp, fill_gaps
 from odl_nid.operators.foreign import WithMendedAdjoint
 from odl_nid.operators.ray.beam import is_readable
+from odl_nid.operators.ray.vectors import LEANING, Orbit, VectorGeometry
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General
 
@@ -24,6 +25,11 @@ def unwrapped(operator: odl.Operator) -> odl.Operator:
     return operator.operator if isinstance(operator, WithMendedAdjoint) else operator
 
 
+def orbit_of(operator: odl.Operator) -> Orbit | None:
+    geometry = getattr(unwrapped(operator), "geometry", None)
+    return geometry.orbit if isinstance(geometry, VectorGeometry) else None
+
+
 class Views(General):
     signed_error = fitted.SIGNED_ERROR_IN_CT
     air_is_zero = True
@@ -35,7 +41,9 @@ class Views(General):
         super().__init__(problem)
         cells = max(problem.operator.domain.shape[:2])
         self.is_sparse = cells > fitted.SPARSE * problem.samples.shape[0]
-        self.has_dense_views = problem.samples.shape[0] >= _DENSE_VIEWS
+        #: The poses, where each view has its own. They may jump from one to the next.
+        self.orbit = orbit_of(problem.operator)
+        self.has_dense_views = problem.samples.shape[0] >= _DENSE_VIEWS and not self.orbit
 
     @staticmethod
     def covers(operator: odl.Operator) -> bool:
@@ -60,7 +68,8 @@ class Views(General):
 
     def start(self) -> Array:
         transform = unwrapped(self.problem.operator)
-        if self.unseen_normal() or not is_readable(transform.geometry, transform.domain):
+        has_wedge = self.unseen_normal() and not self.orbit
+        if has_wedge or not is_readable(transform.geometry, transform.domain):
             return super().start()
         return self.filtered(max(fitted.START_BLUR * best_blur(*self._shaped()), 0.7))
 
@@ -102,11 +111,16 @@ class Views(General):
         return fitted.CELL_MISFIT * contrast * problem.side * float(problem.weights.mean()) ** 0.5
 
     def unseen_normal(self) -> tuple[float, ...] | None:
-        geometry = unwrapped(self.problem.operator).geometry
-        angles = np.sort(geometry.angles[self.seen()] % np.pi)
+        geometry, orbit = unwrapped(self.problem.operator).geometry, self.orbit
+        if orbit and abs(orbit.lean) > LEANING:  # A cone of frequencies about the axis is missing.
+            return tuple(orbit.axis.tolist())
+        angles = np.sort((orbit or geometry).angles[self.seen()] % np.pi)
         gaps = np.diff(angles, append=angles[0] + np.pi)
         if gaps.max() <= max(_WEDGE, 3 * np.median(gaps)):
             return None
+        if orbit:
+            middle = angles[gaps.argmax()] + gaps.max() / 2
+            return float(np.cos(middle)), float(np.sin(middle)), 0.0
         axis = geometry.detector.axis if geometry.ndim == 2 else geometry.detector.axes[0]
         first = geometry.angles[0]
         way = geometry.rotation_matrix(first) @ axis

@@ -37,6 +37,8 @@ def can_run(problem: LinearProblem, cells_per_view: float = CELLS_PER_VIEW) -> b
         return space.ndim == 2 and bool(np.ptp(problem.weights) == 0)
     if not isinstance(kind, Tomography) or kind.derived or kind.unseen_normal():
         return False
+    if kind.orbit and np.ptp(kind.orbit.angles) > 2.1 * np.pi:  # A helix's noise is not even.
+        return False
     weights = problem.weights[:: problem.weights.size >> 18 | 1]
     used = weights[weights > 0].astype(float)
     return bool(

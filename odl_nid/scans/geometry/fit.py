@@ -76,6 +76,13 @@ class Geometry:
                 self._axis(best, None)
         self.raw, self.angles, self.survey = best.raw, best.angles, best.survey
 
+    def take_as_stated(self, raw: Raw, angles: Array) -> None:
+        """Only survey a scan whose trajectory is fitted in another way."""
+        self.raw, self.angles, self.survey = raw, angles, self.look(raw, angles, self.stated.values)
+        known = self.stated.center, raw.center, raw.likely_center, (raw.frames.shape[2] - 1) / 2
+        self.center = next(each for each in known if each is not None)
+        self.is_fitted, self.tilt, self.reverse = False, 0.0, False
+
     def _with_arc(self, first: Reading, is_able: bool) -> Reading:
         """Find the arc, where nothing states it."""
         raw = first.raw

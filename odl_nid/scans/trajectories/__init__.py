@@ -1,0 +1,1 @@
+"""Scans that are no upright circle: laminography, helices and measured poses."""
