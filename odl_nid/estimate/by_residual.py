@@ -71,11 +71,13 @@ class _Residual:
         # What differs from view to view is mostly outside the range already.
         patterns = np.array(whole if effect.per == "view" else list(map(self.fit.outside, whole)))
         own = "v" * (effect.per == "view")
-        normal = np.einsum(f"pvcr,qvcr->{own}pq", patterns, patterns, dtype=float)
-        pulls = np.einsum(f"pvcr,vcr->{own}p", patterns, self.left, dtype=float)
+        weighed = self.fit.coarse.weighed(patterns)
+        normal = np.einsum(f"pvcr,qvcr->{own}pq", weighed, patterns, dtype=float)
+        pulls = np.einsum(f"pvcr,vcr->{own}p", weighed, self.left, dtype=float)
         amounts = np.einsum("...pq,...q->...p", np.linalg.pinv(normal, 1e-4), pulls)
-        is_visible = np.linalg.norm(patterns) > LEAST_VISIBLE * np.linalg.norm(whole)
-        share = is_visible * np.sum(amounts * pulls) / (np.sum(weights * self.left**2) or math.inf)
+        is_visible = np.linalg.norm(weights * patterns) > LEAST_VISIBLE * np.linalg.norm(whole)
+        energy = self.fit.coarse.energy(self.left)
+        share = is_visible * np.sum(amounts * pulls) / (energy or math.inf)
         return amounts.T.reshape(len(patterns), -1, 1, 1), float(share)
 
     def take(self, effect: Effect, amounts: Array) -> None:

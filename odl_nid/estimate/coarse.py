@@ -4,10 +4,11 @@ What such an image cannot explain tells of the geometry and the effects, and nee
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from odl_nid._base.validate import Array
 from odl_nid._base.vectors import dot
@@ -17,9 +18,11 @@ from odl_nid.operators.ray.beam import Beam
 from odl_nid.operators.ray.joseph import JosephProjector
 
 _BLUR = 0.8  # samples. Less would leave edges that alias on a grid of that size.
+_KNOWN = 0.99  # of what a blurred sample is made of
+_FEW = 0.03  # of the rays that cross any cell
 _HELD_OUT = 5  # One view in so many.
 _FEWEST_ROWS = 12
-ITERATIONS = 25
+ITERATIONS = 18
 
 
 class Extent(NamedTuple):
@@ -52,13 +55,22 @@ class Coarse:
         self.data = self.reduced(data)
         # The blur takes in what is not known near gaps and the detector's edges.
         known = ndimage.gaussian_filter((weights > 0).astype(np.float32), widths, mode="constant")
-        self.weights = (summed(known, spans) > 0.9 * math.prod(spans)).astype(np.float32)
+        self.weights = (summed(known, spans) > _KNOWN * math.prod(spans)).astype(np.float32)
         self.places = [summed(each[None], (n,))[0] / n for each, n in zip(places, spans)]
         self.sides = np.array([self.places[k][1] - self.places[k][0] for k in (0, 0, 1)]) / zoom
+        waves = fft.dct(np.eye(count := self.data.shape[1]), norm="ortho", axis=0)
+        self._ramp = (waves.T * (np.arange(count) + 1) @ waves / count).astype(np.float32)
         size = np.median(np.abs(np.diff(data, 2, axis=1))) / 0.6745 / 6**0.5
-        draw = np.random.default_rng(0).standard_normal(data[:8].shape, np.float32)
-        #: The variance of a sample's noise.
-        self.noise = float(np.mean(self.reduced(size * draw) ** 2))
+        draw = np.random.default_rng(0).standard_normal(data.shape, np.float32)
+        self._noise = self.energy(self.reduced(size * draw))
+
+    def energy(self, values: Array) -> float:
+        return float(np.sum(values * self.weighed(values), dtype=float))
+
+    def weighed(self, values: Array, weights: Array | None = None) -> Array:
+        """Apply the fit's metric. A ramp filter lets edges count, and solves end far sooner."""
+        weights = self.weights if weights is None else weights
+        return weights * (self._ramp @ (weights * values))
 
     def reduced(self, values: Array) -> Array:
         blurred = ndimage.gaussian_filter(values, [0, *(_BLUR * span for span in self.spans)])
@@ -66,8 +78,8 @@ class Coarse:
 
     def unexplained(self, residual: Array) -> float:
         """Return what a residual holds beyond the noise, as a share of the data."""
-        size, left = (np.average(each**2, weights=self.weights) for each in (self.data, residual))
-        return math.sqrt(max(left - self.noise, 0) / size) if size else 0.0
+        size, left = self.energy(self.data), self.energy(residual)
+        return math.sqrt(max(left - self._noise, 0) / size) if size else 0.0
 
 
 class Fit:
@@ -80,8 +92,11 @@ class Fit:
         middle = np.array([0, 0, (extent.low + extent.high) / 2])
         self.corner = middle - sides * self.shape / 2
         places = np.arange(across) + 0.5 - across / 2
-        self.inside = (np.hypot(places[:, None], places) <= across / 2)[..., None]
+        inside = (np.hypot(places[:, None], places) <= across / 2)[..., None]
         self.matrix = self.along(frames)
+        # Cells that few rays cross, as at a helix's ends, get longer steps.
+        crossings = self.matrix.transpose(coarse.weights)
+        self.gains = inside / (crossings + (_FEW * crossings.max() or 1))
 
     def along(self, frames: Array) -> JosephProjector:
         """Return the projector of the same grid along other rays."""
@@ -99,28 +114,30 @@ class Fit:
         weights: Array | None = None,
     ) -> tuple[Array, Array]:
         """Return an image and its residual, by conjugate gradients, which keep both up to date."""
-        weights = self.coarse.weights if weights is None else weights
+        weighed = partial(self.coarse.weighed, weights=weights)
         x = np.zeros(self.shape, np.float32) if start is None else start.copy()
         residual = data.astype(np.float32) - (0 if start is None else self.matrix.forward(x))
         direction, before = np.zeros_like(x), math.inf
         for _ in range(iterations):
-            slope = self.matrix.transpose(weights * residual) * self.inside
-            if not (size := dot(slope.ravel(), slope.ravel())):
+            slope = self.matrix.transpose(weighed(residual))
+            if not (size := dot(slope.ravel(), (scaled := self.gains * slope).ravel())):
                 break
-            direction, before = slope + np.float32(size / before) * direction, size
+            direction, before = scaled + np.float32(size / before) * direction, size
             change = self.matrix.forward(direction)
-            step = np.float32(size / dot((weights * change).ravel(), change.ravel()))
+            step = np.float32(size / dot(weighed(change).ravel(), change.ravel()))
             x += step * direction
             residual -= step * change
         return x, residual
 
     def outside(self, pattern: Array) -> Array:
         """Return the part of a pattern in the data that no image explains."""
-        return self.solve(pattern)[1] * self.coarse.weights
+        return self.solve(pattern)[1]
 
     def held_out_error(self, iterations: int = ITERATIONS) -> float:
         """Return how well some views are predicted from the others."""
         data, weights = self.coarse.data, self.coarse.weights
         is_held = (np.arange(len(data)) % _HELD_OUT == _HELD_OUT // 2)[:, None, None]
         residual = self.solve(data, None, iterations, weights * ~is_held)[1]
-        return float(np.sum(weights * is_held * residual**2, dtype=float))
+        return float(
+            np.sum(residual * self.coarse.weighed(residual, weights * is_held), dtype=float)
+        )

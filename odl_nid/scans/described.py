@@ -33,7 +33,12 @@ def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
         value = options[name]
         if name in _SLICES:
             plain[name] = as_text(value)
-        elif name == "angles" and not isinstance(value, str | list) or name == "vectors" and not isinstance(value, list):
+        elif (
+            name == "angles"
+            and not isinstance(value, str | list)
+            or name == "vectors"
+            and not isinstance(value, list)
+        ):
             continue
         elif name == "axes" and not isinstance(value, str):
             plain[name] = ",".join(value)

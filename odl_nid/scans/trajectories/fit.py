@@ -6,10 +6,11 @@ A change of the geometry is judged by the part of its effect on the data that no
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from odl_nid._base.validate import Array
 from odl_nid.estimate.coarse import ITERATIONS, Coarse, Extent, Fit, spans_for
@@ -23,8 +24,9 @@ from odl_nid.scans.trajectories.poses import Motion, poses_of
 _COLUMNS = 24, 48, 96, 192
 _VIEWS_PER_COLUMN, _MOST_TURNS = 1.5, 3  # The former is for each turn.
 _GOOD_ENOUGH = 0.15  # pixels
-_STEPS, _SETTLED = 6, 0.02  # The latter is in coarse samples, as are the next two.
+_STEPS, _SETTLED = 6, 0.01  # The latter is in coarse samples, as are the next two.
 _PROBE, _FURTHEST = 0.25, 1.0
+_SMOOTHING = 2.0  # cells
 _GROUPS = 12  # of views, whose disagreement gives the error bars
 _AS_GOOD = 1.05  # times the least held-out error
 _WIDEST = 2.5  # times the field of view
@@ -92,45 +94,41 @@ class Level:
             return guess, errors, self.coarse.unexplained(residual)
         numbers, moves = np.array(guess.motion), np.diag(self.units())[free]
 
-        def frames(numbers: Array) -> Array:
-            return self.orbit(guess._replace(motion=Motion(*numbers))).frames()
+        pitch = guess.motion.pitch
 
-        def slope(move: Array) -> Array:
+        def frames(numbers: Array) -> Array:
+            """A longer pitch mostly stretches the image, so the grid is stretched with it."""
+            motion = Motion(*numbers)
+            stretch = motion.pitch / pitch if abs(pitch) > 2 * self.coarse.sides[2] else 1
+            return self.orbit(guess._replace(motion=motion)).frames() / [1, 1, stretch]
+
+        def slope(move: Array, x: Array) -> Array:
             ahead, behind = (
                 fit.along(frames(numbers + e * _PROBE * move)).forward(x) for e in (1, -1)
             )
             return (ahead - behind) / (2 * _PROBE)
 
         step = np.full(len(moves), np.inf)
-        mimics: list[Array | None] = [None] * len(moves)
         for _ in range(_STEPS):
-            if np.abs(step).max() > 10 * _SETTLED:  # Patterns hardly change over a short step.
-                solved = [
-                    fit.solve(slope(m), e, iterations // (1 if e is None else 3))
-                    for m, e in zip(moves, mimics)
-                ]
-                mimics, outside = (
-                    [each[0] for each in solved],
-                    np.array([each[1] for each in solved]),
-                )
-                outside *= self.coarse.weights
-                inverse = np.linalg.pinv(np.einsum("pvcr,qvcr->pq", outside, outside, dtype=float))
-            step = inverse @ np.einsum("pvcr,vcr->p", outside, residual, dtype=float)
+            if np.abs(step).max() > 30 * _SETTLED:  # Patterns hardly change over a short step.
+                # With the image's noise in them, they would favour a geometry that fits noise.
+                smooth = ndimage.gaussian_filter(x, _SMOOTHING)
+                outside = [fit.solve(slope(e, smooth), None, iterations)[1] for e in moves]
+                weighed = self.coarse.weighed(np.array(outside))
+                slopes = np.array([slope(each, x) for each in moves])
+                inverse = np.linalg.pinv(np.einsum("pvcr,qvcr->pq", weighed, slopes, dtype=float))
+            step = inverse @ np.einsum("pvcr,vcr->p", weighed, residual, dtype=float)
             step /= max(np.abs(step).max() / _FURTHEST, 1)
             numbers = numbers + step @ moves
-            x -= np.tensordot(step, np.array(mimics), 1).astype(np.float32)
             fit.matrix = fit.along(frames(numbers))
-            x, residual = fit.solve(data, x, iterations // 3)
             if np.abs(step).max() < _SETTLED:
                 break
-        pulls = np.einsum("pvcr,vcr->vp", outside, residual, dtype=float)
-        steps = np.array([each.sum(axis=0) for each in np.array_split(pulls, _GROUPS)]) @ inverse
+            x, residual = fit.solve(data, None, iterations)  # The last image would hold it back.
+        pulls = np.einsum("pvcr,vcr->vp", weighed, residual, dtype=float)
+        steps = np.array([each.sum(axis=0) for each in np.array_split(pulls, _GROUPS)]) @ inverse.T
         errors = np.hypot(np.linalg.norm(steps, axis=0), step) @ moves
-        return (
-            guess._replace(motion=Motion(*numbers.tolist())),
-            errors,
-            self.coarse.unexplained(residual),
-        )
+        found = guess._replace(motion=Motion(*numbers.tolist()))
+        return found, errors, self.coarse.unexplained(residual)
 
     def least(self, guess: Guess, extent: Extent, name: str, limit: float, steps: int) -> Extent:
         """Move one bound of an extent toward ``limit``, while held-out views are predicted as well."""
@@ -248,12 +246,12 @@ def fit_trajectory(
     first = _first_extent(level, guess, is_cut)
     extent = _narrowed(level, guess, first, 5)
     filled = _with_room(level, guess, extent, first)
-    for level in levels:
+    for level in chain([next(levels, level)], levels):
         before = guess
-        guess, errors, unexplained = level.refined(guess, filled, free, ITERATIONS)
+        guess, errors, unexplained = level.refined(guess, filled, free, 2 * ITERATIONS)
         if guess.motion and before.motion:  # What a grid gets wrong falls with its square.
             errors = np.hypot(errors, np.subtract(guess.motion, before.motion) / 3)
-        if level.coarse.data.shape[1] < 2 * _COLUMNS[1]:
+        if _COLUMNS[0] * 1.5 < level.coarse.data.shape[1] < 2 * _COLUMNS[1]:
             filled = _with_room(level, guess, _narrowed(level, guess, extent, 3), first)
         if np.all(errors / level.units() * level.span < _GOOD_ENOUGH * scan.setup.bin):
             break

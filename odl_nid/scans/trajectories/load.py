@@ -145,7 +145,7 @@ def _about_the_fit(found: Found, box: Box, course: Course) -> list[Note]:
         )
     if found.unexplained > _FITS:
         text = (
-            f"the stated geometry leaves {found.unexplained:.0%} of the data unexplained before "
+            f"the stated geometry leaves {found.unexplained:.1%} of the data unexplained before "
             "any effect, so the image may be wrong"
         )
         options = (
