@@ -11,13 +11,14 @@ from odl_nid._base.layout import cell_sides
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.evidence.fractions import Interval, fractions_of
-from odl_nid.evidence.planting import KINDS, Ground, crossing, over_noise, recovered
+from odl_nid.evidence.planting import Ground, crossing, over_noise, recovered
 from odl_nid.evidence.scatter import deviation_map, noise_images, resolution_of
 from odl_nid.evidence.subject import Subject
 from odl_nid.recipes.choosing.leftover import leftover_of
 from odl_nid.recipes.families import FILTERED
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.outcome import Reconstruction
+from odl_nid.recipes.plan import Plan
 
 _ROSE = 4.0  # The contrast over the noise from which people make a feature out.
 _PLANTED = 32  # of each small size
@@ -38,7 +39,8 @@ class Evidence:
     smallest_pore: float
     #: The diameter from which what is left of a pore is four times the noise in its shape.
     stands_out: float
-    #: The share of contrast that comes back, by size, for "pore", "grain" and "crack".
+    #: The share of contrast that comes back, by size, for "pore", "grain" and "crack". In
+    #: laminography there are also a flat "layer" and an upright "wall", as FBP returns them.
     recovered: dict[str, dict[float, float]] = field(repr=False)
     #: ``smallest_pore`` with 0.5 and 0.25 of the views. It is empty if the data are no views.
     fewer_views: dict[float, float]
@@ -79,9 +81,12 @@ def examine(
     solved = image.size * 2 ** (image.ndim * plan.fine)
     side, repeats = float(sides.min()), max(_CELLS_TO_SOLVE // solved, 1)
     noises = noise_images(subject, image, noise, min(repeats, _MOST_DRAWS))
-    ground = Ground(image, _without_noise(image, noises[0], plan.family == FILTERED), sides)
-    rounds = min(repeats, _MOST_ROUNDS)
-    shares = recovered(subject, image, ground, list(KINDS), _PLANTED, rounds)
+    smooth = _without_noise(image, noises[0], plan.family == FILTERED)
+    ground, rounds = Ground(image, smooth, sides), min(repeats, _MOST_ROUNDS)
+    shares = recovered(subject, image, ground, ["pore", "grain", "crack"], _PLANTED, rounds)
+    if any((kind.unseen_normal() or ())[2:]):  # The axis leans, so depth is partly unmeasured.
+        solid, plain = Ground(image, smooth, sides, False), replace(subject, plan=Plan(FILTERED))
+        shares |= recovered(plain, plain.image(), solid, ["layer", "wall"], _PLANTED, 1)
     smallest = crossing(shares["pore"], 0.5)
     ratios = over_noise(shares["pore"], ground, noises[0]) if shares["pore"] else {}
 

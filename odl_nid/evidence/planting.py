@@ -12,13 +12,16 @@ from odl_nid._base.validate import Array
 from odl_nid.evidence.subject import Subject
 
 #: Each kind's contrast as a share of the material's value, and its sizes in cells: the diameters
-#: of pores and grains, and the widths of cracks.
+#: of pores and grains, and the widths of cracks and of sheets that lie flat or stand upright.
 KINDS = {
     "pore": (-1.0, (1.0, 1.5, 2.1, 2.9, 4.0, 5.5, 7.5, 10.5, 15.0)),
     "grain": (0.25, (2.0, 4.0, 8.0, 15.0)),
     "crack": (-1.0, (0.25, 0.5, 1.0, 2.0)),
+    "layer": (1.0, (1.0,)),
+    "wall": (1.0, (1.0,)),
 }
-_CRACK_LENGTH = 11.0
+_LENGTHS = {"crack": 11.0, "layer": 9.0, "wall": 9.0}
+_FACING = {"layer": (0, 0, 1), "wall": (1, 1, 0)}  # the axes that a sheet's normal may have
 _GAP = 3  # cells between features
 _TRIES = 300
 _SAMPLES = (np.arange(4) - 1.5) / 4
@@ -39,7 +42,7 @@ class Feature(NamedTuple):
 
 def shape_of(kind: str, size: float, sides: Array, rng: np.random.Generator) -> Array:
     """Return the share of each cell that a feature fills. ``sides`` are in its size's unit."""
-    radius = (_CRACK_LENGTH if kind == "crack" else size) / 2
+    radius = _LENGTHS.get(kind, size) / 2
     counts = 2 * np.ceil(radius / sides).astype(int) + 1
     places = np.ix_(
         *(
@@ -48,8 +51,8 @@ def shape_of(kind: str, size: float, sides: Array, rng: np.random.Generator) -> 
         )
     )
     inside = np.asarray(sum(each**2 for each in places) < radius**2, np.float32)
-    if kind == "crack":
-        normal = rng.normal(size=len(sides))
+    if kind in _LENGTHS:
+        normal = rng.normal(size=len(sides)) * _FACING.get(kind, 1)
         away = sum(map(np.multiply, places, normal / np.linalg.norm(normal)))
         inside *= np.abs(away) < size / 2
     split = [count for n in counts for count in (n, len(_SAMPLES))]
@@ -59,13 +62,13 @@ def shape_of(kind: str, size: float, sides: Array, rng: np.random.Generator) -> 
 class Ground:
     """Where an image is solid and flat, so that something can be planted."""
 
-    def __init__(self, image: Array, smooth: Array, sides: Array) -> None:
-        """``smooth`` is the image without what is only noise."""
+    def __init__(self, image: Array, smooth: Array, sides: Array, flat: bool = True) -> None:
+        """``smooth`` is the image without what is only noise. Only some tests need it ``flat``."""
         self.sides = sides / sides.min()
         self.level = gaussian(smooth, 3 / self.sides)
         top = np.percentile(self.level, 99)
         even = np.abs(smooth - self.level) < 0.2 * self.level
-        self.free = even & (self.level > 0.15 * top) & (top > 0)
+        self.free = (even | (not flat)) & (self.level > 0.15 * top) & (top > 0)
 
     def plant(
         self, wanted: Sequence[tuple[str, float]], rng: np.random.Generator

@@ -44,6 +44,13 @@ def evidence_lines(evidence: Mapping[str, Any], unit: str | None) -> list[tuple[
     ]
     if not evidence["recovered"]["pore"]:
         lines = [("smallest pore", "unknown: the image has no flat, solid part to plant pores in")]
+    if "layer" in (shares := evidence["recovered"]):
+        text = "resolved worse than width, since no view looks along the object's plane"
+        for layer, wall in zip(shares["layer"].values(), shares["wall"].values()):
+            text += (
+                f"; the data hold {layer:.0%} of a thin layer's contrast, {wall:.0%} of a wall's"
+            )
+        lines.append(("depth", text))
     lines += [
         ("period down to which two halves agree", length(evidence["resolution"])),
         ("noise", f"{evidence['noise']:.3g}"),

@@ -51,7 +51,7 @@ def crossed_by(orbit: Orbit, setup: Setup, radius: float) -> Extent:
 
 @dataclass(frozen=True)
 class Box:
-    """It answers for the image as a `Setup` does. Its first slice begins at the height ``floor``."""
+    """It answers for the image as a `Setup` does. Its first slice begins at z = ``floor``."""
 
     size: int
     slices: int

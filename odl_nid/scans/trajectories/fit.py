@@ -86,7 +86,7 @@ class Level:
     def refined(
         self, guess: Guess, extent: Extent, free: Array, iterations: int
     ) -> tuple[Guess, Array, float]:
-        """Return the guess after Gauss-Newton steps, its standard errors, and what is unexplained."""
+        """Return the guess after Gauss-Newton steps, its standard errors, and what is left."""
         data, errors = self.coarse.data, np.zeros(len(Motion._fields))
         fit = self.fit(guess, extent)
         x, residual = fit.solve(data, None, iterations)
@@ -131,7 +131,7 @@ class Level:
         return found, errors, self.coarse.unexplained(residual)
 
     def least(self, guess: Guess, extent: Extent, name: str, limit: float, steps: int) -> Extent:
-        """Move one bound of an extent toward ``limit``, while held-out views are predicted as well."""
+        """Move a bound of an extent toward ``limit``, while held-out views do not suffer."""
         best = self.fit(guess, extent).held_out_error()
         for _ in range(steps):
             if abs(getattr(extent, name) - limit) < self.coarse.sides.min():
@@ -246,7 +246,8 @@ def fit_trajectory(
     first = _first_extent(level, guess, is_cut)
     extent = _narrowed(level, guess, first, 5)
     filled = _with_room(level, guess, extent, first)
-    for level in chain([next(levels, level)], levels):
+    finer = chain([next(levels, level)], levels)
+    for level in finer:
         before = guess
         guess, errors, unexplained = level.refined(guess, filled, free, 2 * ITERATIONS)
         if guess.motion and before.motion:  # What a grid gets wrong falls with its square.
