@@ -43,15 +43,16 @@ def levin():
         yield path.stem, aligned_psnr(result.x.data, file["x"]), 0, result
 
 
+def shake(rng):
+    path = np.cumsum(np.cumsum(rng.normal(size=(2, 200)), axis=1), axis=1)
+    path -= path.mean(axis=1, keepdims=True)
+    visits = np.histogram2d(*(6 * path / np.abs(path).max()), 17, [(-8.5, 8.5)] * 2)[0]
+    return ndimage.gaussian_filter(visits, 0.5)
+
+
 def wrong_psf():
     """Photographs with a PSF that is a little off. The baseline keeps it as it was given."""
     rng, point = np.random.default_rng(4), np.pad([[1.0]], 8)
-
-    def shake():
-        path = np.cumsum(np.cumsum(rng.normal(size=(2, 200)), axis=1), axis=1)
-        path -= path.mean(axis=1, keepdims=True)
-        visits = np.histogram2d(*(6 * path / np.abs(path).max()), 17, [(-8.5, 8.5)] * 2)[0]
-        return ndimage.gaussian_filter(visits, 0.5)
 
     faults = {
         "noisy": lambda psf: psf * rng.lognormal(0, 0.25, psf.shape),
@@ -60,7 +61,7 @@ def wrong_psf():
     }
     for name in ("camera", "coins", "brick"):
         truth = getattr(skimage.data, name)()[60:260, 140:340] / 255
-        pairs = {fault: (psf := shake(), spoil(psf)) for fault, spoil in faults.items()}
+        pairs = {fault: (psf := shake(rng), spoil(psf)) for fault, spoil in faults.items()}
         pairs["wide"] = tuple(ndimage.gaussian_filter(point, width) for width in (1.2, 1.4))
         for fault, (true, given) in pairs.items():
             data = ndimage.convolve(truth, true / true.sum()) + rng.normal(0, 1e-3, truth.shape)
@@ -70,18 +71,24 @@ def wrong_psf():
             yield f"{name}, {fault}{', refit' * result.choices['refit']}", *scores, result
 
 
-def exact_psf():
-    """Fine texture with almost no noise. The baseline is told to trust the PSF."""
-    rng, point = np.random.default_rng(6), np.pad([[1.0]], 8)
-    for name in ("gravel", "grass", "camera"):
-        truth = getattr(skimage.data, name)()[60:260, 140:340] / 255
-        for width in (0.8, 1.5):
-            psf = ndimage.gaussian_filter(point, width)
-            data = ndimage.convolve(truth, psf) + rng.normal(0, 1e-3, truth.shape)
+def exact_psf(seed=6):
+    """Twenty blurs, most with almost no noise. The baseline is told to trust the PSF."""
+    rng, point = np.random.default_rng(seed), np.pad([[1.0]], 8)
+    for name in ("gravel", "grass", "camera", "brick", "coins"):
+        row, column = rng.integers(100, size=2)
+        truth = getattr(skimage.data, name)()[row : row + 200, column : column + 200] / 255
+        blurs = {f"width {w}": ndimage.gaussian_filter(point, w) for w in (0.8, 1.5)}
+        blurs |= {"shake": shake(rng), "disc": 1.0 * (np.hypot(*np.mgrid[-4:5, -4:5]) < 3)}
+        for label, psf in blurs.items():
+            noise = rng.normal(0, rng.choice([3e-4, 1e-3, 1e-3, 3e-3]), truth.shape)
+            data = ndimage.convolve(truth, psf / psf.sum()) + noise
             result = nid.reconstruct(blur := nid.Blur(pixels(truth.shape), psf), data)
             trusting = nid.reconstruct(blur, data, effects="none")
-            scores = (aligned_psnr(each.x.data, truth) for each in (result, trusting))
-            yield f"{name}, {width}{', refit' * result.choices['refit']}", *scores, result
+            scores = (
+                psnr(each.x.data[20:-20, 20:-20], truth[20:-20, 20:-20])
+                for each in (result, trusting)
+            )
+            yield f"{name}, {label}{', refit' * result.choices['refit']}", *scores, result
 
 
 def shapes():

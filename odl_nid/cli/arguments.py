@@ -323,7 +323,7 @@ def build_parser() -> argparse.ArgumentParser:
                 "--gamma",
                 type=_positive,
                 metavar="G",
-                help="values are the light to the power 1/G (default: found for 8 bits)",
+                help="values are the light to the power 1/G (default: the file's, or found)",
             )
             blur = picture.add_mutually_exclusive_group(required=True)
             blur.add_argument(
@@ -334,5 +334,11 @@ def build_parser() -> argparse.ArgumentParser:
                 type=_positive,
                 metavar="SIGMA",
                 help="or a Gaussian's standard deviation, in pixels",
+            )
+        else:
+            picture.add_argument(
+                "--effects",
+                choices=["auto", "none"],
+                help="whether to take off a camera's bands in rows and columns",
             )
     return parser

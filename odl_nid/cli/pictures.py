@@ -27,6 +27,7 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
     }
     notes: list[str] = []
     dtype = picture.pixels.dtype
+    may_have_gamma = psf is not None and (dtype == np.uint8 or picture.gamma)
 
     def note(text: str) -> None:
         notes.append(text)
@@ -46,7 +47,8 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
             noise=args.noise,
             effects=getattr(args, "effects", None),
             progress=not args.quiet,
-            gamma=getattr(args, "gamma", None) or (None if dtype == np.uint8 else 1.0),
+            gamma=getattr(args, "gamma", None) or (None if may_have_gamma else 1.0),
+            stated_gamma=picture.gamma,
             white=float(
                 np.iinfo(dtype).max if dtype.kind in "iu" else np.nanmax(picture.values) or 1
             ),

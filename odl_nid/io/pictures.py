@@ -7,13 +7,14 @@ import re
 import struct
 import zlib
 from dataclasses import dataclass, field, replace
+from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
 
 import imagecodecs
 import numpy as np
 import tifffile
-from PIL import Image
+from PIL import Image, ImageCms
 
 from odl_nid._base.files import Contents, whole_file
 from odl_nid._base.memory import require_memory
@@ -44,6 +45,8 @@ class Picture:
     resolution: tuple[float, float, int] | None = None
     #: What else a TIFF file declared, as keywords for writing one.
     declared: dict[str, Any] = field(default_factory=dict)
+    #: The gamma that a PNG file states without a profile.
+    plain_gamma: float | None = None
 
     def _order(self) -> tuple[list[int], int]:
         """Return the axes with the channels first, and how many are spatial. A volume has three."""
@@ -79,6 +82,21 @@ class Picture:
         else:
             return None
         return (unit * sizes[0], unit * sizes[1]) if unit and min(sizes) > 0 else None
+
+    @property
+    def gamma(self) -> float | None:
+        """The power that takes a middle grey to its light, if the file states one."""
+        if not self.profile:
+            return self.plain_gamma
+        try:
+            profile = ImageCms.ImageCmsProfile(BytesIO(self.profile))
+            mode = "L" if profile.profile.xcolor_space.strip() == "GRAY" else "RGB"
+            to_lab = ImageCms.buildTransform(profile, ImageCms.createProfile("LAB"), mode, "LAB")
+            grey = to_lab.apply(Image.new("L", (1, 1), 128).convert(mode))
+        except (OSError, ImageCms.PyCMSError):  # The data alone must tell.
+            return None
+        light = ((np.asarray(grey)[0, 0, 0] / 2.55 + 16) / 116) ** 3
+        return round(float(np.log(light) / np.log(128 / 255)), 1) or None
 
     @property
     def alpha(self) -> Array | None:
@@ -177,6 +195,8 @@ def _read_with_pillow(path: Path, kind: str) -> Picture:
             pixels = np.asarray(image.convert("L" if image.mode in ("L", "1") else "RGB"))
         size = (*map(float, image.info["dpi"]), 2) if all(image.info.get("dpi", [0])) else None
         picture = _plain(pixels, pixels.ndim == 3, profile=profile, resolution=size)
+        if encoding := 1 / 2.2 if "srgb" in image.info else image.info.get("gamma"):
+            picture = replace(picture, plain_gamma=round(1 / encoding, 1) or None)
         return _upright(picture, image.getexif().get(_ORIENTATION, 1))
 
 
@@ -254,6 +274,8 @@ def _write_bitmap(stream: IO[bytes], pixels: Array, like: Picture, is_png: bool)
         )
         return
     chunks = [b"iCCPprofile\0\0" + zlib.compress(like.profile)] if like.profile else []
+    if like.plain_gamma and not like.profile:
+        chunks.append(b"gAMA" + struct.pack(">I", round(1e5 / like.plain_gamma)))
     if dpi and max(dpi) < 1e8:
         chunks.append(b"pHYs" + struct.pack(">IIB", *(round(each / 0.0254) for each in dpi), 1))
     encoded, header = (

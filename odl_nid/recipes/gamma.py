@@ -37,8 +37,13 @@ class Gamma(NamedTuple):
         return np.maximum(near / self.white, _DARKEST) ** (2 - 2 * self.power)
 
 
-def has_gamma(channels: Array, psf: Array, white: float) -> bool:
-    """Tell whether held-out pixels of a busy part are predicted clearly better with a gamma."""
+def has_gamma(channels: Array, psf: Array, white: float, stated: float | None = None) -> bool:
+    """Tell whether held-out pixels of a busy part are predicted clearly better with a gamma.
+
+    One that the file has ``stated`` stands unless they are predicted clearly worse.
+    """
+    if stated == 1:
+        return False
     shape = tuple(min(n, _SIDE + k) for n, k in zip(channels.shape[1:], psf.shape))
     stored = channels[len(channels) // 2]
     stored = np.nan_to_num(stored[busiest_window(stored, shape)])
@@ -48,11 +53,11 @@ def has_gamma(channels: Array, psf: Array, white: float) -> bool:
         np.s_[tuple(slice((k - 1) // 2, -(k // 2) or None) for k in psf.shape)],
     )
     held, errors = np.random.default_rng(0).random(shape) < _HELD_OUT, []
-    for gamma in (Gamma(1.0, white), Gamma(USUAL, white)):
+    for gamma in (Gamma(1.0, white), Gamma(stated or USUAL, white)):
         options = {"weights": gamma.weights(stored[None])[0] * ~held, "noise": "gaussian"}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             x = reconstruct(blur, gamma.light(stored), method="tv", effects="none", **options).x
         errors.append((gamma.stored(blur(x).data) - stored[inner])[held[inner]] ** 2)
-    gains = errors[0] - errors[1]
-    return bool(len(gains) and gains.mean() > _CLEAR * gains.std() / len(gains) ** 0.5)
+    gains, margin = errors[0] - errors[1], -_CLEAR if stated else _CLEAR
+    return bool(len(gains) and gains.mean() > margin * gains.std() / len(gains) ** 0.5)

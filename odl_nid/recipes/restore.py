@@ -13,7 +13,8 @@ from scipy.interpolate import PchipInterpolator
 from skimage.util import img_as_float
 
 from odl_nid._base.layout import to_numpy
-from odl_nid._base.validate import Array, positive
+from odl_nid._base.validate import Array, one_of, positive
+from odl_nid.estimate.bands import bands_in
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.clipped import Clipped
 from odl_nid.model.noise.spread import WHITE
@@ -102,13 +103,14 @@ def restore(
     spacing: Any = None,
     gamma: float | None = 1.0,
     white: float = 1.0,
+    stated_gamma: float | None = None,
     **options: Any,
 ) -> tuple[Array, Reconstruction]:
     """Deblur, or without a PSF denoise, an array (channels, ...). ``note`` hears what was found.
 
     Wholly transparent pixels may hold anything, so they are left out of the fit, and unchanged.
     Pixels where ``mask`` is false are left out too, and filled in. A ``gamma`` of None is found
-    from the data, for values that reach ``white``.
+    from the data and from what the file has stated, for values that reach ``white``.
     """
     shape, finite = channels.shape[1:], np.isfinite(channels)
     sides = _sides(spacing, len(shape))
@@ -121,11 +123,15 @@ def restore(
     known, operator = finite & wanted, odl.IdentityOperator(space)
     if psf is not None:
         operator = Blur(space, without_background(centred(psf, note), note))
-        if gamma is None and has_gamma(channels, operator.psf, white):
-            note(
-                f"gamma: {USUAL} fits the picture better than none, and is undone while deblurring"
-            )
-            gamma = USUAL
+        if gamma is None and has_gamma(channels, operator.psf, white, stated_gamma):
+            gamma = stated_gamma or USUAL
+            why = "is stated in the file" if stated_gamma else "fits the picture better than none"
+            note(f"gamma: {gamma:.2g} {why}, and is undone while deblurring")
+    else:
+        one_of("effects", effects := options.pop("effects", None) or "auto", ("auto", "none"))
+        if effects == "auto" and len(shape) > 1 and (bands := bands_in(channels) * seen).any():
+            note(f"bands: rows or columns are offset by {bands.std():.3g}, which is taken off")
+            channels = channels - bands
     data, weights, curve = (
         channels,
         known.astype("f"),
@@ -195,6 +201,7 @@ def denoise(
     mask: Any = None,
     spacing: Any = None,
     noise: str | NoiseModel = "auto",
+    effects: str = "auto",
 ) -> Array:
     """Return ``image`` without its noise, with everything chosen from the image itself.
 
@@ -213,6 +220,8 @@ def denoise(
         The pixels' or voxels' sides along each axis. Only their ratios matter.
     method, strength, noise
         As for `reconstruct`. A noise model is about the scaled values.
+    effects : {"auto", "none"}
+        Whether to take off a camera's offsets in whole rows and columns, where the image shows any.
 
     Examples
     --------
@@ -222,7 +231,7 @@ def denoise(
     True
     """
     options = {"method": method, "strength": strength, "spacing": spacing, "noise": noise}
-    return _restored(image, None, channel_axis, mask, **options)
+    return _restored(image, None, channel_axis, mask, effects=effects, **options)
 
 
 def deblur(

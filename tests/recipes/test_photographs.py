@@ -4,10 +4,13 @@ import numpy as np
 import odl
 import pytest
 import tifffile
+from PIL import Image, ImageCms, PngImagePlugin
 from scipy import ndimage
 from skimage import data as photos
 
 import odl_nid as nid
+from odl_nid.estimate.bands import bands_in
+from odl_nid.io.pictures import read_picture
 from odl_nid.metrics import psnr
 from odl_nid.recipes.balance import noise_levels
 from odl_nid.recipes.gamma import has_gamma
@@ -58,3 +61,34 @@ def test_demosaiced_colours_are_not_taken_for_unequal_channels(rng):
     noise[::2] = ndimage.gaussian_filter(noise[::2], 1, axes=(1, 2))
     operator = odl.IdentityOperator(odl.rn(TRUTH.shape) ** 3)
     assert noise_levels(operator, TRUTH + noise, None) is None
+
+
+def test_a_files_own_gamma_is_read(tmp_path, run, rng):
+    stored = ndimage.convolve(TRUTH**2.2, SHAKE) ** (1 / 2.2) + rng.normal(0, 0.004, TRUTH.shape)
+    colour = Image.fromarray(np.uint8(255 * TRUTH)).convert("RGB")
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    for name, content, gamma in (("a.jpg", profile, 2.2), ("b.png", b"broken", None)):
+        colour.save(tmp_path / name, icc_profile=content)
+        assert read_picture(tmp_path / name).gamma == gamma
+    (chunks := PngImagePlugin.PngInfo()).add(b"gAMA", (45455).to_bytes(4))
+    Image.fromarray(np.uint16(65535 * stored.clip(0, 1))).save(tmp_path / "c.png", pnginfo=chunks)
+    np.save(tmp_path / "psf.npy", SHAKE)
+    words = "--psf", tmp_path / "psf.npy", "--method", "tv", "-o", tmp_path / "d.png"
+    assert "gamma: 2.2 is stated" in run("deblur", tmp_path / "c.png", *words)
+    assert read_picture(tmp_path / "d.png").gamma == 2.2
+
+
+@pytest.mark.parametrize("name", ["camera", "brick", "text", "page", "checkerboard", "coins"])
+def test_bands_are_found_and_a_scenes_lines_are_left(name, rng):
+    scene = getattr(photos, name)()[:256, :256] / 255
+    noisy = scene + rng.normal(0, 0.03, scene.shape)
+    assert not bands_in(noisy).any() and not bands_in(scene).any()
+    bands = np.add.outer(*(rng.normal(0, 0.02, count) for count in scene.shape))
+    assert np.std(bands_in(noisy + bands) - bands) < 0.6 * bands.std()
+
+
+def test_denoising_takes_off_the_bands(rng):
+    noisy = TRUTH + rng.normal(0, 0.03, TRUTH.shape) + rng.normal(0, 0.04, len(TRUTH))
+    with pytest.warns(UserWarning, match="bands"):
+        fitted = nid.denoise(noisy, method="tv")
+    assert psnr(fitted, TRUTH) > psnr(nid.denoise(noisy, method="tv", effects="none"), TRUTH) + 1
