@@ -51,7 +51,7 @@ def shake(rng):
 
 
 def wrong_psf():
-    """Photographs with a PSF that is a little off. The baseline keeps it as it was given."""
+    """Photographs with a PSF that is a little off. The baseline is told to trust it."""
     rng, point = np.random.default_rng(4), np.pad([[1.0]], 8)
 
     faults = {
@@ -66,12 +66,12 @@ def wrong_psf():
         for fault, (true, given) in pairs.items():
             data = ndimage.convolve(truth, true / true.sum()) + rng.normal(0, 1e-3, truth.shape)
             result = nid.reconstruct(blur := nid.Blur(pixels(truth.shape), given), data)
-            kept = nid.reconstruct(blur, data, choices=result.choices | {"refit": False})
+            kept = nid.reconstruct(blur, data, effects="none")
             scores = (aligned_psnr(each.x.data, truth) for each in (result, kept))
             yield f"{name}, {fault}{', refit' * result.choices['refit']}", *scores, result
 
 
-def exact_psf(seed=6):
+def exact_psf(seed=16):
     """Twenty blurs, most with almost no noise. The baseline is told to trust the PSF."""
     rng, point = np.random.default_rng(seed), np.pad([[1.0]], 8)
     for name in ("gravel", "grass", "camera", "brick", "coins"):

@@ -62,6 +62,8 @@ class Tomography(Views):
 
     @property
     def cell_cost(self) -> int:  # type: ignore[override]
+        if self.orbit:  # Rays are traced one by one, and a fine grid needs four in each pixel.
+            return 32
         return 1 if self.space.ndim == 2 or self.beam.heights() is not None else 4
 
     @cached_property
