@@ -116,7 +116,9 @@ def run_script(path, monkeypatch, *words):
 def test_examples(path, tmp_path, monkeypatch, capsys):
     if "import torch" in path.read_text():
         pytest.importorskip("torch")
-    is_slow = path.stem == "volume" or re.search(r"nid\.(tune|learn)\(", path.read_text())
+    is_slow = path.stem in ("volume", "board") or re.search(
+        r"nid\.(tune|learn)\(", path.read_text()
+    )
     run_script(
         path,
         monkeypatch,

@@ -256,9 +256,8 @@ def quality(folder: Path, names, seeds, size: int) -> None:
                 vmin=0,
                 vmax=truth.max(),
             )
-        print(
-            f"{name}: {np.mean(gains):+.2f} dB over TV, {min(gains):+.2f} at least; the fit loses up to {max(losses):.2f}"
-        )
+        print(f"{name}: {np.mean(gains):+.2f} dB over TV, {min(gains):+.2f} at least")
+        print(f"  the fit loses up to {max(losses):.2f} dB")
 
 
 def calibration(folder: Path, names, seeds, size: int) -> None:
@@ -337,9 +336,7 @@ def pairs(folder: Path, _, __, ___) -> None:
         theirs = joseph()
         apart = np.linalg.norm(A(volume).data - theirs) / np.linalg.norm(theirs)
         ours, peer = interleaved(lambda: A.adjoint(A(volume)), joseph, rounds=3)
-        print(
-            f"{name}: {ours:.2f} s, RTK {peer:.2f} s, {peer / ours:.1f}x; they differ by {apart:.1%}"
-        )
+        print(f"{name}: {ours:.2f} s, RTK {peer:.2f} s, {peer / ours:.1f}x; {apart:.1%} apart")
 
     compare("laminography", CASES["board_cone"], 0)
     compare("a helix", CASES["helix"], 40)

@@ -19,6 +19,7 @@ from odl_nid.operators.ray.joseph import JosephProjector
 
 _BLUR = 0.8  # samples. Less would leave edges that alias on a grid of that size.
 _KNOWN = 0.99  # of what a blurred sample is made of
+_ALIASED = 0.5  # of the roughness from column to column
 _FEW = 0.03  # of the rays that cross any cell
 _HELD_OUT = 5  # One view in so many.
 _FEWEST_ROWS = 12
@@ -60,7 +61,9 @@ class Coarse:
         self.sides = np.array([self.places[k][1] - self.places[k][0] for k in (0, 0, 1)]) / zoom
         waves = fft.dct(np.eye(count := self.data.shape[1]), norm="ortho", axis=0)
         self._ramp = (waves.T * (np.arange(count) + 1) @ waves / count).astype(np.float32)
-        size = np.median(np.abs(np.diff(data, 2, axis=1))) / 0.6745 / 6**0.5
+        # Edges that are too sharp for the pixels alias, which no image explains either.
+        bends = np.diff(data, 2, axis=1) / 6**0.5
+        size = max(np.median(np.abs(bends)) / 0.6745, _ALIASED * bends.std())
         draw = np.random.default_rng(0).standard_normal(data.shape, np.float32)
         self._noise = self.energy(self.reduced(size * draw))
 

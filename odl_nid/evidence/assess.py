@@ -72,6 +72,15 @@ class Evidence:
         return {name: plain(getattr(self, name)) for name in names}
 
 
+def _sheets(subject: Subject, image: Array, sides: Array) -> dict[str, dict[float, float]]:
+    """Return what FBP gives back of thin sheets. It is linear, so they may lie in air too."""
+    plain, middle = replace(subject, plan=Plan(FILTERED, nonnegative=False)), np.zeros_like(image)
+    middle[tuple(slice(n // 6, n - n // 6) for n in image.shape[:2])] = image.max()
+    ground = Ground(middle, middle, sides)
+    ground.free = middle > 0
+    return recovered(plain, plain.image(), ground, ["layer", "wall"], _PLANTED, 1)
+
+
 def examine(
     subject: Subject, image: Array, knows_levels: bool, counts: Array | None = None
 ) -> Evidence:
@@ -85,8 +94,7 @@ def examine(
     ground, rounds = Ground(image, smooth, sides), min(repeats, _MOST_ROUNDS)
     shares = recovered(subject, image, ground, ["pore", "grain", "crack"], _PLANTED, rounds)
     if any((kind.unseen_normal() or ())[2:]):  # The axis leans, so depth is partly unmeasured.
-        solid, plain = Ground(image, smooth, sides, False), replace(subject, plan=Plan(FILTERED))
-        shares |= recovered(plain, plain.image(), solid, ["layer", "wall"], _PLANTED, 1)
+        shares |= _sheets(subject, image, sides)
     smallest = crossing(shares["pore"], 0.5)
     ratios = over_noise(shares["pore"], ground, noises[0]) if shares["pore"] else {}
 

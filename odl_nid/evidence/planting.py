@@ -62,13 +62,13 @@ def shape_of(kind: str, size: float, sides: Array, rng: np.random.Generator) -> 
 class Ground:
     """Where an image is solid and flat, so that something can be planted."""
 
-    def __init__(self, image: Array, smooth: Array, sides: Array, flat: bool = True) -> None:
-        """``smooth`` is the image without what is only noise. Only some tests need it ``flat``."""
+    def __init__(self, image: Array, smooth: Array, sides: Array) -> None:
+        """``smooth`` is the image without what is only noise."""
         self.sides = sides / sides.min()
         self.level = gaussian(smooth, 3 / self.sides)
         top = np.percentile(self.level, 99)
         even = np.abs(smooth - self.level) < 0.2 * self.level
-        self.free = (even | (not flat)) & (self.level > 0.15 * top) & (top > 0)
+        self.free = even & (self.level > 0.15 * top) & (top > 0)
 
     def plant(
         self, wanted: Sequence[tuple[str, float]], rng: np.random.Generator

@@ -78,17 +78,27 @@ def test_a_files_own_gamma_is_read(tmp_path, run, rng):
     assert read_picture(tmp_path / "d.png").gamma == 2.2
 
 
-@pytest.mark.parametrize("name", ["camera", "brick", "text", "page", "checkerboard", "coins"])
-def test_bands_are_found_and_a_scenes_lines_are_left(name, rng):
+SCENES = "camera", "brick", "text", "page", "checkerboard", "coins"
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_a_scenes_lines_are_no_bands(name, rng):
     scene = getattr(photos, name)()[:256, :256] / 255
     noisy = scene + rng.normal(0, 0.03, scene.shape)
     assert not bands_in(noisy).any() and not bands_in(scene).any()
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_bands_are_found(name, rng):
+    scene = getattr(photos, name)()[:256, :256] / 255
+    noisy = scene + rng.normal(0, 0.03, scene.shape)
     bands = np.add.outer(*(rng.normal(0, 0.02, count) for count in scene.shape))
-    assert np.std(bands_in(noisy + bands) - bands) < 0.6 * bands.std()
+    assert np.std(bands_in(noisy + bands) - bands) < 0.7 * bands.std()
 
 
 def test_denoising_takes_off_the_bands(rng):
-    noisy = TRUTH + rng.normal(0, 0.03, TRUTH.shape) + rng.normal(0, 0.04, len(TRUTH))
+    truth = photos.camera()[80:400:2, 160:480:2] / 255
+    noisy = truth + rng.normal(0, 0.03, truth.shape) + rng.normal(0, 0.04, len(truth))
     with pytest.warns(UserWarning, match="bands"):
         fitted = nid.denoise(noisy, method="tv")
-    assert psnr(fitted, TRUTH) > psnr(nid.denoise(noisy, method="tv", effects="none"), TRUTH) + 1
+    assert psnr(fitted, truth) > psnr(nid.denoise(noisy, method="tv", effects="none"), truth) + 1

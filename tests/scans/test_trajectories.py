@@ -112,12 +112,13 @@ def test_a_helix_in_slabs_is_as_good_as_whole(helix, tmp_path):
     scan, objects, _ = helix
     whole = nid.reconstruct(scan, method="tv", effects="none")
     out = tmp_path / "out.npy"
-    record = nid.reconstruct_volume(scan, out, pipeline=whole.pipeline, memory="14M")
+    record = nid.reconstruct_volume(scan, out, pipeline=whole.pipeline, memory="9M")
     truth = truth_for(scan, objects)
     assert record["slabs"] > 1
     assert relative(np.load(out), truth) < 1.1 * relative(scan.image(whole.x), truth) < 0.3
 
 
+@pytest.mark.filterwarnings("error:the stated geometry")
 def test_poses_that_wobble_and_poses_that_are_wrong(tmp_path, rng):
     vectors = vectors_for(TURN, True).reshape(-1, 4, 3)
     turns = Rotation.from_rotvec(rng.uniform(-0.5, 0.5, (len(TURN), 3)), degrees=True)
@@ -127,7 +128,10 @@ def test_poses_that_wobble_and_poses_that_are_wrong(tmp_path, rng):
     scan = nid.load_scan(path, vectors=vectors, beam="cone")
     result = nid.reconstruct(scan, method="tv")
     assert not result.effects
-    assert relative(scan.image(result.x), truth_for(scan, ROUND)) < 0.15
+    circle = chords(ROUND, vectors_for(TURN, True), True, 18)
+    steady = nid.load_scan(circle, angles=TURN, values="attenuation", center=15.5, **CONE)
+    error = relative(steady.image(nid.reconstruct(steady, method="tv").x), truth_for(steady, ROUND))
+    assert relative(scan.image(result.x), truth_for(scan, ROUND)) < 1.2 * error
     with pytest.warns(UserWarning, match="stated geometry leaves"):
         nid.load_scan(path, vectors=vectors[::-1], beam="cone")
 

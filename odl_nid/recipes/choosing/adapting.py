@@ -36,7 +36,7 @@ _SPECTRUM_KNOTS, _VALUE_KNOTS = 7, 11
 _BLOCK = 16  # The side of the squares whose errors count as independent.
 _MOST_TESTED = 1 << 20  # cells
 _FEWEST_VIEWS = 32
-_WORTH_ADAPTING = {2: 40_000, 3: 250_000}  # cells
+_WORTH_ADAPTING = {2: 40_000, 3: 130_000}  # cells
 _CLEAR = 1.0  # standard errors
 
 

@@ -115,6 +115,8 @@ class Deblurring(_Local):
 
     def contradicts_operator(self) -> bool:
         problem = self.problem
-        known = np.where(problem.weights > 0, problem.data, problem.data[problem.weights > 0].mean())
+        known = np.where(
+            problem.weights > 0, problem.data, problem.data[problem.weights > 0].mean()
+        )
         filled = filled_nulls(known.reshape(problem.samples.shape), problem.operator.psf)
         return filled > fitted.PSF_FILLED_NULLS
