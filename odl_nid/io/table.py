@@ -126,7 +126,13 @@ def read_table(path: Path, hints: Hints) -> Raw:
     if _is_label(values[0, 1:]):
         values = values[1:]
         notes.append(Note("table", "its first line numbers the columns, and is passed over"))
-    if ANGLE_NAME.search(heading) or _holds_angles(values):
+    has_first = np.isfinite(values[:, 0])
+    if ANGLE_NAME.search(heading) or has_first.sum() > 1 and _holds_angles(values[has_first]):
+        if not has_first.all():
+            raise ScanError(
+                f"the first column of {path} holds the angles or numbers of the views, but none "
+                f"for view {np.argmin(has_first)}, counted from 0"
+            )
         first, values = values[:, 0], values[:, 1:]
         is_counter = np.array_equal(first - first[0], np.arange(len(first))) and first[0] in (0, 1)
         if ANGLE_NAME.search(heading) or not is_counter:

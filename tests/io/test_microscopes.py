@@ -210,3 +210,11 @@ def test_the_recorded_command_and_an_output_inside_the_scan(tmp_path, monkeypatc
     record = nid.reconstruct_volume(scan, "scan/out/", method="fbp", effects="none")
     monkeypatch.chdir(folder)
     assert "wrote" in run(*shlex.split(record["command"])[1:], "--overwrite")
+
+
+def test_a_table_without_one_of_its_angles_is_refused(tmp_path, rng):
+    table = np.c_[3.0 * np.arange(20), rng.random((20, 16))]
+    table[4, 0] = np.nan
+    np.savetxt(tmp_path / "gap.csv", table, delimiter=",")
+    with pytest.raises(nid.ScanError, match="none for view 4"):
+        nid.load_scan(tmp_path / "gap.csv", values="attenuation")

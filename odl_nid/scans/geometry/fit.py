@@ -110,6 +110,9 @@ class Geometry:
                 start = round(minimize_scalar(nearby, bounds=ends, options={"xatol": 0.3}).x, 1)
                 is_usual = min(abs(start / usual - 1) for usual in (180, 360)) < 0.02
                 if not is_usual and misfit(start) < _BETTER**2 * misfit(degrees):
+                    if start < 180:
+                        text = "less than half a turn hardly shows its arc, so give the angles"
+                        self.notes.append(warned("angles", text, "angles"))
                     return self._found_arc(over(start), f"0:{start:g}")
         if misfit(degrees) < _FAR_BETTER * misfit(other):
             closed = replace(first, angles=even_angles(f"0..{degrees:g}", views)[raw.places])
