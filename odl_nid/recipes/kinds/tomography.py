@@ -21,6 +21,8 @@ from odl_nid.recipes.kinds.general import General
 from odl_nid.recipes.kinds.views import Views
 
 SAMPLE_SLICES = 8
+#: Rays with poses of their own are traced one by one, and a fine grid needs four in each pixel.
+POSED_CELL_COST = 32
 _MOST_RAYS = 4
 _THINNED_VIEWS = 48
 
@@ -62,8 +64,8 @@ class Tomography(Views):
 
     @property
     def cell_cost(self) -> int:  # type: ignore[override]
-        if self.orbit:  # Rays are traced one by one, and a fine grid needs four in each pixel.
-            return 32
+        if self.orbit:
+            return POSED_CELL_COST
         return 1 if self.space.ndim == 2 or self.beam.heights() is not None else 4
 
     @cached_property
