@@ -23,7 +23,8 @@ from odl_nid.recipes.running.state import State
 
 _ITERATIONS = 25
 # In standard errors. The rival is cut short and untuned, which a picture's NID suffers from most.
-_MARGINS = {"volume": -2.0, "slice": 0.0, "picture": 4.0}
+# In a slice, its fine grid also sharpens edges beyond the band that is scored.
+_MARGINS = {"volume": -2.0, "slice": 2.0, "picture": 4.0}
 _BAND = 1 / 3  # of a view's frequencies. The higher ones would tell only whose grid is finer.
 
 

@@ -251,7 +251,7 @@ class Geometry:
         elif raw.center is not None:
             self.center, how = raw.center, "by the format's convention"
         elif found and is_sure:
-            is_usual = abs(found.place - usual) < max(2 * found.error, 0.03)
+            is_usual = abs(found.place - usual) < max(3 * found.error, 0.03)
             self.center = usual if is_usual else round(min(max(found.place, 0), columns - 1), 2)
             how, self.is_fitted = _how(found), not reading.survey.is_interior
             if found.unexplained > _FICTION:
