@@ -71,7 +71,7 @@ def wrong_psf():
             yield f"{name}, {fault}{', refit' * result.choices['refit']}", *scores, result
 
 
-def exact_psf(seed=16):
+def exact_psf(seed=36):
     """Twenty blurs, most with almost no noise. The baseline is told to trust the PSF."""
     rng, point = np.random.default_rng(seed), np.pad([[1.0]], 8)
     for name in ("gravel", "grass", "camera", "brick", "coins"):

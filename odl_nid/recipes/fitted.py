@@ -83,6 +83,6 @@ PSF_ERROR = 4.2e-4  # the weight that one typically needs, over the contrast
 PSF_EXCESS = 0.7  # the share of the unexplained error that counts as noise
 # pictures.py exact_psf and wrong_psf: the evidence that an exact PSF does not give.
 PSF_FILLED_NULLS = 0.01  # in twice the log-likelihood, for each frequency
-PSF_REFIT_ERROR = 0.87  # of the held-out error with the PSF as given
+PSF_EXCESS_VARIANCE = 0.13  # squared cells
 PSF_GUIDED = {"edge_weight": 3.3, "edge_jump": 7e-3, "rounding": 8e-3, "reach": 1.5, "rounds": 2}
 PSF_TEXTURE = {"texture_weight": 1.1, "texture_scale": 0.05, "edge_weight": 1.3}

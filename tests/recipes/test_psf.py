@@ -7,6 +7,7 @@ from scipy import ndimage
 from scipy.io import loadmat
 
 import odl_nid as nid
+from odl_nid.estimate.psf_spectrum import signs_against
 from odl_nid.metrics import psnr
 from odl_nid.model.effects.psf import refitted_psf
 from odl_nid.model.problem import LinearProblem
@@ -52,3 +53,24 @@ def test_a_doubted_psf_does_not_weigh_the_dark_parts_more(measured):
     space = odl.uniform_discr([0, 0], file["y"].shape, file["y"].shape, dtype="float32")
     result = nid.reconstruct(nid.Blur(space, file["f"][::-1, ::-1]), file["y"], method="tv")
     assert result.choices["refit"] and result.noise == nid.noise.Gaussian()
+
+
+@pytest.mark.parametrize("width", [0.8, 1.5])
+def test_fine_texture_casts_no_doubt_on_an_exact_psf(width, rng):
+    truth = skimage.data.gravel()[200:296, 100:196] / 255
+    psf = ndimage.gaussian_filter(np.pad([[1.0]], 5), width)
+    data = ndimage.convolve(truth, psf / psf.sum()) + rng.normal(0, 1e-3, truth.shape)
+    space = odl.uniform_discr([0, 0], truth.shape, truth.shape, dtype="float32")
+    assert not nid.reconstruct(nid.Blur(space, psf), data, method="tv").choices["refit"]
+
+
+@pytest.mark.parametrize("shape", [(4000,), (128, 128), (32, 32, 32)])
+def test_the_spectrum_shows_a_psf_that_is_too_wide_or_has_other_nulls(shape, rng):
+    sizes = np.linalg.norm(np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"), axis=0)
+    scene = np.fft.ifftn(np.fft.fftn(rng.normal(size=shape)) / (sizes + 1e-3)).real
+    box = np.pad(np.ones([3] * len(shape)), 3)
+    picture = ndimage.convolve(scene, box / box.sum()) + rng.normal(0, 1e-3, shape)
+    exact = signs_against(picture, box)
+    assert exact.filled_nulls < 0.01 and exact.excess_variance < 0.05
+    assert 0.13 < signs_against(picture, ndimage.gaussian_filter(box, 0.7)).excess_variance < 0.55
+    assert signs_against(picture, np.ones([4] * len(shape))).filled_nulls > 0.01

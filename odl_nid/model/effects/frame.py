@@ -94,7 +94,8 @@ def read_beside(data: Array, weights: Array, shifts: Array) -> tuple[Array, Arra
     What lies beyond the detector gets no weight.
     """
     views, count = data.shape[:2]
-    places = np.broadcast_to(np.arange(count)[:, None] + shifts, (views, count, 1))[..., 0].copy()
+    places = np.broadcast_to(np.arange(count)[:, None] + shifts, (views, count, 1))[..., 0]
+    places = places.round(12)  # The kernel would underflow on a distance of 1e-200.
     out = np.zeros(data.shape, data.dtype)
     _lanczos(np.ascontiguousarray(fill_gaps(data, weights > 0)), places, out)
     nearest = np.rint(places).astype(int)[..., None]

@@ -10,11 +10,11 @@ import numpy as np
 from odl_nid._base.layout import grid_of
 from odl_nid._base.notes import warned
 from odl_nid._base.validate import Array
-from odl_nid.model.effects.psf import with_refitted_psf
 from odl_nid.model.holdout import MOST_FOLDS
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.minimum import lowest_octave, lowest_point
+from odl_nid.recipes.choosing.psf import psf_is_off
 from odl_nid.recipes.choosing.trials import Trial
 from odl_nid.recipes.choosing.verdict import located, unexplained
 from odl_nid.recipes.choosing.windows import window_shape
@@ -143,27 +143,6 @@ class Search:
         # Sharp edges can pass for noise, but no image predicts better than the noise allows.
         noise = min(first.plan.noise, _CLEARLY_LESS * math.sqrt(best.error))
         return best._replace(plan=replace(first.plan.stronger(2.0**octave), noise=noise))
-
-    def doubts_psf(self, tv: Trial, cautious_weight: float) -> bool:
-        """Tell whether the spectrum contradicts a PSF, or held-out samples favour a refitted one.
-
-        Fine texture raises the held-out error as a wrong PSF does, so that alone is no evidence.
-        """
-        if cautious_weight < 2 * tv.plan.tv_weight:
-            return False
-        if self.kind.contradicts_operator():
-            return True
-
-        def refit(state: State, plan: Plan) -> None:
-            state.move_to(with_refitted_psf(state.problem, state.x))
-            self._tv(state, plan)
-
-        smooth = tv.then(self._tv, replace(tv.plan, tv_weight=cautious_weight))
-        refitted, given = (
-            smooth.then(stage, smooth.plan).then(self._tv, tv.plan) for stage in (refit, self._tv)
-        )
-        is_lower = refitted.error < fitted.PSF_REFIT_ERROR * given.error
-        return is_lower and refitted.clearly_beats(given, _HOPELESS)
 
     def finer(self, tv: Trial, may_refine: bool) -> Trial:
         """Give TV itself the grid and the rays that the other families get, in a scanned slice."""
@@ -305,7 +284,9 @@ def choose_plan(
         return plan.begin(families[0]) if len(families) == 1 else plan
     excess = math.sqrt(max(tv.error - guess.noise**2, 0))
     weight = search.kind.cautious_weight(excess, tv.plan.contrast)
-    if search.doubts_psf(tv, weight) if doubts_psf is None else doubts_psf:
+    if doubts_psf is None:
+        doubts_psf = weight >= 2 * tv.plan.tv_weight and psf_is_off(problem, tv, weight, search._tv)
+    if doubts_psf:
         weight = max(weight, tv.plan.tv_weight)
         plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
         return replace(plan, refit=True).begin(families[-1], **families[-1].cautious(plan))

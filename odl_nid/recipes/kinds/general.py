@@ -125,10 +125,6 @@ class General:
         """Return a TV weight for faults of the operator that held-out data cannot show."""
         return 0.0
 
-    def contradicts_operator(self) -> bool:
-        """Tell whether the data hold what the operator could not have let through."""
-        return False
-
     def unseen_normal(self) -> tuple[float, ...] | None:
         """Return the normal of the edges in the middle of a missing wedge, if there is one."""
         return None

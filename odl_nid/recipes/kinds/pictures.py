@@ -8,7 +8,6 @@ from scipy import ndimage
 
 from odl_nid._base.layout import Space, grid_of
 from odl_nid._base.validate import Array
-from odl_nid.estimate.nulls import filled_nulls
 from odl_nid.model.holdout import Fold, split_noise_folds
 from odl_nid.model.problem import LinearProblem
 from odl_nid.model.reducer import Window
@@ -112,11 +111,3 @@ class Deblurring(_Local):
         problem = self.problem
         typical = fitted.PSF_ERROR * contrast * float(problem.weights.mean())
         return min(fitted.PSF_EXCESS * problem.noise_pull(unexplained), typical) * problem.side
-
-    def contradicts_operator(self) -> bool:
-        problem = self.problem
-        known = np.where(
-            problem.weights > 0, problem.data, problem.data[problem.weights > 0].mean()
-        )
-        filled = filled_nulls(known.reshape(problem.samples.shape), problem.operator.psf)
-        return filled > fitted.PSF_FILLED_NULLS

@@ -1,11 +1,14 @@
 """Testing a PSF against the spectrum of the picture that it is said to have blurred.
 
 A scene's spectrum is smooth on average, so a PSF's nulls show in the picture as valleys, down to
-the noise. If the valleys are filled, or lie elsewhere, the PSF is not the one that acted.
+the noise. If the valleys are filled, or lie elsewhere, the PSF is not the one that acted. A
+scene's spectrum also falls like a power of the frequency, or faster. If it would have to bend
+upward, the PSF is too wide.
 """
 
 from functools import reduce
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, optimize
@@ -16,24 +19,29 @@ _CELLS = 1 << 16
 _MOST_FREQUENCIES = 20_000
 _LOWEST = 0.03  # cycles in a cell
 _FILLINGS = 1e-4, 1e-3, 3e-3, 1e-2  # of the power that the PSF passes at frequency 0
+_SURE = 3.0  # standard errors
 _SCATTER = np.pi**2 / 6  # the variance of a periodogram's logarithm
 
 
+class Signs(NamedTuple):
+    #: Twice the gain in log-likelihood for each frequency, if the nulls may be filled.
+    filled_nulls: float
+    #: The least by which the PSF's variance seems too large, in squared cells.
+    excess_variance: float
+
+
 def _smooth_spectra(frequencies: Array) -> Array:
-    """Return columns that span the logarithms of scenes' spectra, by size and direction."""
+    """Return columns that span the logarithms of scenes' spectra. The last undoes a Gaussian."""
     sizes = np.linalg.norm(frequencies, axis=0)
     scale, ways = np.log(sizes) + 1.5, frequencies / sizes
     degree = 8 if len(ways) == 2 else 4
     patterns = [np.prod(each, axis=0) for each in combinations_with_replacement(ways, degree)]
-    columns = [scale**2, scale**3, *patterns, *(scale * each for each in patterns)]
-    return np.linalg.qr(np.transpose(columns))[0] * len(sizes) ** 0.5
+    powers = np.linalg.qr(np.transpose([*patterns, *(scale * each for each in patterns)]))[0]
+    return np.c_[powers * len(sizes) ** 0.5, (2 * np.pi * sizes) ** 2]
 
 
-def filled_nulls(picture: Array, psf: Array) -> float:
-    """Return how much better the spectrum fits if the PSF's nulls may be filled.
-
-    That is twice the gain in log-likelihood, for each frequency. Leading axes are channels.
-    """
+def signs_against(picture: Array, psf: Array) -> Signs:
+    """Return what speaks against a PSF. The picture's leading axes are channels."""
     picture = picture.reshape(-1, *picture.shape[-psf.ndim :]).mean(axis=0, dtype=float)
     side = round(_CELLS ** (1 / psf.ndim))
     shape = [min(n, max(side, 4 * taps)) for n, taps in zip(picture.shape, psf.shape)]
@@ -69,7 +77,9 @@ def filled_nulls(picture: Array, psf: Array) -> float:
 
         return optimize.least_squares(misfit, start, slopes, ftol=1e-5, max_nfev=40)
 
-    scene = basis.T @ (seen - np.log(passed + _FILLINGS[-1])) / len(seen)
-    exact = fit(0.0, np.r_[np.percentile(seen, 20), scene])
+    scene = basis[:, :-1].T @ (seen - np.log(passed + _FILLINGS[-1])) / len(seen)
+    exact = fit(0.0, np.r_[np.percentile(seen, 20), scene, 0])
     least = min(fit(each, exact.x).cost for each in _FILLINGS)
-    return float(2 * (exact.cost - least) / _SCATTER / len(seen))
+    error = (_SCATTER * np.linalg.pinv(exact.jac.T @ exact.jac)[-1, -1]) ** 0.5
+    gain = 2 * (exact.cost - least) / _SCATTER / len(seen)
+    return Signs(float(gain), float(exact.x[-1] - _SURE * error))
