@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from odl_nid._base.memory import available_memory, format_bytes, memory_limit
 from odl_nid._base.threads import get_num_threads, spans
 from odl_nid.recipes.kinds.general import fine_is_affordable
-from odl_nid.recipes.kinds.tomography import POSED_CELL_COST, SAMPLE_SLICES
+from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
 from odl_nid.scans.scan import Scan
@@ -122,11 +122,7 @@ def _cut_trajectory(scan: Trajectory, method: Any, earlier: Plan | None, room: i
     while thickness > SAMPLE_SLICES and working_bytes(scan, thickness, method) > room:
         thickness -= 1
     cuts = spans(count, math.ceil(count / thickness))
-    cost = POSED_CELL_COST * math.prod(scan.setup.grid()[2])
-    fine = method not in _BYTES and fine_is_affordable(cost, 3)
-    fine = (
-        earlier.fine if earlier else fine and working_bytes(scan, thickness, method, True) <= room
-    )
+    fine = bool(earlier and earlier.fine)
     return Cutting([Slab(start, start, stop, stop) for start, stop in cuts], fine)
 
 

@@ -36,7 +36,7 @@ _SPECTRUM_KNOTS, _VALUE_KNOTS = 7, 11
 _BLOCK = 16  # The side of the squares whose errors count as independent.
 _MOST_TESTED = 1 << 20  # cells
 _FEWEST_VIEWS = 32
-_WORTH_ADAPTING = {2: 40_000, 3: 130_000}  # cells
+_WORTH_ADAPTING = {2: 40_000, 3: 250_000}  # cells
 _CLEAR = 1.0  # standard errors
 
 
@@ -164,7 +164,8 @@ def can_adapt(problem: LinearProblem, method: object) -> bool:
     kind = kind_of(problem)
     if not isinstance(kind, Tomography) or kind.seen().sum() < _FEWEST_VIEWS:
         return False
-    is_large = problem.domain.size >= _WORTH_ADAPTING[kind.space.ndim]
+    # Where each view has its own pose, the search is so slow that a small volume is worth it too.
+    is_large = problem.domain.size >= _WORTH_ADAPTING[2 if kind.orbit else kind.space.ndim]
     return method == "adapted" or method == "auto" and is_large
 
 

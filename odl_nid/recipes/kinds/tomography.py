@@ -21,8 +21,6 @@ from odl_nid.recipes.kinds.general import General
 from odl_nid.recipes.kinds.views import Views
 
 SAMPLE_SLICES = 8
-#: Rays with poses of their own are traced one by one, and a fine grid needs four in each pixel.
-POSED_CELL_COST = 32
 _MOST_RAYS = 4
 _THINNED_VIEWS = 48
 
@@ -64,8 +62,6 @@ class Tomography(Views):
 
     @property
     def cell_cost(self) -> int:  # type: ignore[override]
-        if self.orbit:
-            return POSED_CELL_COST
         return 1 if self.space.ndim == 2 or self.beam.heights() is not None else 4
 
     @cached_property
@@ -129,6 +125,10 @@ class Tomography(Views):
             transform.model = model
             return transform
         return ray_transform_onto(space, operator.geometry, operator.range, rays, model)
+
+    def can_refine(self) -> bool:
+        """Rays with poses of their own are too slow for a fine grid."""
+        return not self.orbit and super().can_refine()
 
     def rays_to_cover(self, fine: bool) -> int:
         cells = self.beam.bins_in_cells(self.space.shape)[0] * (1 + fine)
