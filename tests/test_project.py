@@ -97,6 +97,7 @@ def test_the_command_line_matches_the_library_and_the_manual():
     assert all(name.replace("_", "-") in manual for name in SCAN_OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in nid.__all__ if ">>>" in getattr(nid, n).__doc__])
 def test_docstring_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -112,6 +113,7 @@ def run_script(path, monkeypatch, *words):
     runpy.run_path(str(path), run_name="__main__")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_examples(path, tmp_path, monkeypatch, capsys):
     if "import torch" in path.read_text():
@@ -131,6 +133,7 @@ def test_examples(path, tmp_path, monkeypatch, capsys):
     assert (tmp_path / "figure.png").stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_the_papers_table_and_figures(tmp_path, monkeypatch):
     run_script(
         ROOT / "examples/paper_table.py",
@@ -149,6 +152,7 @@ def test_the_papers_table_and_figures(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("*.png"))) == 7
 
 
+@pytest.mark.slow
 def test_the_challenge_entry_finds_the_disc(measured):
     entry = runpy.run_path(str(ROOT / "examples/htc2022.py"))
     arc, whole = (
@@ -158,6 +162,7 @@ def test_the_challenge_entry_finds_the_disc(measured):
     assert entry["find_disc"](arc)[0] == pytest.approx(entry["find_disc"](whole)[0], abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
 def test_the_manuals_code_runs(path, tmp_path, monkeypatch):
     write_exchange(tmp_path / "scan.h5", *projections(views=16, rows=3, columns=24))
@@ -167,6 +172,7 @@ def test_the_manuals_code_runs(path, tmp_path, monkeypatch):
     assert runpy.run_path(str(script))["nid"] is nid
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing():
     code = "import odl_nid as n; n.reconstruct(*n.phantoms.paper_problem(size=64)[:2])"
     logs = [

@@ -130,6 +130,7 @@ def test_help_and_import_load_nothing_heavy():
     assert not loaded & {"matplotlib", "h5py", "tifffile", "dask"}
 
 
+@pytest.mark.slow
 def test_the_demo_beats_the_paper_and_its_own_tv(run, tmp_path):
     rows = [line.split() for line in run("demo", "-o", tmp_path / "demo.png").splitlines()]
     scores = {row[0]: float(row[2]) for row in rows if row[0] in ("FBP", "TV", "A-NID")}
@@ -137,6 +138,7 @@ def test_the_demo_beats_the_paper_and_its_own_tv(run, tmp_path):
     assert iio.imread(tmp_path / "demo.png").std() > 0
 
 
+@pytest.mark.slow
 def test_twelve_measured_views(measured, run, tmp_path):
     stem = measured / "htc2022/htc2022_tb_full"
     run(

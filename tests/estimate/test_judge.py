@@ -70,6 +70,7 @@ def test_any_disc_is_consistent_and_a_wrong_axis_is_not(x, y, radius, turns):
     assert lefts[0] < 1e-4 and lefts[1] > 10 * lefts[0]
 
 
+@pytest.mark.slow
 def test_a_wrong_arc_is_measured_and_mended():
     found, _, image = fitted(chords(1.02 * ANGLES, PLACES))
     assert list(found) == ["angles"]
@@ -86,6 +87,7 @@ def test_uneven_turning_is_measured_within_its_error_bar():
     assert wrong < min(2 * found["angles"].error, 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interlaced", [False, True])
 def test_swelling_is_measured_in_the_order_of_the_file(interlaced):
     angles = ANGLES[np.arange(VIEWS).reshape(-1, 3).T.ravel()] if interlaced else ANGLES
@@ -102,6 +104,7 @@ def test_a_lens_is_measured_and_its_doubt_is_said():
     assert ("lens", "warning") in [(note.topic, note.level) for note in result.notes]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source, slant, name", [(180, 0, "distance"), (150, 0.1, "slant")])
 def test_a_fans_source_and_detector_are_corrected(source, slant, name):
     beam = {"source_distance": 150, "detector_distance": 0, "pixel_size": 1}
@@ -126,6 +129,7 @@ def test_metal_moves_no_ray():
     assert not fitted(lines)[0].keys() - {"response"}
 
 
+@pytest.mark.slow
 def test_a_post_that_crosses_some_views_is_reported_as_unexplained():
     found, result, _ = fitted(chords(ANGLES, PLACES, [*DISCS, (0.04, 140, 40, 10)]), center=47.5)
     assert not found and "unexplained" in [note.topic for note in result.notes]
@@ -142,6 +146,7 @@ def test_a_plain_cylinders_cupping_shows_its_response():
     assert not fitted(straight, center=47.5)[0]
 
 
+@pytest.mark.slow
 def test_views_that_were_each_stretched_are_scaled_back():
     lines = chords(ANGLES, PLACES)
     stored = np.rint(255 * lines / lines.max(axis=1, keepdims=True)).astype("uint8")
@@ -150,18 +155,21 @@ def test_views_that_were_each_stretched_are_scaled_back():
     assert relative(image * best.sum() / image.sum(), best) < 0.05
 
 
+@pytest.mark.slow
 def test_what_is_fitted_in_an_interior_is_called_unconfirmed(rng):
     lines = chords(ANGLES, PLACES, [(0.01, 5, 0, 90), *DISCS]) + rng.normal(0, 0.02, COLUMNS)
     found, result, _ = fitted(lines, center=47.5)
     assert "rings" in found and "unconfirmed" in [note.topic for note in result.notes]
 
 
+@pytest.mark.slow
 def test_the_hip_gets_no_effect(measured):
     scan = nid.load_scan(measured / "hip_sino.mat", angles="0:360", bin=2)
     assert scan.center == pytest.approx(367.75, abs=0.3)
     assert not nid.reconstruct(scan, method="fbp").effects
 
 
+@pytest.mark.slow
 def test_raw_neutron_counts_need_only_their_angles(measured):
     scan = nid.load_scan(measured / "vB_XZ.tif", angles="0:750", bin=2)
     assert scan.settings()["values"] == "counts" and scan.center == pytest.approx(578, abs=2)

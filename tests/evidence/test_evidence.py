@@ -32,6 +32,7 @@ def test_a_crossing_lies_between_the_sizes_tried():
     assert crossing({1: 0.6, 4: 0.8}, 0.5) == 1 and crossing({1: 0.2, 4: 0.3}, 0.5) == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:detail was lost")
 def test_the_smallest_pore_foretells_a_true_one():
     A, g, _ = ct_problem(64, 60, 24, shapes=[ROD])
@@ -48,6 +49,7 @@ def test_the_smallest_pore_foretells_a_true_one():
     assert shares[0] < 0.5 < shares[1]
 
 
+@pytest.mark.slow
 def test_fbps_noise_map_is_its_scatter():
     images = [nid.fbp(*ct_problem(48, 60, 24, seed=k)[:2]).data for k in range(30)]
     evidence = nid.assess(nid.reconstruct(*ct_problem(48, 60, 24)[:2], method="fbp"))
@@ -55,6 +57,7 @@ def test_fbps_noise_map_is_its_scatter():
     assert evidence.stands_out > evidence.smallest_pore
 
 
+@pytest.mark.slow
 def test_the_porosity_lies_within_its_bar():
     pores = [Ellipse(-1, at, (0.14, 0.14)) for at in ((0.3, 0.2), (-0.4, 0), (0, -0.45))]
     A, g, _ = ct_problem(48, 48, 32, shapes=[ROD, *pores])
@@ -63,6 +66,7 @@ def test_the_porosity_lies_within_its_bar():
     assert solid.value == pytest.approx(1 - porosity.value)
 
 
+@pytest.mark.slow
 def test_lost_detail_is_warned_of_and_mapped(rng):
     A, _, rod = ct_problem(64, 64, shapes=[ROD])
     grain = ndimage.gaussian_filter(rng.normal(size=(64, 64)), 1.3) * rod.data
@@ -90,6 +94,7 @@ def page(tmp_path_factory):
     return folder, nid.reconstruct_volume(scan, folder / "out.npy", **options)
 
 
+@pytest.mark.slow
 def test_the_page_is_whole_and_keeps_names_as_text(page):
     text = (page[0] / "page.html").read_text()
     assert "&lt;img src=x" in text and "<img src=x" not in text and "<b>" not in text
@@ -98,6 +103,7 @@ def test_the_page_is_whole_and_keeps_names_as_text(page):
     assert json.loads((page[0] / "out.npy.json").read_text())["evidence"]["smallest_pore"] > 0
 
 
+@pytest.mark.slow
 def test_the_pages_command_repeats_the_run(page, run):
     before = np.load(page[0] / "out.npy")
     words = shlex.split(page[1]["command"])[1:]

@@ -59,6 +59,7 @@ def test_proximals_are_optimal(kind, case, step):
     assert (functional.gradient((x - dual) / step) - dual).norm() <= 1e-6 * x.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(40,), (12, 17), (6, 5, 7)])
 def test_sharp_total_variation_matches_scikit_image(shape, rng):
     space, image = odl.uniform_discr([0] * len(shape), shape, shape), rng.random(shape)
@@ -82,6 +83,7 @@ def test_the_levels_have_a_hessian_and_a_proximal(rng):
     assert relative(near + 0.3 * levels.gradient(near), x) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["pdhg", "dual", "admm", "douglas", "gradient", "newton"])
 def test_odls_solvers_reach_our_minimum(solver):
     A, g, _ = ct_problem(10, 12, dtype="float64")

@@ -167,6 +167,7 @@ def test_columns_are_cropped_and_one_row_makes_a_fan():
     assert nid.load_scan(VALUES, beam="fan", **distances, **options).space.ndim == 2
 
 
+@pytest.mark.slow
 def test_a_legacy_code_page_and_a_closed_pipe_are_no_errors(tmp_path):
     command = [
         sys.executable,

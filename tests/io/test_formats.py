@@ -195,6 +195,7 @@ def test_absurd_headers_are_refused_before_allocating(tmp_path, run):
     )
 
 
+@pytest.mark.slow
 def test_measured_files_load(measured, run):
     assert nid.load_scan(measured / "tooth.h5").center == pytest.approx(295.5, abs=1)
     folder = nid.load_scan(measured / "projections")

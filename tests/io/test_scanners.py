@@ -62,6 +62,7 @@ def check_ball(volume, side):
     assert np.median(volume[volume > 0.1]) == pytest.approx(0.2, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("name", HEADERS)
 def test_a_real_header_gives_the_true_size_and_attenuation(name, sign, measured, tmp_path, run):
@@ -91,6 +92,7 @@ def test_headers_in_any_spelling_and_without_their_projections(name, tmp_path, r
     assert len(said) == 1 and "central row: 13.5" in said.pop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, head",
     [
@@ -129,6 +131,7 @@ def test_connected_parts_are_listed_and_one_is_picked(tmp_path):
     assert len(nid.load_scan(tmp_path, dataset="s~01").angles) == VIEWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_zeiss_references_and_shifts_are_applied(sign, tmp_path, monkeypatch, rng):
     """Nothing on PyPI writes such containers, so a dictionary of streams stands in for one."""
@@ -180,6 +183,7 @@ def test_rows_of_a_real_zeiss_file_match_its_whole_streams(measured):
             assert np.array_equal(file.image("ImageData1/Image3", rows), whole[rows])
 
 
+@pytest.mark.slow
 def test_a_real_zeiss_file_and_a_folder_of_png_files(measured):
     scan = nid.load_scan(measured / "scanners/zeiss")
     assert scan.sinogram.shape == (7, 256, 256) and scan.setup.cell[0] == pytest.approx(

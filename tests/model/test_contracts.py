@@ -138,6 +138,7 @@ def test_a_back_end_of_ones_own_is_used_as_it_is():
     assert relative(nid.reconstruct(operator, 3 * G.data, method="tv").x, TRUTH) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.linalg.aslinearoperator])
 def test_matrices(form, rng):
     truth = np.kron(np.eye(2), np.ones((6, 6)))
@@ -166,6 +167,7 @@ def test_bounds_win_over_reused_choices():
     assert nid.reconstruct(A, -G, choices=choices, bounds=(-2, 0)).x.data.min() < -0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [each for each in FAMILIES if each not in ("fbp", "adapted")])
 @pytest.mark.parametrize("views", [12, 40])
 def test_every_family_beats_fbp_and_repeats_from_its_choices(method, views):
@@ -176,6 +178,7 @@ def test_every_family_beats_fbp_and_repeats_from_its_choices(method, views):
     assert relative(nid.reconstruct(operator, data, choices=result.choices).x, result.x) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["anid", "guided", "texture"])
 def test_auto_picks_the_family_that_suits(family, rng):
     if family == "anid":  # Its edges follow the cells.

@@ -28,6 +28,7 @@ def errors_of(case, **options):
     return -FAULTS["score"](case, scan, result.x, scaled=True), result
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", [5, 6])
 @pytest.mark.parametrize("fault", ["rings", "jitter", "fringes", "scatter"])
@@ -41,6 +42,7 @@ def test_a_fault_is_named_and_taken_out(fault, seed):
         assert pickle.loads(pickle.dumps(effect)).describe() == effect.describe()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", [5, 6])
 def test_a_changing_flux_is_named_and_taken_out_unless_effects_are_off(seed):
@@ -90,6 +92,7 @@ def test_paganins_filter_follows_from_the_physics():
     assert relative(scans[0].image(found.x), scans[1].image(plain.x)) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size, left", [(0.002, 0.9), (0.03, 0.4)])
 def test_rings_in_a_volume_are_taken_out(size, left, tmp_path, rng):
     values, degrees = projections(100, rows=6, columns=96, noise=0.02)
@@ -103,6 +106,7 @@ def test_rings_in_a_volume_are_taken_out(size, left, tmp_path, rng):
     assert relative(images[2], images[0]) < left * relative(images[1], images[0])
 
 
+@pytest.mark.slow
 def test_a_rough_images_errors_are_not_taken_for_rings(measured):
     """The pepper has no rings, and reaches beyond the detector of its cone."""
     beam = {"source_distance": 410.66, "detector_distance": 143.08, "pixel_size": 0.8}
@@ -121,6 +125,7 @@ def corrected_and_true(case, **options):
     return result, *(each.mean(axis=0) for each in (raw, corrected, true))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", [5, 6])
 @pytest.mark.parametrize("fault", ["broad", "gains", "sliding"])
@@ -141,6 +146,7 @@ def test_large_dense_rings_come_with_a_warning():
     assert ("rings", "warning") in [(note.topic, note.level) for note in result.notes]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["tube", "cylinder", "cable"])
 def test_a_centred_object_with_rings_keeps_its_layers(shape):
     case = replace(PLAIN, centred=shape, faults=("rings",))
@@ -205,11 +211,13 @@ def test_the_blur_that_fringes_leave_is_not_taken_for_a_flat_response():
     assert [each.name for each in errors_of(FAULTS["draw"](12057))[1].effects] == ["fringes"]
 
 
+@pytest.mark.slow
 def test_shifts_by_parts_of_a_pixel_cost_no_sharpness():
     loss, said, topics = FAULTS["compare"](FAULTS["draw"](12028), "guided")
     assert loss < 1 and "shifts" in topics and not said
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("method", ["fbp", "tv"])
 @pytest.mark.parametrize("beam", ["stack", "cone"])
@@ -241,6 +249,7 @@ def test_slabs_move_their_rays_as_a_whole_solve_does(beam, method, tmp_path):
     assert relative(slabs[4:-4], whole[4:-4]) < 0.1 * relative(left[4:-4], whole[4:-4])
 
 
+@pytest.mark.slow
 def test_texture_is_not_taken_for_drifting_rings(tmp_path, monkeypatch):
     """A fit of rings could take up whatever of the texture lingers in a column."""
     monkeypatch.syspath_prepend(BENCHMARKS)

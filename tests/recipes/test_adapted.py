@@ -37,6 +37,7 @@ def foam():
     return A(truth).data + 0.12 * noise, truth
 
 
+@pytest.mark.slow
 def test_it_gains_keeps_a_crack_and_runs_again(tmp_path):
     g, truth = foam()
     result, shipped = (
@@ -90,6 +91,7 @@ def test_too_few_views_go_to_the_search():
     assert result.choices["method"] != "adapted" and result.schedule is None
 
 
+@pytest.mark.slow
 def test_the_command_stores_the_series_for_the_next_run(tmp_path, monkeypatch, run):
     monkeypatch.setattr(adapting, "UPDATES", {3: 3})
     path = write_exchange(tmp_path / "scan.h5", *projections(views=48, rows=12, columns=32))

@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[2]
 SCENE = 0.2 + 0.5 * rasterize(SHAPES, square(64)).data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["tv", "anid", "guided", "texture", nid.Tukey(3.0)], ids=str)
 def test_choices_give_the_same_image_again(method):
     A, g, truth = ct_problem()
@@ -42,6 +43,7 @@ def test_unfit_choices_are_named():
             nid.reconstruct(A, g, choices=choices | change)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ct", "noise", "blur"])
 def test_windows_and_coarse_grids_choose_about_as_well(kind, monkeypatch, rng):
     A, g, truth = ct_problem(96, 200, 28)
@@ -58,6 +60,7 @@ def test_windows_and_coarse_grids_choose_about_as_well(kind, monkeypatch, rng):
     assert relative(nid.reconstruct(A, g, method="tv").x, truth) < 1.15 * whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"method": nid.GemanMcClure(1.0)}, {"method": "tv", "materials": 3}], ids=str
 )
@@ -71,6 +74,7 @@ def test_own_terms_and_levels_are_not_chosen_on_a_coarser_grid(options, monkeypa
     assert now[1]["tv_weight"] > 30 * usual[1]["tv_weight"]
 
 
+@pytest.mark.slow
 def test_info_estimates_and_preview_draws(tmp_path, run):
     path = write_exchange(tmp_path / "scan.h5", *projections(rows=3))
     assert "estimate: about" in run("info", path)
@@ -78,6 +82,7 @@ def test_info_estimates_and_preview_draws(tmp_path, run):
     assert (tmp_path / "sheet.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_functional_gets_its_weight_whatever_its_scale():
     A, g, truth = ct_problem()
     edges = nid.NID(A.domain, nid.Huber(1.0))
@@ -101,6 +106,7 @@ def test_unfit_methods_are_named():
             nid.reconstruct(A, g, method=method)
 
 
+@pytest.mark.slow
 def test_low_fourier_coefficients_do_not_spoil_the_choice(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples/benchmarks")
     names = runpy.run_path(str(ROOT / "examples/benchmarks/operators.py"))
@@ -111,6 +117,7 @@ def test_low_fourier_coefficients_do_not_spoil_the_choice(monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_denoise_follows_scikit_image_and_fills_holes(rng):
     clean = np.stack([SCENE, 1 - SCENE, SCENE / 2], axis=-1)
     noisy = clean + rng.normal(0, 0.04, clean.shape)
@@ -130,6 +137,7 @@ def test_a_psfs_background_is_taken_off(rng):
     assert relative(image, SCENE) < 0.6 * relative(blurred, SCENE)
 
 
+@pytest.mark.slow
 def test_grain_is_measured_and_not_mistaken_for_texture(rng):
     scene, white = np.kron(SCENE, np.ones((2, 2))), rng.normal(size=(128, 128))
     shared = ndimage.gaussian_filter(white, 0.8)
@@ -157,6 +165,7 @@ def test_a_trained_bank_denoises(tmp_path, monkeypatch, rng):
     assert shipped < 0.35 * relative(noisy, SCENE) and shipped < brief < relative(noisy, SCENE)
 
 
+@pytest.mark.slow
 def test_guided_tv_leaves_no_more_speckles_in_a_volume_than_tv(tmp_path):
     porous = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/porous.py"))
     truth, density, _ = porous["save_porous"](tmp_path / "scan.h5", 192, 16, 170, 15_000, seed=5)

@@ -73,6 +73,7 @@ def test_the_series_denoises_a_photograph_better_than_tv(rng):
     assert learned < 0.95 * tv
 
 
+@pytest.mark.slow
 def test_auto_takes_the_series_for_a_huge_noisy_volume_and_its_slabs_agree(tmp_path, monkeypatch):
     monkeypatch.setitem(general._MOST_FINE_CELLS, 3, 50_000)
     path = write_exchange(tmp_path / "s.h5", *projections(50, rows=48, columns=48, noise=0.08))
@@ -107,6 +108,7 @@ def test_each_step_of_the_series_has_its_gradient():
     nid.check_gradient(nid.LearnedSchedule(grid((12, 10)), 0.5).at(3))
 
 
+@pytest.mark.slow
 def test_auto_takes_the_series_for_a_photograph_but_not_for_pixel_graphics(rng):
     blocks = np.kron(rng.integers(0, 3, (6, 6)) / 2, np.ones((24, 24)))
     methods = []

@@ -42,6 +42,7 @@ def test_a_psf_of_finer_pixels_is_resampled(tmp_path, run, rng):
     assert psnr(tifffile.imread(tmp_path / "b.tif"), TRUTH) > psnr(blurred, TRUTH) + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [1.0, 2.2])
 def test_a_gamma_is_found_only_where_there_is_one(gamma, rng):
     stored = ndimage.convolve(TRUTH**gamma, SHAKE) ** (1 / gamma) + rng.normal(
@@ -63,6 +64,7 @@ def test_demosaiced_colours_are_not_taken_for_unequal_channels(rng):
     assert noise_levels(operator, TRUTH + noise, None) is None
 
 
+@pytest.mark.slow
 def test_a_files_own_gamma_is_read(tmp_path, run, rng):
     stored = ndimage.convolve(TRUTH**2.2, SHAKE) ** (1 / 2.2) + rng.normal(0, 0.004, TRUTH.shape)
     colour = Image.fromarray(np.uint8(255 * TRUTH)).convert("RGB")

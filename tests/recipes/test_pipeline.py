@@ -102,6 +102,7 @@ def test_saving_replaces_no_other_file(done, tmp_path):
     assert path.read_text() == "{}"
 
 
+@pytest.mark.slow
 def test_the_command_plans_and_then_runs_in_slabs_as_it_does_whole(run, tmp_path):
     scan, plan = write_shaken(tmp_path / "scan.h5", 0, rows=24), tmp_path / "plan.json"
     assert "shifts: views shift" in run("plan", scan, "-o", plan, "--method", "fbp")
@@ -115,6 +116,7 @@ def test_the_command_plans_and_then_runs_in_slabs_as_it_does_whole(run, tmp_path
     assert relative(np.load(tmp_path / "a.npy")[:, 9:-9, 9:-9], whole[:, 9:-9, 9:-9]) < 1e-3
 
 
+@pytest.mark.slow
 def test_resuming_notices_another_filter_of_paganins(run, tmp_path, monkeypatch):
     scan = write_exchange(tmp_path / "scan.h5", *projections(views=20, rows=48, columns=32))
     words = ["reconstruct", scan, "--method", "fbp", "--memory", "2M", "--pixel-size", 0.005]

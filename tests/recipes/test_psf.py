@@ -34,6 +34,7 @@ def test_the_true_scene_gives_back_the_true_psf(shape, channels, boundary, seed)
     assert found.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_psf_is_refitted_only_if_its_error_outweighs_the_noise():
     rng, truth = np.random.default_rng(0), skimage.data.camera()[100:196, 200:296] / 255
     psf = ndimage.gaussian_filter(np.pad(np.eye(7), 2), 0.5)
@@ -48,6 +49,7 @@ def test_a_psf_is_refitted_only_if_its_error_outweighs_the_noise():
     assert psnr(result.x.data, truth) > psnr(kept.x.data, truth) + 0.1
 
 
+@pytest.mark.slow
 def test_a_doubted_psf_does_not_weigh_the_dark_parts_more(measured):
     file = loadmat(measured / "levin2009/im01_ker01.mat")
     space = odl.uniform_discr([0, 0], file["y"].shape, file["y"].shape, dtype="float32")

@@ -32,6 +32,7 @@ def roughness(x):
     return nid.TotalVariation(x.space)(x)
 
 
+@pytest.mark.slow
 def test_the_automatic_result_beats_tuned_tv_and_can_be_carried_on():
     result = nid.reconstruct(OPERATOR, DATA)
     assert result.x in OPERATOR.domain
@@ -41,6 +42,7 @@ def test_the_automatic_result_beats_tuned_tv_and_can_be_carried_on():
     assert relative(result.to_output(further.x), result.x) < 0.01
 
 
+@pytest.mark.slow
 def test_cell_sharp_data_are_recognised():
     operator, data, truth = nid.phantoms.paper_problem(3, size=64, noise_db=42)
     result = nid.reconstruct(operator, data)
@@ -48,6 +50,7 @@ def test_cell_sharp_data_are_recognised():
     assert psnr(result.x, truth) > psnr(nid.reconstruct(operator, data, method="tv").x, truth) + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fbp", "tv", "nid", "anid", "guided"])
 def test_data_times_1000_give_the_result_times_1000(method):
     operator, data, _ = ct_problem(24, 16)
@@ -74,6 +77,7 @@ def test_one_sinogram_in_any_array_type():
     assert all(image == images[0] for image in images)
 
 
+@pytest.mark.slow
 def test_masked_samples_have_no_effect(rng):
     operator, data, _ = ct_problem(24, 24)
     weights = (rng.random(data.shape) > 0.2) * 1.0
@@ -134,6 +138,7 @@ def test_levels_are_estimated_and_give_labels():
     assert np.mean(result.labels == np.rint(2 * TRUTH.data)) > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arc", [np.pi, np.pi / 2])
 def test_air_offset_and_beam_hardening_are_fitted_from_the_scan(arc):
     operator, data, truth = ct_problem(48, 24, noise_db=50, shapes=BINARY, arc=arc)
@@ -179,6 +184,7 @@ def test_rules_work_on_ones_own_functional(rule, rng):
         assert np.std(OPERATOR(images[0]).data - data) == pytest.approx(0.03, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(4, 6), (5, 5)])
 def test_a_crop_of_a_blurred_scene_neither_shifts_nor_rings(size, rng):
     scene = rasterize(SHAPES, square(72)).data + 0.2
@@ -192,6 +198,7 @@ def test_a_crop_of_a_blurred_scene_neither_shifts_nor_rings(size, rng):
     assert psnr(x[border], scene[crop][border]) > psnr(picture[border], scene[crop][border])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cone", [False, True])
 def test_volumes(cone):
     space = odl.uniform_discr([-1] * 3, [1] * 3, [16, 16, 24], dtype="float32")

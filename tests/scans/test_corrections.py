@@ -28,6 +28,7 @@ def tv_image(scan):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "views, arc, center", [(120, 180, 44.2), (200, 360, 52.7), (200, 360, 16.0), (20, 180, 50.4)]
 )
@@ -100,6 +101,7 @@ def test_attenuation_is_physical_at_any_resolution_and_unit(columns, unit, optio
     assert tv_image(scan)[12:18, 12:18].mean() * unit == pytest.approx(0.5, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1, 24])
 def test_a_magnification_of_seven_gives_the_true_size(rows, load):
     turn, ndim = odl.uniform_partition(0, 2 * np.pi, 40), 2 + (rows > 1)

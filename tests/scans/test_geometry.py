@@ -25,12 +25,14 @@ def quietly(load, *arguments, **options):
         return load(*arguments, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2000, 2010))
 def test_random_scans_come_near_their_faultless_twins(seed):
     loss, said, _ = FAULTS["compare"](FAULTS["draw"](seed), "tv")
     assert loss < 1.5 and not said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arc, axis", [(220, 30.2), (360, 8.4), (360, 55.0)])
 @pytest.mark.parametrize("reverse", [False, True])
 def test_a_fans_axis_and_direction_are_found(arc, axis, reverse):
@@ -39,6 +41,7 @@ def test_a_fans_axis_and_direction_are_found(arc, axis, reverse):
     assert (scan.angles[1] < 0) == reverse
 
 
+@pytest.mark.slow
 def test_a_tilt_is_found_and_undone():
     case = replace(PLAIN, beam="stack", arc=360, columns=40, axis=20.3)
     scan, straight = quietly(FAULTS["load"], replace(case, tilt=3.0)), FAULTS["load"](case)
@@ -75,6 +78,7 @@ def test_an_axis_along_the_rows_is_found():
     assert relative(nid.load_scan(values.swapaxes(1, 2), angles=degrees).sinogram, values) < 0.01
 
 
+@pytest.mark.slow
 def test_files_that_sort_otherwise_than_they_were_taken(tmp_path, rng):
     values, degrees = projections(48, rows=4)
     for k, number in enumerate(rng.permutation(48)):
@@ -83,6 +87,7 @@ def test_files_that_sort_otherwise_than_they_were_taken(tmp_path, rng):
     assert relative(nid.load_scan(tmp_path, angles=degrees).sinogram, values) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS["FAULTS"])
 def test_bad_samples_are_mended(fault):
     wide = replace(PLAIN, columns=128, axis=66.3)
@@ -91,6 +96,7 @@ def test_bad_samples_are_mended(fault):
     assert relative(scan.data, clean.data) < 0.6 * relative(raw.data, clean.data)
 
 
+@pytest.mark.slow
 def test_stuck_pixels_are_found_under_a_changing_flux():
     counts = FAULTS["counts_of"](case := replace(PLAIN, beam="stack", columns=40, axis=20.3))
     counts *= np.random.default_rng(0).normal(1, 0.04, (len(counts), 1, 1))
@@ -100,6 +106,7 @@ def test_stuck_pixels_are_found_under_a_changing_flux():
     assert np.argwhere(~scan.samples[1].any(axis=0)).tolist() == [[5, 19]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beam", ["parallel", "fan"])
 @pytest.mark.parametrize("shape, axis", [("cylinder", 53.8), ("tube", 46.2), ("cable", 12.4)])
 def test_a_round_object_shows_an_offset_axis(shape, axis, beam):
@@ -115,11 +122,13 @@ def test_a_direction_that_stays_open_is_a_warning():
         nid.load_scan(values, angles=degrees, **beam)
 
 
+@pytest.mark.slow
 def test_a_small_noisy_cone_shows_its_direction():
     case = FAULTS["draw"](12074)
     assert (quietly(FAULTS["load"], case).angles[1] < 0) == case.reverse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [64, 300])
 @pytest.mark.parametrize("shape", ["cylinder", "tube", "wire"])
 def test_centred_and_thin_objects_are_no_faults(shape, columns):
@@ -152,6 +161,7 @@ def test_unlit_margins_and_signed_counts():
         assert not scan.weights[:, :8].any()
 
 
+@pytest.mark.slow
 def test_the_verdict_names_causes_and_reaches_the_record(tmp_path, rng):
     values, degrees = projections(60)
     for view, shift in zip(values, rng.integers(-3, 4, 60)):  # A sample that wobbles.
@@ -177,6 +187,7 @@ def test_the_robust_fit_ignores_outliers(rng):
     assert nid.RobustFit(A.range, g, nid.Huber(1e9))(A(truth)) == pytest.approx(plain(A(truth)))
 
 
+@pytest.mark.slow
 def test_the_pepper_turns_one_way_whatever_its_angles_say(measured):
     beam = {"source_distance": 410.66, "detector_distance": 143.08, "pixel_size": 0.8}
     first, second = (

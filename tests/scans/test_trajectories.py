@@ -77,6 +77,7 @@ def helix(tmp_path_factory):
     return nid.load_scan(path, pitch=8.4, **CONE), objects, vectors
 
 
+@pytest.mark.slow
 def test_a_lean_is_refined_and_its_record_serves_as_vectors(board, tmp_path, run):
     out, page = tmp_path / "out.npy", tmp_path / "page.html"
     options = "--laminography", 27, "--pixel-size", 1, "--method", "tv"
@@ -92,6 +93,7 @@ def test_a_lean_is_refined_and_its_record_serves_as_vectors(board, tmp_path, run
     assert relative(np.load(out), truth_for(scan, FLAT)) < 0.2
 
 
+@pytest.mark.slow
 def test_an_edited_lean_is_obeyed(board):
     scan = nid.load_scan(board[0], laminography=30, pixel_size=1)
     first = nid.reconstruct(scan, method="fbp")
@@ -101,6 +103,7 @@ def test_an_edited_lean_is_obeyed(board):
     assert relative(nid.reconstruct(scan, pipeline=stored).x, first.x) > 0.1
 
 
+@pytest.mark.slow
 def test_a_pitch_is_refined_and_the_direct_start_is_close(helix):
     scan, objects, _ = helix
     assert scan.settings()["pitch"] == pytest.approx(-8, rel=0.005)
@@ -108,6 +111,7 @@ def test_a_pitch_is_refined_and_the_direct_start_is_close(helix):
     assert relative(image[4:-4], truth_for(scan, objects)[4:-4]) < 0.3
 
 
+@pytest.mark.slow
 def test_a_helix_in_slabs_is_as_good_as_whole(helix, tmp_path):
     scan, objects, _ = helix
     whole = nid.reconstruct(scan, method="tv", effects="none")
@@ -118,6 +122,7 @@ def test_a_helix_in_slabs_is_as_good_as_whole(helix, tmp_path):
     assert relative(np.load(out), truth) < 1.1 * relative(scan.image(whole.x), truth) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:the stated geometry")
 def test_poses_that_wobble_and_poses_that_are_wrong(tmp_path, rng):
     vectors = vectors_for(TURN, True).reshape(-1, 4, 3)
@@ -136,6 +141,7 @@ def test_poses_that_wobble_and_poses_that_are_wrong(tmp_path, rng):
         nid.load_scan(path, vectors=vectors[::-1], beam="cone")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_cone", [False, True])
 def test_a_circle_as_vectors_gives_the_same_image(is_cone, tmp_path):
     # This is how ASTRA's manual defines the vectors of its circular geometries.
@@ -207,6 +213,7 @@ NIKON = (
 )
 
 
+@pytest.mark.slow
 def test_a_header_states_the_lean(tmp_path):
     (tmp_path / "s.xtekct").write_text(NIKON)
     for k, view in enumerate(chords(FLAT, vectors_for(TURN, True, 30.8), True, 20), 1):

@@ -28,6 +28,7 @@ def test_saturated_air_is_a_warning():
         nid.load_scan(counts, angles=degrees, center=23.5)
 
 
+@pytest.mark.slow
 def test_differential_phase_is_a_warning():
     values, degrees = projections(40, columns=48)
     with pytest.warns(UserWarning, match="differential phase"):

@@ -19,6 +19,7 @@ def objective(data, weight=2e-3, penalty=PENALTIES[0]):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", PENALTIES, ids=name)
 @pytest.mark.parametrize("first_step", [None, 1e-6, 1e6])
 def test_every_step_of_algorithm_1_meets_both_wolfe_conditions(penalty, first_step):
@@ -50,6 +51,7 @@ def test_values_decrease_and_the_gradient_vanishes():
     )
 
 
+@pytest.mark.slow
 def test_solutions_change_little_when_the_data_do(rng):
     push, x = (
         random_element(OPERATOR.range, rng),

@@ -60,6 +60,7 @@ def test_every_slope_matches_finite_differences(kind):
         assert np.sum(slopes[name] * way) == pytest.approx(difference, rel=0.02, abs=5e-3), name
 
 
+@pytest.mark.slow
 def test_a_short_training_writes_a_series_that_denoises(tmp_path, monkeypatch, rng):
     examples = Path(__file__).parents[2] / "examples"
     monkeypatch.syspath_prepend(examples)

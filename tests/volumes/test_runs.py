@@ -80,6 +80,7 @@ def wait_for_a_slab(output, process):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["cone"], indirect=True)
 @pytest.mark.parametrize("method, tolerance", [("tv", 0.05), ("fbp", 0.01)])
 def test_cone_slabs_match_a_whole_solve(path, method, tolerance):
@@ -113,6 +114,7 @@ def test_the_end_slabs_of_a_wide_cone_stay_as_thin_as_the_budget_assumes(tmp_pat
     assert len(surplus) > 2 and max(surplus) <= OVERLAP
 
 
+@pytest.mark.slow
 def test_slabs_match_a_whole_solve_in_every_slice(path, unbroken, monkeypatch):
     monkeypatch.setattr("odl_nid.volumes.slabs._THICKEST", 99)
     assert (
@@ -157,6 +159,7 @@ def test_changed_settings_and_input_are_noticed(path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @BOTH_BEAMS
 def test_a_killed_run_resumes_to_the_same_volume(path, unbroken, run):
     output = path.with_name("out.npy")
@@ -174,6 +177,7 @@ def test_a_killed_run_resumes_to_the_same_volume(path, unbroken, run):
     assert np.array_equal(np.load(output), unbroken)
 
 
+@pytest.mark.slow
 @BOTH_BEAMS
 def test_a_dask_run_that_loses_a_worker(path, unbroken):
     distributed = pytest.importorskip("distributed")
