@@ -42,7 +42,7 @@ def read_vectors(given: Any) -> Array:
 def check_vectors(vectors: Array, views: int, is_cone: bool) -> None:
     """Refuse vectors that describe no scan of so many views."""
 
-    def refuse(is_bad: Array, what: str) -> None:
+    def refuse(is_bad: Any, what: str) -> None:
         if is_bad.any():
             raise ScanError(f"the vectors of view {np.argmax(is_bad)}, counted from 0, {what}")
 

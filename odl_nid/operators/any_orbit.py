@@ -30,7 +30,7 @@ def filtered_along_orbit(orbit: Orbit, beam: Beam, space: Space, data: Array, bl
     gains = np.pi * np.cos(orbit.lean) * orbit.zooms / steps
     ramp = Ramp(np.broadcast_to(gains[:, None], (views, columns)), 1.0, blur, data.dtype)
     places = np.stack(np.broadcast_arrays(1, *np.ix_(*(c[:, 0] for c in beam.coordinates))), -1)
-    normals = unit(np.cross(*(beam.frames[:, 0, k] * sides for k in (1, 2))))
+    normals = unit(np.cross(beam.frames[:, 0, 1] * sides, beam.frames[:, 0, 2] * sides))
     edge = np.minimum(np.arange(rows), np.arange(rows)[::-1]) + 0.5
     taper = np.sin(np.pi / 2 * np.minimum(edge / (_TAPER * rows), 1)).astype(data.dtype) ** 2
     rays = np.ceil(beam.bins_in_cells(space.shape) - 0.4)

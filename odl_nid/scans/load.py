@@ -248,7 +248,8 @@ def _circular(
     """Load a scan whose vectors describe the ordinary ``circle``."""
     first = _neighbours("columns", arguments["columns"], raw.frames.shape[2]).start
     stated = circle | {"center": circle["center"] - first, "laminography": 0, "pitch": 0}
-    scan = load_scan(**arguments | stated | {"vectors": None, "beam": circle.get("beam")})
+    given: dict[str, Any] = arguments | stated | {"vectors": None, "beam": circle.get("beam")}
+    scan = load_scan(**given)
     found = (scan._found or {}) | {name: each for name, each in circle.items() if name != "center"}
     notes = *scan.notes, Note("trajectory", "the vectors describe an ordinary circle", "vectors")
     return replace(scan, notes=notes, _files=tuple(raw.files), _options=options, _found=found)

@@ -53,9 +53,9 @@ def _sampled(e: Emitter, rows: Any, shares: Any) -> Any:
 
     lines = []
     for row in rows:
-        halves = [e.join([e.read(row[k], 0, 2) for k in half]) for half in _HALVES]
-        ends = (e.shuffle(*halves, [k + second for k in _FIRSTS]) for second in (0, 1))
-        lines.append(between(*ends, shares[1]))
+        one, other = (e.join([e.read(row[k], 0, 2) for k in half]) for half in _HALVES)
+        low, high = (e.shuffle(one, other, [k + second for k in _FIRSTS]) for second in (0, 1))
+        lines.append(between(low, high, shares[1]))
     return between(lines[0], lines[1], shares[0])
 
 

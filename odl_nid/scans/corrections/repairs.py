@@ -27,7 +27,7 @@ def _spread(values: Array) -> Array:
 def _juts_out(value: float, left: float, right: float, noise: float) -> bool:
     first, second = value - left, value - right
     is_steep = (abs(first) >= np.float32(5) * noise) | (abs(second) >= np.float32(5) * noise)
-    return is_steep & (abs(first + second) >= np.float32(4) * noise)
+    return bool(is_steep & (abs(first + second) >= np.float32(4) * noise))
 
 
 @kernel

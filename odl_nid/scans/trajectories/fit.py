@@ -51,9 +51,13 @@ class Level:
         (across, along), spans = spans_for(setup.columns, setup.all_rows, columns)
         rows = range(setup.all_rows // along * along)
         binned = replace(setup, bin=across, row_bin=along, rows=rows, tilt=0.0)
-        picked = {"_detector": scan._detector.pick(self.views), "_air": scan._air[self.views]}
         small = replace(
-            scan, angles=scan.angles[self.views], _setup=binned, _repair=False, **picked
+            scan,
+            angles=scan.angles[self.views],
+            _setup=binned,
+            _repair=False,
+            _detector=scan._detector.pick(self.views),
+            _air=scan._air[self.views],
         )
         data, weights = (np.ascontiguousarray(each.swapaxes(1, 2)) for each in small.samples)
         places = [a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(*binned.detector())]
