@@ -1,6 +1,7 @@
-"""Make the manual's figures, from simulated scans."""
+"""Make the manual's figures. The tooth needs ODL_NID_DATA, and the other scans are simulated."""
 
 import argparse
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -54,6 +55,23 @@ def comparison(folder: Path) -> None:
     figure.savefig(folder / "comparison.png", dpi=90)
 
 
+def tooth(folder: Path) -> None:
+    path, images = Path(os.environ["ODL_NID_DATA"], "tooth.h5"), {}
+    whole = nid.load_scan(path, rows=slice(0, 1), bin=3)
+    few = nid.load_scan(path, rows=slice(0, 1), bin=3, views=slice(None, None, 4))
+    plain = {"method": "fbp", "effects": "none"}
+    for name, scan, options in (("FBP", few, plain), ("odl_nid", few, {}), ("FBP", whole, plain)):
+        image = scan.image(nid.reconstruct(scan, **options).x)
+        images[f"{name}, {len(scan.angles)} views"] = image.squeeze()[55:170, 52:167]
+    figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.8), layout="constrained")
+    top = 1.1 * np.percentile(image, 99.5)
+    for ax, (title, image) in zip(axes, images.items()):
+        ax.imshow(image, cmap="gray", vmin=-0.1 * top, vmax=top)
+        ax.set_title(title)
+        ax.set_axis_off()
+    figure.savefig(folder / "tooth.png", dpi=90)
+
+
 def bank(folder: Path) -> None:
     filters = nid.FilterBank.trained(odl.rn((8, 8)), 1.0).filters
     figure, (left, right) = plt.subplots(
@@ -77,7 +95,7 @@ def preview(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (comparison, bank, preview)}
+    parts = {each.__name__: each for each in (tooth, comparison, bank, preview)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs")

@@ -39,6 +39,6 @@ def to_image(x: Element) -> Array:
     if values.ndim == 3 and values.dtype == np.float32 and min(values.shape[::2]) >= LANES:
         values = np.require(values, requirements=["C", "W"])
         out = np.empty(values.shape[::-1], np.float32)
-        parallel(lambda span: _turn(values, out, *span), spans(out.shape[1], threads_for(out.size)))
+        parallel(lambda span: _turn(values, out, *span), spans(len(out[0]), threads_for(out.size)))
         return out
     return np.ascontiguousarray(values.T[..., ::-1, :])

@@ -18,7 +18,7 @@ _PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
 _FINAL_ITERATIONS, _FIRST_ITERATIONS = 70, 35
 _SERIES_PER_CELL = 0.6e-6  # The whole run, reading and writing included.
 _SCALING = 0.7  # The power of the thread count by which a run gets faster.
-_WINDOWS, _START_UP = 25.0, 5.0
+_WINDOWS, _ADAPTING, _START_UP = 25.0, 25.0, 5.0
 
 
 def seconds_for(scan: Scan, solved_slices: int, by_series: bool) -> float:
@@ -30,7 +30,7 @@ def seconds_for(scan: Scan, solved_slices: int, by_series: bool) -> float:
     work = _FINAL_ITERATIONS * solved_slices + _FIRST_ITERATIONS * min(setup.slices, SAMPLE_SLICES)
     seconds = work * per_slice
     if by_series:  # A cone gets two passes.
-        seconds = (1 + setup.is_cone) * _SERIES_PER_CELL * cells * solved_slices
+        seconds = _ADAPTING + (1 + setup.is_cone) * _SERIES_PER_CELL * cells * solved_slices
     return _START_UP + (seconds + _WINDOWS) / get_num_threads() ** _SCALING
 
 

@@ -12,7 +12,7 @@ from odl_nid.scans.scan import Scan
 from odl_nid.volumes.rows import measurement_of
 from odl_nid.volumes.tasks import Recipe, around_busiest
 
-_SLICES, _FEWEST = 24, 12
+_SLICES, _FEWEST = 24, 8
 _CELLS = 1 << 21
 
 

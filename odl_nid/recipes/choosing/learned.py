@@ -112,6 +112,7 @@ def try_series(problem: LinearProblem, noise: float, whole_cells: int) -> Tried:
         is_cone = not kind.beam.is_parallel and len(problem.domain.shape) == 3
         streaks = contrast * (kind.cells_per_view() - 2 / np.pi)
         passes += is_cone or streaks > _ALIASED * level or whole_cells < _CHEAP
+        passes *= 2 if kind.orbit else 1  # Along any poses, the back projection is far from exact.
         margin = _errors_over_noise(thin, noise)
         scale *= margin
     knobs = {"learned_weight": scale / noise_gain(problem), "learned_scale": scale}
