@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from threadpoolctl import threadpool_limits
 import odl_nid as nid
 from odl_nid.cli.main import main
 
+# Compiling and importing make millions of objects, which frequent collections would go through.
+gc.set_threshold(50_000, 20, 20)
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -111,6 +111,7 @@ def test_the_pages_command_repeats_the_run(page, run):
     assert np.array_equal(np.load(page[0] / "out.npy"), before)
 
 
+@pytest.mark.slow
 def test_the_slider_works_in_a_browser(page, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs Chromium")
