@@ -18,7 +18,7 @@ _PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
 _FINAL_ITERATIONS, _FIRST_ITERATIONS = 70, 35
 _SERIES_PER_CELL = 0.6e-6  # The whole run, reading and writing included.
 _SCALING = 0.7  # The power of the thread count by which a run gets faster.
-_WINDOWS, _ADAPTING, _START_UP = 25.0, 25.0, 5.0
+_WINDOWS, _ADAPTING, _START_UP = 45.0, 25.0, 5.0
 
 
 def seconds_for(scan: Scan, solved_slices: int, by_series: bool) -> float:
@@ -54,15 +54,15 @@ def describe_cost(scan: Scan) -> str:
     except MemoryError as error:
         return f"estimate: {error}"
     thicknesses = [slab.last - slab.first for slab in slabs]
-    memory = LIBRARIES + working_bytes(scan, max(thicknesses), "auto", fine)
+    memory = format_bytes(LIBRARIES + working_bytes(scan, max(thicknesses), "auto", fine))
     time = _duration(seconds_for(scan, sum(thicknesses), by_series=False))
     if _may_get_series(scan):
         quick = _duration(seconds_for(scan, sum(thicknesses), by_series=True))
         time = f"{quick} if the data suit the learned method and else {time},"
+        less = format_bytes(LIBRARIES + working_bytes(scan, max(thicknesses), "series"))
+        memory = f"{less} or else {memory}"
     return (
         f"estimate: about {time} on "
         f"{get_num_threads()} thread{'s' * (get_num_threads() > 1)}, and "
-        f"{format_bytes(memory)} of memory"
-        + f", in {len(slabs)} slabs (--memory)"
-        * (len(slabs) > 1)
+        f"{memory} of memory" + f", in {len(slabs)} slabs (--memory)" * (len(slabs) > 1)
     )
