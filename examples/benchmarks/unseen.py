@@ -1,16 +1,9 @@
-"""How well images from a few measured views predict the others, beside an earlier release.
-
-Both get the same geometry and samples, and one projector makes both predictions.
-"""
+"""How well images from a few measured views predict the others."""
 
 import argparse
 import os
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
-import cloudpickle
 import numpy as np
 
 import odl_nid as nid
@@ -29,12 +22,6 @@ SCANS = {
     "pepper": ("pepper", PEPPER, 360, 6),
     "rods": ("rods", {"angles": "0..360", "bin": 2}, 375, 2),
 }
-SOLVE = """
-import pickle, sys, numpy, odl_nid as nid
-space, geometry, data, options = pickle.load(sys.stdin.buffer)
-x = nid.reconstruct(nid.ray_transform(space, geometry), data, **options).x
-numpy.save(sys.argv[1], x.data)
-"""
 
 
 def load(name: str, few: bool) -> nid.Scan:
@@ -56,21 +43,11 @@ def predicted(x, whole: nid.Scan) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scans", nargs="*", default=list(SCANS))
-    parser.add_argument("--release", type=Path, required=True, help="commit a07ab9c's source tree")
-    parser.add_argument("--keep", type=Path, help="a folder that keeps the release's images")
-    args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in args.scans:
-            few, whole = load(name, True), load(name, False)
-            options = {"weights": few.weights, "support": few.support}
-            if not (path := Path(args.keep or scratch, f"{name}.npy").absolute()).exists():
-                given = cloudpickle.dumps((few.space, few.geometry, few.data.data, options))
-                command = [sys.executable, "-c", SOLVE, path]
-                subprocess.run(command, input=given, cwd=args.release, check=True)
-            result = nid.reconstruct(few.operator, few.data, **options)
-            images = result.x, few.space.element(np.load(path))
-            ours, theirs = (error(name, whole, predicted(x, whole)) for x in images)
-            print(f"{name}: {ours:.3%} by {result.choices['method']}; the release {theirs:.3%}")
+    for name in parser.parse_args().scans:
+        few, whole = load(name, True), load(name, False)
+        result = nid.reconstruct(few.operator, few.data, weights=few.weights, support=few.support)
+        miss = error(name, whole, predicted(result.x, whole))
+        print(f"{name}: {miss:.3%} by {result.choices['method']}", flush=True)
 
 
 if __name__ == "__main__":
