@@ -56,8 +56,7 @@ def _estimate(
     """Return the effect as the data show it beside ``edges``, and each row's gain from it."""
     data, first = sample.filled, sample.rows(np.s_[:1]).corrected(others).frame
     frame = first._replace(columns=first.columns.mean(axis=0, keepdims=True))
-    smooth = between_neighbours(data)
-    patterns = [np.asarray(each, data.dtype) for each in effect.patterns(smooth, frame)]
+    patterns = [np.asarray(e, data.dtype) for e in effect.patterns(between_neighbours(data), frame)]
     known, parameters, gains = sample.weights.max(axis=0) > 0, [], []
     plain = beside = _amounts(data, known, patterns, frame)
     if edges is not None:

@@ -32,6 +32,8 @@ def sums_over_views(courses: Array, first: Array, second: Array) -> Array:
         if each.shape[1:] != pixels:
             each = np.broadcast_to(each, (len(each), *pixels))
         factors.append(np.require(each, courses.dtype, ["C", "W"]).reshape(len(each), -1))
+    if len(factors[0]) == len(factors[1]) == 1:  # All views are alike.
+        courses = courses.sum(axis=0, keepdims=True)
     out = np.zeros((courses.shape[1], factors[0].shape[1]), courses.dtype)
     _add_products(np.ascontiguousarray(courses), *factors, out)
     return out.reshape(-1, *pixels)
