@@ -100,3 +100,13 @@ def test_the_command_stores_the_series_for_the_next_run(tmp_path, monkeypatch, r
     scan = nid.load_scan(path)
     record = nid.reconstruct_volume(scan, tmp_path / "b.npy", pipeline=tmp_path / "a.h5.json")
     assert record["choices"]["series"]["file"] and np.isfinite(np.load(tmp_path / "b.npy")).all()
+
+
+def test_what_is_predicted_is_as_sharp_as_the_object():
+    truth = ndimage.gaussian_filter(foam()[1], 0.5)
+    g = A(truth).data + 0.002 * np.random.default_rng(1).standard_normal(A.range.shape, "float32")
+    problem, plan, _ = nid.reconstruct(A, g, method="learned", support=DISC)._source
+    sets = adapting.view_sets(problem, plan)
+    plain = sets.images.mean(axis=0)[0]
+    soft, mended = (np.std((each - truth)[DISC]) for each in (plain, plain + sets.lacking[0]))
+    assert mended < 0.5 * soft

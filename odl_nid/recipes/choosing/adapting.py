@@ -4,6 +4,7 @@ This is Noise2Inverse (arXiv:2001.11801), with so few numbers that one core is e
 """
 
 import math
+from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -72,11 +73,11 @@ class _Patches:
             )
             first = rng.integers(images.shape[1] - self.planes + 1)
             cells = np.s_[row : row + side, column : column + side]
-            each = images[:, first : first + self.planes, *cells][rng.permutation(len(images))]
+            block = np.s_[first : first + self.planes, *cells]
+            each = images[:, *block][rng.permutation(len(images))]
             inside = np.broadcast_to(self.sets.inside[cells], each.shape[1:])
-            three = np.stack(
-                [each[_PREDICTED:].mean(axis=0), each[:_PREDICTED].mean(axis=0), inside]
-            )
+            wanted = each[:_PREDICTED].mean(axis=0) + self.sets.lacking[block]
+            three = np.stack([each[_PREDICTED:].mean(axis=0), wanted, inside])
             three = np.flip(three, tuple(1 + np.flatnonzero(rng.random(3) < 0.5)))
             drawn.append(three.swapaxes(2, 3) if rng.random() < 0.5 else three)
         given, wanted, counts = np.stack(drawn, axis=-1)
@@ -89,7 +90,7 @@ class _Test:
     def __init__(self, sets: ViewSets, scale: float, spectrum: Spectrum) -> None:
         planes = max(_MOST_TESTED // sets.inside.size, _BATCH[3][0])
         images, self.inside = sets.images[:, :planes], sets.inside
-        self.given, self.wanted = images[1:].mean(axis=0), images[0]
+        self.given, self.wanted = images[1:].mean(axis=0), images[0] + sets.lacking[:planes]
         self.scale = scale * math.sqrt(len(images) / (len(images) - 1))
         self.spectrum = spectrum._replace(response=np.ones_like(spectrum.response))
         self.known = np.interp(radii(self.inside.shape), spectrum[0], spectrum.trust) > 0
@@ -139,7 +140,7 @@ def adapt(
         return numbers.slopes(series, run.slopes(counts * batch_of(misses, given.shape)))
 
     first = test.errors(start)
-    best, gain = start, Gain(0.0, 0.0)
+    best, gain = None, Gain(0.0, 0.0)
     series, updates = numbers.series(), UPDATES[start.ndim]
     for count in range(1, updates + 1):
         found = parallel(slopes, [patches.draw() for _ in range(_AT_ONCE)])
@@ -153,10 +154,16 @@ def adapt(
         if count % (updates // _CHECKS) == 0:
             now = _gain(first, test.errors(series))
             if now.share > gain.share:
-                best, gain = series, now
+                best, gain = deepcopy(numbers), now
             elif 2 * count > updates and not now.share > gain.share - 2 * now.doubt:
                 break
-    return best, gain
+    if best is None:
+        return start, gain
+    # Half the change holds less of the training's noise, so it wins where the views cannot tell.
+    whole = best.series()
+    best.values = {name: each / 2 for name, each in best.values.items()}
+    halfway = _gain(first, test.errors(best.series()))
+    return (best.series(), halfway) if halfway.share > gain.share - gain.doubt else (whole, gain)
 
 
 def can_adapt(problem: LinearProblem, method: object) -> bool:

@@ -12,7 +12,7 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.choosing.learned import busiest_tile
 from odl_nid.recipes.choosing.probes import few_slices
 from odl_nid.recipes.kinds import kind_of
-from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
+from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES, Tomography
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.direct import as_slices, learned_image, seen_in, spectrum_of
 from odl_nid.solvers.unrolled import as_seen
@@ -25,6 +25,9 @@ class ViewSets(NamedTuple):
 
     #: What each set shows, with the filter's blur undone. The first set is never trained on.
     images: Array
+    #: The sharpness that every set lacks, since the back projection does not quite invert the
+    #: operator. A series that had to predict the sets as they are would learn to blur edges.
+    lacking: Array
     #: The shipped series' image from the other sets.
     pilot: Array
     #: The cells that are reconstructed, (rows, columns).
@@ -39,10 +42,18 @@ def view_sets(problem: LinearProblem, plan: Plan) -> ViewSets:
     Samples without weight add nothing.
     """
     thin = few_slices(problem, SAMPLE_SLICES + SAMPLE_SLICES // 2)
-    thin = replace(thin, low=-np.inf, high=np.inf)
-    parts = kind_of(thin).parts()
+    inside = np.ones(problem.domain.shape[:2], bool)
+    if problem.support is not None:
+        inside = np.asarray(problem.support.reshape(*inside.shape, -1).any(axis=2))
+    support = np.repeat(inside, thin.domain.size // inside.size)
+    thin = replace(thin, low=-np.inf, high=np.inf, support=support)
+    kind = kind_of(thin)
+    assert isinstance(kind, Tomography)
+    # Where rays cross several slices, a few of them cannot show what the back projection misses.
+    is_planar = not kind.orbit and (kind.beam.is_parallel or kind.space.ndim == 2)
+    parts = kind.parts()
     training = replace(thin, weights=thin.weights * (parts != 0))
-    first = learned_image(training, plan.changed(passes=1), Progress()).x
+    first = learned_image(training, plan.changed(passes=1 + is_planar), Progress()).x
     pilot, projected = as_slices(thin, first), thin.project(first)
     residual = np.where(thin.weights > 0, thin.data - projected, 0)
     tile = busiest_tile(pilot, round((_MOST_CELLS / len(pilot)) ** 0.5))
@@ -54,8 +65,6 @@ def view_sets(problem: LinearProblem, plan: Plan) -> ViewSets:
         is_in = parts == part
         own = seen_in(whole, residual * is_in)[tile] / np.float32(is_in.mean())
         images.append(as_seen(common + own, sharpening))
-    inside = np.ones(problem.domain.shape[:2], bool)
-    if problem.support is not None:
-        inside = np.asarray(problem.support.reshape(*inside.shape, -1).any(axis=2))
+    lacking = is_planar * (pilot[tile] - as_seen(common, sharpening))
     views = int(np.mean(parts == 0) * problem.samples.shape[0] + 0.5)
-    return ViewSets(np.stack(images), pilot[tile].copy(), inside[tile[1:]], views)
+    return ViewSets(np.stack(images), lacking, pilot[tile].copy(), inside[tile[1:]], views)
