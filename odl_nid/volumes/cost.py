@@ -1,8 +1,10 @@
 """What a run will take, estimated before it starts."""
 
 import math
+import timeit
 
 import numpy as np
+from scipy import fft
 
 from odl_nid._base.memory import format_bytes
 from odl_nid._base.threads import get_num_threads
@@ -12,8 +14,11 @@ from odl_nid.recipes.running.direct import CELLS_PER_VIEW
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 
-# Core-seconds for one iteration, set so that the estimates match the runs in docs/results.md.
-_PER_CELL, _PER_SAMPLE = 60e-9, 30e-9
+# All times are core-seconds of a processor that takes this long for the test in `_slowness`.
+# They were set on the measured scans in docs/results.md.
+_TEST_SECONDS = 5e-3
+_PER_CELL, _PER_SAMPLE = 60e-9, 30e-9  # For one iteration.
+_IN_VOLUMES = 8  # How much more those cost where the solver works in 3-D.
 _PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
 _FINAL_ITERATIONS, _FIRST_ITERATIONS = 70, 35
 _SERIES_PER_CELL = 0.6e-6  # The whole run, reading and writing included.
@@ -21,11 +26,19 @@ _SCALING = 0.7  # The power of the thread count by which a run gets faster.
 _WINDOWS, _ADAPTING, _START_UP = 45.0, 25.0, 5.0
 
 
+def _slowness() -> float:
+    """Return how much longer this processor takes than the one of the constants."""
+    image = np.ones((512, 512), "float32")
+    times = timeit.repeat(lambda: fft.irfft2(fft.rfft2(image)), number=1, repeat=30)
+    return min(times) / _TEST_SECONDS
+
+
 def seconds_for(scan: Scan, solved_slices: int, by_series: bool) -> float:
     """Estimate an automatic run that solves this many slices, overlaps included."""
     setup, views = scan.setup, len(scan.angles)
     cells = math.prod(setup.grid()[2]) / setup.slices
     per_slice = _PER_CELL * cells + _PER_SAMPLE * views * (setup.columns // setup.bin)
+    per_slice *= _IN_VOLUMES if setup.slices >= SAMPLE_SLICES else 1
     per_slice += _PER_CELL_AND_VIEW * cells * views * bool(setup.distances)
     work = _FINAL_ITERATIONS * solved_slices + _FIRST_ITERATIONS * min(setup.slices, SAMPLE_SLICES)
     seconds = work * per_slice
@@ -55,9 +68,10 @@ def describe_cost(scan: Scan) -> str:
         return f"estimate: {error}"
     thicknesses = [slab.last - slab.first for slab in slabs]
     memory = format_bytes(LIBRARIES + working_bytes(scan, max(thicknesses), "auto", fine))
-    time = _duration(seconds_for(scan, sum(thicknesses), by_series=False))
+    slowness = _slowness()
+    time = _duration(slowness * seconds_for(scan, sum(thicknesses), by_series=False))
     if _may_get_series(scan):
-        quick = _duration(seconds_for(scan, sum(thicknesses), by_series=True))
+        quick = _duration(slowness * seconds_for(scan, sum(thicknesses), by_series=True))
         time = f"{quick} if the data suit the learned method and else {time},"
         less = format_bytes(LIBRARIES + working_bytes(scan, max(thicknesses), "series"))
         memory = f"{less} or else {memory}"
