@@ -16,7 +16,7 @@ from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 
 # All times are core-seconds of a processor that takes this long for the test in `_slowness`.
 # They were set on the measured scans in docs/results.md.
-_TEST_SECONDS = 5e-3
+_TEST_SECONDS = 1.4e-3
 _PER_CELL, _PER_SAMPLE = 60e-9, 30e-9  # For one iteration.
 _IN_VOLUMES = 8  # How much more those cost where the solver works in 3-D.
 _PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
@@ -28,8 +28,8 @@ _WINDOWS, _ADAPTING, _START_UP = 45.0, 25.0, 5.0
 
 def _slowness() -> float:
     """Return how much longer this processor takes than the one of the constants."""
-    image = np.ones((512, 512), "float32")
-    times = timeit.repeat(lambda: fft.irfft2(fft.rfft2(image)), number=1, repeat=30)
+    rows = np.zeros((512, 500), "complex64")  # Transformed in place, so no allocation is timed.
+    times = timeit.repeat(lambda: fft.fft(rows, overwrite_x=True), number=1, repeat=50)
     return min(times) / _TEST_SECONDS
 
 
