@@ -18,7 +18,7 @@ from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 # They were set on the measured scans in docs/results.md.
 _TEST_SECONDS = 1.4e-3
 _PER_CELL, _PER_SAMPLE = 60e-9, 30e-9  # For one iteration.
-_IN_VOLUMES = 8  # How much more those cost where the solver works in 3-D.
+_IN_VOLUMES = 8  # How much more those cost in a scan of SAMPLE_SLICES slices or more.
 _PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
 _FINAL_ITERATIONS, _FIRST_ITERATIONS = 70, 35
 _SERIES_PER_CELL = 0.6e-6  # The whole run, reading and writing included.
