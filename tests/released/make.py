@@ -133,6 +133,25 @@ def fitted_run():
     Path("effects.pickle").write_bytes(pickle.dumps((scan, result.effects, scan.image(result.x))))
 
 
+def adapted_run():
+    """A pipeline with an adapted series, a run that follows it, and that series on its own."""
+    attenuation, degrees = projections(views=48, rows=24, columns=32, center=15.2, noise=0.05)
+    attenuation[:, :, 21] += 0.1
+    write_exchange("noisy.h5", attenuation, degrees)
+    main(["plan", "noisy.h5", "-o", "pipeline.json", "--method", "adapted"])
+    flags = ["--memory", "2.7M", "--pipeline", "pipeline.json"]
+    half_finished("noisy.h5", "adapted.npy", flags)
+    main(["reconstruct", "noisy.h5", "-o", "followed.npy", *flags])
+    Path("followed.npy.json").unlink()
+    with patch.object(Path, "absolute", as_given), patch.object(Path, "resolve", as_given):
+        scan = nid.load_scan("noisy.h5")
+        board = nid.load_scan("noisy.h5", laminography=10, bin=2)
+    result = nid.reconstruct(scan, pipeline="pipeline.json")
+    result.schedule.save("series.npz")
+    kept = result.pipeline, result.schedule, use(result.schedule.at(1)), board, board.sinogram
+    Path("adapted.pickle").write_bytes(pickle.dumps(kept))
+
+
 def checkpoint():
     operator, data, _ = ct_problem(12, 10, dtype="float64")
     objective = least_squares(operator, data) + nid.TotalVariation(operator.domain, 1e-3)

@@ -27,7 +27,7 @@ def copies(tmp_path):
     return shutil.copytree(HERE, tmp_path / "stored")
 
 
-@pytest.fixture(params=["68ae173", "a07ab9c", "2e60d0e", "fddec51"])
+@pytest.fixture(params=["68ae173", "a07ab9c", "2e60d0e", "fddec51", "746e1eb"])
 def stored(request, copies):
     return copies / request.param
 
@@ -55,8 +55,13 @@ def error_of(volume):
 
 
 def finished_slabs(output):
-    paths = sorted(output.parent.glob(f"{output.name}.partial/slab-*.npz"))
-    return np.concatenate([np.load(path)["image"] for path in paths])
+    """From version 5 on, the slices stand in one draft of the output."""
+    folder = output.with_name(f"{output.name}.partial")
+    paths = sorted(folder.glob("slab-*.npz"))
+    if not (folder / "image.draft").exists():
+        return np.concatenate([np.load(path)["image"] for path in paths])
+    slabs = json.loads((folder / "job.json").read_text())["slabs"]
+    return np.load(folder / "image.draft")[: slabs[len(paths) - 1][2]]
 
 
 def test_every_released_name_takes_its_arguments(surface):
@@ -151,6 +156,28 @@ def test_a_run_with_fitted_effects_finishes_as_it_began(copies, run):
     volume = np.load(output)
     assert len(kept) < len(volume) and np.array_equal(volume[: len(kept)], kept)
     assert relative(volume, np.load(output.with_name("steadied.npy"))) < 0.03
+
+
+def test_a_run_with_an_adapted_series_finishes_as_it_began(copies, run):
+    folder = copies / "746e1eb"
+    kept, flags = finished_slabs(folder / "adapted.npy"), ["--pipeline", folder / "pipeline.json"]
+    run("reconstruct", folder / "noisy.h5", "-o", folder / "adapted.npy", *flags)
+    volume = np.load(folder / "adapted.npy")
+    assert len(kept) < len(volume) and np.array_equal(volume[: len(kept)], kept)
+    assert relative(volume, np.load(folder / "followed.npy")) < 1e-3
+
+
+def test_a_released_pipeline_and_its_series_give_what_they_gave(monkeypatch):
+    monkeypatch.chdir(HERE / "746e1eb")
+    pipeline, schedule, step, board, sinogram = pickle.loads(Path("adapted.pickle").read_bytes())
+    scan = nid.load_scan("noisy.h5")
+    for each in (pipeline, "pipeline.json"):
+        image = scan.image(nid.reconstruct(scan, pipeline=each).x)
+        assert relative(image, np.load("followed.npy")) < 0.05  # That was solved in slabs.
+    assert relative(MAKE["use"](schedule.at(1)), step) < 1e-6
+    loaded = nid.LearnedSchedule(schedule.domain, 0.1, path="series.npz")
+    assert loaded.steps == schedule.steps
+    assert relative(board.sinogram, sinogram) < 1e-6
 
 
 def test_pickled_effects_correct_a_pickled_scan_as_they_did(monkeypatch):
