@@ -35,12 +35,13 @@ class Frames(odl.Operator):
         return Frames(self.film, not self.back)
 
 
-def compare(truth, images: dict, path: Path, chart: tuple | None = None) -> None:
+def compare(truth, images: dict, path: Path, chart: tuple | None = None, spare: int = 0) -> None:
     """Print each image's PSNR, and save the images beside the truth.
 
     A ``chart`` is two axis labels and named curves (x, y), which are drawn on logarithmic axes.
+    ``spare`` panels are left empty.
     """
-    panels = 1 + len(images) + bool(chart)
+    panels = 1 + len(images) + bool(chart) + spare
     figure, axes = plt.subplots(1, panels, figsize=(3 * panels, 3.3), layout="constrained")
     grey = {"vmin": 0, "vmax": max(0.6 * truth.data.max(), np.percentile(truth.data, 90))}
     nid.plots.plot_image(truth, axes[0], **grey).set_title("truth")

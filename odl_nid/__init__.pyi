@@ -64,6 +64,7 @@ from .recipes.tuning.learn import learn as learn
 from .recipes.tuning.tune import Tuned as Tuned, choose_weight as choose_weight, tune as tune
 from .scans.load import load_scan as load_scan
 from .scans.scan import Scan as Scan
+from .solvers.denoiser import NeuralDenoiser as NeuralDenoiser
 from .solvers.result import Result as Result, Status as Status, Step as Step
 from .solvers.searches import Armijo as Armijo, StepRule as StepRule, Wolfe as Wolfe
 from .solvers.solvers import (

@@ -199,7 +199,13 @@ def report_figure(
 
 
 def _draw_report(
-    figure: Any, image: Array, fbp: Array, residual: Array, gradient_norms: Array, method: str
+    figure: Any,
+    image: Array,
+    fbp: Array,
+    residual: Array,
+    gradient_norms: Array,
+    method: str,
+    error: Array | None = None,
 ) -> None:
     axes = figure.subplot_mosaic(
         [["image", "fbp", "residual"], ["profile", "profile", "steps"]], height_ratios=[3, 2]
@@ -221,6 +227,9 @@ def _draw_report(
         "residual: should look like noise"
     )
     figure.colorbar(axes["residual"].images[0])
-    _convergence(axes["steps"], gradient_norms, {}).set_title(
-        "convergence: each jump is a new stage"
-    )
+    if error is None:
+        title = "convergence: each jump is a new stage"
+        _convergence(axes["steps"], gradient_norms, {}).set_title(title)
+    else:
+        figure.colorbar(axes["steps"].imshow(error, cmap="magma", vmin=0))
+        axes["steps"].set_title("expected error")

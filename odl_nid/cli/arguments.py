@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from odl_nid import __version__
 
-METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid", "texture", "learned", "adapted")
+METHODS = ("auto", "fbp", "tv", "guided", "nid", "anid", "texture", "learned", "adapted", "neural")
 NOISES = ("auto", "gaussian", "poisson", "multiplicative", "heavy-tailed", "impulsive", "clipped")
 
 
@@ -189,7 +189,7 @@ def _add_common(
         "--method",
         choices=methods,
         default="auto",
-        help="default: the one that predicts held-out data best",
+        help="default: neural, or learned for a large volume",
     )
     parser.add_argument(
         "--strength",
@@ -279,6 +279,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_common(scan, ".tif, .npy, .h5, .mrc, .nii, .nii.gz, .ome.zarr, .png or /", METHODS, str)
     _add_materials(scan)
     scan.add_argument("--segment", metavar="FILE", help="also write the label image")
+    scan.add_argument("--error", metavar="FILE", help="also write each cell's expected error")
     scan.add_argument(
         "--report",
         type=Path,
@@ -312,6 +313,9 @@ def build_parser() -> argparse.ArgumentParser:
         picture.add_argument("image", type=Path, metavar="IMAGE", help="PNG, JPEG, TIFF or .npy")
         _add_common(
             picture, ".png, .jpg, .tif or .npy", tuple(each for each in METHODS if each != "fbp")
+        )
+        picture.add_argument(
+            "--error", type=Path, metavar="FILE", help="also write each pixel's expected error"
         )
         if name == "deblur":
             picture.add_argument(

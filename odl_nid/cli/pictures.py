@@ -2,10 +2,12 @@
 
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from odl_nid._base.files import Contents
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.validate import Array
 from odl_nid.cli.scans import describe_choices
@@ -16,10 +18,21 @@ from odl_nid.recipes.restore import centred, gaussian_psf, resampled_psf, restor
 from odl_nid.solvers.result import Status
 
 
+def _check_error_file(args: Namespace, inputs: list[Path]) -> Contents | None:
+    if args.error is None:
+        return None
+    if args.method not in ("auto", "neural"):
+        raise ValueError("--error needs --method neural, since no other knows its error")
+    if args.error.resolve() == args.output.resolve():
+        raise ValueError("the output and --error must be different files")
+    return check_output(args.error, (".tif", ".tiff", ".npy"), inputs, args.overwrite)
+
+
 def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path]) -> None:
     inputs = inputs + [args.choices] * bool(args.choices)
     before = check_output(args.output, PICTURE_ENDINGS, inputs, args.overwrite)
     check_record(args.output, inputs)
+    error_before = _check_error_file(args, inputs)
     check_fits(args.output, picture)
     settings = {
         name: getattr(args, name, None)
@@ -36,7 +49,7 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
 
     source = {"path": str(args.image.absolute()), "notes": notes}
     with recorded(args.output, source, settings) as record:
-        values, result = restore(
+        values, error, result = restore(
             picture.values,
             picture.alpha,
             psf,
@@ -61,6 +74,11 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
             )
         record.update(choices=result.choices, solver_status={result.status: 1})
         write_picture(args.output, values, picture, before)
+        if args.error:
+            if error is None:
+                raise ValueError(f"{result.choices['method']} does not know its error (--error)")
+            as_floats = replace(picture, pixels=picture.pixels.astype(np.float32))
+            write_picture(args.error, error, as_floats, error_before)
     if not args.quiet:
         print(describe_choices(result.choices))
         print(f"wrote {args.output}")

@@ -136,7 +136,7 @@ def info(args: Namespace) -> None:
 
 def reconstruct(args: Namespace) -> None:
     scan, pipeline = load(args)
-    passed_on = ("segment", "report", "memory", "overwrite", "evidence", "dtype")
+    passed_on = ("segment", "error", "report", "memory", "overwrite", "evidence", "dtype")
     with _cluster(args.scheduler) as client:
         record = nid.reconstruct_volume(
             scan,

@@ -8,6 +8,7 @@ from odl_nid._base.layout import to_numpy
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
+from odl_nid.recipes.families import NEURAL
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.tomography import Tomography
 from odl_nid.recipes.plan import Plan
@@ -41,5 +42,7 @@ class Subject:
             kept = kept.repeat(problem.data.size // len(kept))
             problem = replace(problem, weights=problem.weights * kept)
         # A weight follows the noise's pull, and the series' scale follows the noise in the image.
-        factor = step ** (0.5 if plan.passes else -0.5)
+        # The learned A-NID is told the noise of a sample, which stays as it is.
+        power = 0.0 if plan.family == NEURAL else 0.5 if plan.passes else -0.5
+        factor = step**power
         return replace(self, problem=problem, plan=plan.stronger(factor))

@@ -34,11 +34,8 @@ TEXTURE_START = {
 TEXTURE_ON_FINE_GRID = {"texture_weight": 0.8, "texture_scale": 0.4}  # factors
 TEXTURE_SLOPES = 1.5  # The least edge jump, in median steps between neighbouring cells.
 
-# learned.py: the last bank as a regulariser. To be taken without a contest, the series must let
-# through this share of the noise, and the sampling's errors may raise the noise by this factor.
+# learned.py: the last bank as a regulariser.
 LEARNED_START = {"learned_weight": 50.0, "learned_scale": 0.04}
-DETAILED, NOISE_LIMITED = 0.003, 1.5
-MOST_CELLS_FOR_CONTEST = 1_000_000
 
 # evidence.py: the residual's structure from which detail counts as lost.
 LOST_OVER_NOISE, LOST_OF_CONTRAST = 0.7, 0.0085

@@ -51,6 +51,8 @@ class Reconstruction(Result):
     pipeline: Pipeline | None = field(default=None, repr=False, compare=False)
     #: The series of ``learned`` or ``adapted`` at this noise, to plot, save or use. Else None.
     schedule: LearnedSchedule | None = field(default=None, repr=False, compare=False)
+    #: Each cell's expected error, from ``neural``. Else None.
+    error: Element | None = field(default=None, repr=False, compare=False)
     #: For `assess`: the corrected problem, the plan, and whether the user gave the levels.
     _source: tuple[LinearProblem, Plan, bool] | None = field(
         default=None, repr=False, compare=False

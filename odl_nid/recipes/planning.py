@@ -10,7 +10,7 @@ import odl
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.notes import Note, warned
 from odl_nid._base.progress import Progress
-from odl_nid._base.threads import parallel, together
+from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.psf import PsfError
@@ -26,24 +26,28 @@ from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.choosing.adapting import adapted_plan, can_adapt
 from odl_nid.recipes.choosing.calibration import calibrate, hardening_of
-from odl_nid.recipes.choosing.contest import (
-    has_rival,
-    rival_for,
-    suits_without_contest,
-    wins_contest,
-)
+from odl_nid.recipes.choosing.default import default_method
 from odl_nid.recipes.choosing.learned import try_series
+from odl_nid.recipes.choosing.neural import neural_plan
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
-from odl_nid.recipes.choosing.search import Search, choose_plan, first_guess, usual_trial_iterations
+from odl_nid.recipes.choosing.psf import has_signs_against
+from odl_nid.recipes.choosing.search import (
+    Search,
+    choose_plan,
+    first_guess,
+    plan_with_refit,
+    usual_trial_iterations,
+)
 from odl_nid.recipes.choosing.trials import Trial
 from odl_nid.recipes.choosing.verdict import complaint
 from odl_nid.recipes.choosing.windows import busiest_window
-from odl_nid.recipes.families import FILTERED, LEARNED, VARIATION
+from odl_nid.recipes.families import ADAPTED, FILTERED, LEARNED, NEURAL, TEXTURE, VARIATION
+from odl_nid.recipes.families.base import Family
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
-from odl_nid.recipes.running.direct import CELLS_PER_VIEW, can_run, series_for, series_of
+from odl_nid.recipes.running.direct import CELLS_PER_VIEW, can_run, series_of
 from odl_nid.recipes.running.ladder import carry_out
 from odl_nid.recipes.running.outer import first_problem, hardened, needs_pilot
 from odl_nid.recipes.running.runner import Runner
@@ -112,9 +116,8 @@ def _stand_in(problem: LinearProblem) -> LinearProblem:
     return _stand_in(replace(coarse, is_stand_in=True)) if coarse else problem
 
 
-def _chosen_on(problem: LinearProblem, request: Request) -> LinearProblem:
+def _chosen_on(problem: LinearProblem, family: Family, request: Request) -> LinearProblem:
     """Return the least of a problem that still leads to its own choices."""
-    family = request.families[0]
     if not family.any_grid:
         return problem
     part = kind_of(problem).sample()
@@ -148,74 +151,62 @@ def _settled(
     return settle_noise(measurement, wish, guess, search, progress)
 
 
-def _why_no_series(settled: Settled, request: Request, may_refine: bool) -> str | None:
-    problem, measurement = settled.problem, settled.measurement
+def _why_no_series(settled: Settled, request: Request, family: Family) -> str | None:
+    problem = settled.problem
     if request.levels or request.materials or request.beam_hardening:
         return "levels and beam_hardening need a solver"
-    adapts = can_adapt(problem, request.method)
-    # An adapted series learns the streaks of fewer views too. Unasked, a contest must check that.
-    is_checked = request.method == "adapted" or has_rival(problem, may_refine)
-    most = fitted.SPARSE if adapts and is_checked else CELLS_PER_VIEW
-    if measurement.nonlinear or not can_run(problem, most) or not kind_of(problem).noise() > 0:
+    if family == ADAPTED and not can_adapt(problem):
+        return "it needs a scan with enough views to split"
+    # An adapted series learns the streaks of fewer views too.
+    most = fitted.SPARSE if family == ADAPTED else CELLS_PER_VIEW
+    is_linear = settled.measurement.nonlinear is None
+    if not (is_linear and can_run(problem, most) and kind_of(problem).noise() > 0):
         return "it needs a scan with enough views, of nearly even weights and without a wedge"
-    if isinstance(measurement.noise, Around) and not adapts:
-        return "the data hold outliers"
     return None
 
 
-def _learned(
-    settled: Settled,
-    request: Request,
-    progress: Progress,
-    sign_is_open: bool,
-    may_refine: bool,
-    whole_cells: int,
-) -> Plan | None:
-    """Return a plan for the learned series, if it can run, and is asked for or suits the image."""
+def _family_for(settled: Settled, request: Request, whole_cells: int) -> Family:
+    """Return the method that was asked for, or else the default."""
+    family = request.family
+    if family == ADAPTED and (reason := _why_no_series(settled, request, ADAPTED)):
+        warned("adapted", f"the series cannot be adapted, so the default runs: {reason}", "method")
+        family = None
+    may_run_series = not _why_no_series(settled, request, LEARNED)
+    has_levels = bool(request.levels or request.materials)
+    return family or default_method(settled.problem, has_levels, may_run_series, whole_cells)
+
+
+def _series_plan(
+    settled: Settled, family: Family, progress: Progress, sign_is_open: bool, whole_cells: int
+) -> Plan:
+    """Return the plan of the learned series, which the family may adapt to the scan."""
     problem, kind = settled.problem, kind_of(settled.problem)
-    is_auto = request.method == "auto"
-    if request.method not in ("auto", "learned", "adapted"):
-        return None
-    adapts, reason = (
-        can_adapt(problem, request.method),
-        _why_no_series(settled, request, may_refine),
-    )
-    if request.method == "adapted" and (reason or not adapts):
-        reason = reason or "it needs a scan with enough views to split"
-        warned(
-            "adapted",
-            f"the series cannot be adapted, so the usual search chooses: {reason}",
-            "method",
-        )
-        return None
-    if reason or is_auto and not adapts and series_for(problem) == "slice":
-        return None  # In a single slice, solvers do better than the shipped series.
-    noise, first = kind.noise(), None
-    if kind.has_views:  # A coarse fit tells the sign, and whether the model explains the data.
-        small = kind_of(kind_of(kind.sample()).thinned(_CELLS_FOR_VERDICT)).faster()
-        guess = replace(_guess(small), nonnegative=sign_is_open)
-        first = Search(small, _trial_runner(progress), False).first(guess, sign_is_open).plan
-        if first.place and is_auto and not adapts:
-            return None
-    tried, rival = together(
-        lambda: try_series(problem, noise, max(whole_cells, problem.domain.size)),
-        lambda: rival_for(problem, noise, may_refine, progress) if is_auto else None,
-    )
-    plan = Plan(LEARNED, noise=noise, contrast=tried.contrast, knobs=tried.knobs)
-    if is_auto and rival is None and not suits_without_contest(tried):
-        return None
-    if adapts:
+    plan = try_series(problem, kind.noise(), max(whole_cells, problem.domain.size))
+    if family == ADAPTED:
         plan = adapted_plan(problem, plan, progress)
-    if rival and not wins_contest(problem, plan, rival, progress):
-        return None
-    if first is None:
+    if not kind.has_views:
         low = np.percentile(problem.data[:: problem.data.size >> 16 | 1], 1)
-        return replace(plan, nonnegative=sign_is_open and bool(low > -_BELOW_ZERO * noise))
-    if note := complaint(first.misfit, first.place):
-        warned(note.topic, note.text, *note.options)
+        return replace(plan, nonnegative=sign_is_open and bool(low > -_BELOW_ZERO * plan.noise))
+    # A coarse fit tells the sign, and whether the model explains the data.
+    small = kind_of(kind_of(kind.sample()).thinned(_CELLS_FOR_VERDICT)).faster()
+    guess = replace(_guess(small), nonnegative=sign_is_open)
+    first = Search(small, _trial_runner(progress), False).first(guess, sign_is_open).plan
     if isinstance(settled.measurement.noise, Around):  # A TV solve tells the outliers.
         plan = replace(plan, tv_weight=_guess(problem).tv_weight)
     return replace(plan, nonnegative=first.nonnegative, misfit=first.misfit, place=first.place)
+
+
+def _neural_plan(
+    search: Search, guess: Plan, tv: Trial | None, sign_is_open: bool, doubts_psf: bool | None
+) -> Plan:
+    """Return the plan of the learned A-NID, or of the filter bank if a PSF needs a refit."""
+    first = tv or search.first(guess, sign_is_open)
+    if doubts_psf or doubts_psf is None and has_signs_against(search.problem):
+        family = TEXTURE if TEXTURE.suits(search.problem) else VARIATION
+        tv = tv or search.total_variation(first)
+        if cautious := plan_with_refit(search, tv, guess, family, doubts_psf):
+            return cautious
+    return neural_plan(first, search.runner.progress)
 
 
 def make_plan(
@@ -240,10 +231,9 @@ def make_plan(
         measurement = with_stored_noise(measurement, earlier, request.noise)
         _reused(measurement, earlier, request.strength)
         return measurement, earlier
-    searched = replace(request, method="auto") if request.method == "adapted" else request
-    if not (families := [each for each in searched.families if each.suits(measurement.given)]):
-        raise ValueError(f"method {request.families[0].name!r} needs an image or a volume")
-    automatic, filtered = request.beam_hardening == "auto", families == [FILTERED]
+    if request.family and not request.family.suits(measurement.given):
+        raise ValueError(f"method {request.family.name!r} needs an image or a volume")
+    automatic, filtered = request.beam_hardening == "auto", request.family == FILTERED
     if filtered and not isinstance(kind_of(measurement.given), Views):
         kind_of(measurement.given).filtered()  # It says why that cannot be.
     wish = WHITE if filtered and request.noise == "auto" else request.noise
@@ -257,9 +247,11 @@ def make_plan(
     }
     if filtered and not (request.materials or automatic):
         return measurement, Plan(FILTERED, **given)
-    if learned := _learned(settled, request, progress, sign_is_open, may_refine, whole_cells):
-        return measurement, replace(learned, **given).stronger(request.strength)
-    problem, tv = _chosen_on(settled.problem, searched), settled.tv
+    family = _family_for(settled, request, whole_cells)
+    if family in (LEARNED, ADAPTED) and not _why_no_series(settled, request, family):
+        plan = _series_plan(settled, family, progress, sign_is_open, whole_cells)
+        return measurement, _with_verdict(replace(plan, **given)).stronger(request.strength)
+    problem, tv = _chosen_on(settled.problem, family, request), settled.tv
     whole = settled.problem if automatic else problem
     del settled
     if request.given_hardening:
@@ -280,19 +272,29 @@ def make_plan(
     if filtered:
         given |= {"levels": plan.levels, "beam_hardening": plan.beam_hardening}
         return measurement, Plan(FILTERED, noise=plan.noise, **given)
-    with progress.task("choosing", usual_trial_iterations(problem, families)):
+    with progress.task("choosing", usual_trial_iterations(problem, family)):
         runner, sign_is_open = _trial_runner(progress), sign_is_open and not plan.levels
         doubts_psf = _doubts_psf(request.effects)
         wanted = (sign_is_open, may_refine, hurried)
-        plan = choose_plan(problem, plan, families, runner, *wanted, doubts_psf, tv)
+        if family == NEURAL:
+            plan = _neural_plan(
+                Search(problem, runner, hurried), plan, tv, sign_is_open, doubts_psf
+            )
+        else:
+            plan = choose_plan(problem, plan, family, runner, *wanted, doubts_psf, tv)
     grows = measurement.noise != WHITE and not isinstance(measurement.noise, Around)
     if plan.refit and doubts_psf is None and request.noise == "auto" and grows:
         # The PSF's error outweighs the noise, and is no smaller where the picture is dark.
         return make_plan(measurement, replace(request, noise=WHITE), progress, *wanted, whole_cells)
+    from_stand_in = fitted.FROM_STAND_IN if problem.is_stand_in else 1.0
+    return measurement, _with_verdict(plan).stronger(request.strength * from_stand_in)
+
+
+def _with_verdict(plan: Plan) -> Plan:
+    """Return the plan, after a warning if its fit leaves too much of the data unexplained."""
     if note := complaint(plan.misfit, plan.place):
         warned(note.topic, note.text, *note.options)
-    from_stand_in = fitted.FROM_STAND_IN if problem.is_stand_in else 1.0
-    return measurement, plan.stronger(request.strength * from_stand_in)
+    return plan
 
 
 def previews(
@@ -313,6 +315,8 @@ def previews(
     def solve(strength: float) -> Array:
         if plan.passes or plan.family == FILTERED:
             return carry_out(problem, plan.stronger(strength), quiet).x.reshape(shape)[cells]
+        if plan.family == NEURAL:
+            return carry_out(part, plan.stronger(strength), quiet).x.reshape(part.domain.shape)
         state = State.at(part, image[cells].ravel())
         Runner(quiet, fitted.SETTLED_OF_WAY["large"]).carry_on(state, plan.stronger(strength))
         x = state.problem.domain.element(state.x)

@@ -135,6 +135,7 @@ def _outcome(
         labels=labels_of(to_numpy(x), plan.levels) if plan.levels else None,
         noise=measurement.noise,
         schedule=schedule_of(solved, plan),
+        error=None if state.error is None else to_output(solved.domain.element(state.error)),
     )
 
 
@@ -168,9 +169,9 @@ def reconstruct(
         and support.
     data : element of its range, or array
     method : str, Penalty or Functional
-        The names are ``fbp``, ``tv``, ``nid``, ``anid``, ``guided``, ``texture``, ``learned``
-        and ``adapted``.
-        ``auto`` takes whichever method best predicts held-out data. Your own penalty or smooth
+        The names are ``neural``, ``fbp``, ``tv``, ``nid``, ``anid``, ``guided``, ``texture``,
+        ``learned`` and ``adapted``. ``auto`` is ``neural``, but ``learned`` for a large volume,
+        ``guided`` with levels, and ``tv`` where there is no image. Your own penalty or smooth
         functional F is used as ``own_weight``·F(``zeta``·x).
     strength : float
         Multiplies the chosen weights. More smooths more.

@@ -64,7 +64,7 @@ class Request:
             self._take_up(self.pipeline)
         if self.choices is not None:
             object.__setattr__(self, "choices", _choices_in(self.choices))
-            self._refuse_conflicts(plan_of(self.choices, self.families))
+            self._refuse_conflicts(plan_of(self.choices, self.family))
 
     def _take_up(self, pipeline: Pipeline) -> None:
         pipeline._effects(self.effects.forced)
@@ -83,11 +83,9 @@ class Request:
             object.__setattr__(self, "choices", pipeline.plan)
 
     @property
-    def families(self) -> list[Family]:
-        """Return the families to choose among."""
-        if self.method == "auto":
-            return [each for each in FAMILIES.values() if each.automatic]
-        return [self.method if isinstance(self.method, Family) else FAMILIES[self.method]]
+    def family(self) -> Family | None:
+        """Return the method that was asked for, or None for the default."""
+        return self.method if isinstance(self.method, Family) else FAMILIES.get(self.method)
 
     @property
     def wishes(self) -> Wishes:
@@ -103,7 +101,7 @@ class Request:
 
     @property
     def earlier_plan(self) -> Plan | None:
-        return self.choices and plan_of(self.choices, self.families).stronger(self.strength)
+        return self.choices and plan_of(self.choices, self.family).stronger(self.strength)
 
     def settings(self) -> dict[str, Any]:
         """Return the request as plain values."""
@@ -136,8 +134,7 @@ class Request:
     def _refuse_conflicts(self, plan: Plan) -> None:
         """The same options may be given again, so that one command serves a whole series."""
         agrees = {
-            "method": self.method in ("auto", "adapted")
-            or self.families[0].name == plan.family.name,
+            "method": self.method == "adapted" or self.family in (None, plan.family),
             "noise": self.noise == "auto"
             or _noise_name(self.noise) == _noise_name(plan.noise_model),
             "levels": self.levels in (None, plan.levels),
@@ -182,9 +179,9 @@ def _choices_in(given: Any) -> dict[str, Any]:
     return dict(given)
 
 
-def plan_of(choices: Mapping[str, Any], given: Sequence[Family] = ()) -> Plan:
+def plan_of(choices: Mapping[str, Any], given: Family | None = None) -> Plan:
     """Undo `Plan.choices`, for values that a user may have edited."""
-    families = FAMILIES | {each.name: each for each in given}
+    families = FAMILIES | ({given.name: given} if given else {})
     if choices["method"] == "own" and "own" not in families:
         raise ValueError(
             "the choices were made for a penalty or functional; give it as method again"

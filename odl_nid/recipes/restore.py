@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import odl
@@ -26,6 +26,14 @@ from odl_nid.recipes.reconstruct import reconstruct
 
 _FEW_PIXELS = 0.2
 _FAR_NEARER = 0.2  # The mean squared distance from the centre, after moving it over before.
+
+
+class Restored(NamedTuple):
+    """The picture and, if the method knows it, each value's expected error; both as stored."""
+
+    image: Array
+    error: Array | None
+    result: Reconstruction
 
 
 def gaussian_psf(sigma: float, shape: tuple[int, ...]) -> Array:
@@ -105,7 +113,7 @@ def restore(
     white: float = 1.0,
     stated_gamma: float | None = None,
     **options: Any,
-) -> tuple[Array, Reconstruction]:
+) -> Restored:
     """Deblur, or without a PSF denoise, an array (channels, ...). ``note`` hears what was found.
 
     Wholly transparent pixels may hold anything, so they are left out of the fit, and unchanged.
@@ -141,7 +149,10 @@ def restore(
         data, weights = curve.light(channels), weights * curve.weights(channels)
     result = reconstruct(operator, data[kept], weights=weights[kept], **options)
     image = to_numpy(result.x).reshape(channels.shape)
-    image = image if curve.power == 1 else curve.stored(image)
+    error = None if result.error is None else to_numpy(result.error).reshape(channels.shape)
+    if curve.power != 1:
+        light, image = image, curve.stored(image)
+        error = None if error is None else curve.stored(light + error) - image
     if psf is None and isinstance(result.noise, Clipped):  # Nothing tells how far beyond they lie.
         image = np.clip(image, result.noise.low, result.noise.high)
     if (seen & ~known).any():
@@ -150,7 +161,7 @@ def restore(
         image = np.array(
             [smoothly_filled(*each, sides) for each in zip(image, rims, known | ~seen)]
         )
-    return np.where(seen, image, channels), result
+    return Restored(np.where(seen, image, channels), error, result)
 
 
 def _read_mask(mask: Any, image: Any, channel_axis: int | None) -> Array | None:
@@ -187,7 +198,7 @@ def _restored(image: Any, psf: Any, channel_axis: int | None, mask: Any, **optio
             f"the image must have 1 to 3 dimensions besides channel_axis, got {values.shape}"
         )
     note, mask = partial(warnings.warn, stacklevel=4), _read_mask(mask, image, channel_axis)
-    out = restore(channels, None, psf, note, mask, **options)[0]
+    out = restore(channels, None, psf, note, mask, **options).image
     out = out.astype(np.result_type(values, np.float32))
     return out[0] if channel_axis is None else np.moveaxis(out, 0, channel_axis)
 

@@ -26,6 +26,8 @@ class Middle(NamedTuple):
     residual: Array
     norms: Array
     changes: list[Change]
+    #: Each cell's expected error, from a method that knows it.
+    error: Array | None
 
 
 def evidence_lines(evidence: Mapping[str, Any], unit: str | None) -> list[tuple[str, str]]:

@@ -42,7 +42,7 @@ def figure_with_changes(
 
 def write_figure(path: Path, middle: Middle, method: str, warnings: list[str]) -> None:
     figure, top = figure_with_changes(14, 9, middle.changes)
-    _draw_report(top, middle.image, middle.fbp, middle.residual, middle.norms, method)
+    _draw_report(top, middle.image, middle.fbp, middle.residual, middle.norms, method, middle.error)
     lines = "\n".join(fill(each, 130) for each in warnings)
     figure.suptitle(lines, color="firebrick", fontsize=11, parse_math=False)
     figure.savefig(path, format="png")

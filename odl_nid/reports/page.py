@@ -43,6 +43,17 @@ def _cuts(stack: Stack, middle: Middle, limits: Any, bar: str) -> str:
     return f'<h2>Three cuts</h2><div class="row cut">{"".join(figures)}</div>'
 
 
+def _error(middle: Middle) -> str:
+    if middle.error is None:
+        return ""
+    caption = (
+        "The error that the network expects in each cell. It knows only the noise and the missing "
+        "data, and cannot see a wrong geometry or an uncorrected fault."
+    )
+    figure = _figure(charts.coloured(middle.error, False), caption)
+    return f'<h2>The expected error</h2><div class="row">{figure}</div>'
+
+
 def _evidence(evidence: Evidence | None, unit: str) -> str:
     if evidence is None:
         return "<h2>Evidence</h2><p>None was gathered. Add <code>--evidence</code> for it.</p>"
@@ -117,6 +128,7 @@ def write_page(
         method=escape(f"the result ({record['choices']['method']})"),
         range="{:.3g} to {:.3g}".format(*limits),
         sections=_cuts(stack, middle, limits, bar)
+        + _error(middle)
         + _changes(middle)
         + _evidence(evidence, unit)
         + _effects(effects),

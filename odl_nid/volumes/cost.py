@@ -8,7 +8,7 @@ from scipy import fft
 
 from odl_nid._base.memory import format_bytes
 from odl_nid._base.threads import get_num_threads
-from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
+from odl_nid.recipes.choosing.default import LARGE_VOLUME
 from odl_nid.recipes.request import Request
 from odl_nid.recipes.running.direct import CELLS_PER_VIEW
 from odl_nid.scans.scan import Scan
@@ -17,13 +17,12 @@ from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 # All times are core-seconds of a processor that takes this long for the test in `_slowness`.
 # They were set on the measured scans in docs/results.md.
 _TEST_SECONDS = 1.4e-3
-_PER_CELL, _PER_SAMPLE = 60e-9, 30e-9  # For one iteration.
-_IN_VOLUMES = 8  # How much more those cost in a scan of SAMPLE_SLICES slices or more.
-_PER_CELL_AND_VIEW = 1e-9  # The projection of a fan or a cone.
-_FINAL_ITERATIONS, _FIRST_ITERATIONS = 70, 35
+_NEURAL_PER_CELL = 15e-6  # The network's steps, and the sums between them.
+_PAIRS = 110  # of projections
+_PER_SAMPLE, _PER_CELL_AND_VIEW = 20e-9, 0.3e-9  # For one pair: any beam, and a fan or a cone.
 _SERIES_PER_CELL = 0.6e-6  # The whole run, reading and writing included.
 _SCALING = 0.7  # The power of the thread count by which a run gets faster.
-_WINDOWS, _ADAPTING, _START_UP = 45.0, 25.0, 5.0
+_CHOOSING, _START_UP = 5.0, 5.0
 
 
 def _slowness() -> float:
@@ -37,21 +36,19 @@ def seconds_for(scan: Scan, solved_slices: int, by_series: bool) -> float:
     """Estimate an automatic run that solves this many slices, overlaps included."""
     setup, views = scan.setup, len(scan.angles)
     cells = math.prod(setup.grid()[2]) / setup.slices
-    per_slice = _PER_CELL * cells + _PER_SAMPLE * views * (setup.columns // setup.bin)
-    per_slice *= _IN_VOLUMES if setup.slices >= SAMPLE_SLICES else 1
-    per_slice += _PER_CELL_AND_VIEW * cells * views * bool(setup.distances)
-    work = _FINAL_ITERATIONS * solved_slices + _FIRST_ITERATIONS * min(setup.slices, SAMPLE_SLICES)
-    seconds = work * per_slice
+    pair = _PER_SAMPLE * views * (setup.columns // setup.bin)
+    pair += _PER_CELL_AND_VIEW * cells * views * bool(setup.distances)
+    per_slice = _NEURAL_PER_CELL * cells + _PAIRS * pair
     if by_series:  # A cone gets two passes.
-        seconds = _ADAPTING + (1 + setup.is_cone) * _SERIES_PER_CELL * cells * solved_slices
-    return _START_UP + (seconds + _WINDOWS) / get_num_threads() ** _SCALING
+        per_slice = (1 + setup.is_cone) * _SERIES_PER_CELL * cells
+    return _START_UP + (solved_slices * per_slice + _CHOOSING) / get_num_threads() ** _SCALING
 
 
-def _may_get_series(scan: Scan) -> bool:
-    """Tell whether the learned series suits the geometry. Only the data settle the rest."""
+def _gets_series(scan: Scan) -> bool:
+    """Tell whether the scan is a large volume with enough views for the learned series."""
     half_turns = max(float(np.ptp(scan.angles)) / np.pi, 1)
     is_dense = scan.space.shape[0] * half_turns <= CELLS_PER_VIEW * len(scan.angles)
-    return scan.setup.slices >= SAMPLE_SLICES and is_dense
+    return scan.setup.is_volume and scan.space.size >= LARGE_VOLUME and is_dense
 
 
 def _duration(seconds: float) -> str:
@@ -63,18 +60,14 @@ def _duration(seconds: float) -> str:
 
 def describe_cost(scan: Scan) -> str:
     try:
-        slabs, fine, *_ = cut_into_slabs(scan, Request(), None)
+        slabs = cut_into_slabs(scan, Request(), None).slabs
     except MemoryError as error:
         return f"estimate: {error}"
     thicknesses = [slab.last - slab.first for slab in slabs]
-    memory = format_bytes(LIBRARIES + working_bytes(scan, max(thicknesses), "auto", fine))
-    slowness = _slowness()
-    time = _duration(slowness * seconds_for(scan, sum(thicknesses), by_series=False))
-    if _may_get_series(scan):
-        quick = _duration(slowness * seconds_for(scan, sum(thicknesses), by_series=True))
-        time = f"{quick} if the data suit the learned method and else {time},"
-        less = format_bytes(LIBRARIES + working_bytes(scan, max(thicknesses), "series"))
-        memory = f"{less} or else {memory}"
+    by_series = _gets_series(scan)
+    needed = working_bytes(scan, max(thicknesses), "series" if by_series else "neural")
+    memory = format_bytes(LIBRARIES + needed)
+    time = _duration(_slowness() * seconds_for(scan, sum(thicknesses), by_series))
     return (
         f"estimate: about {time} on "
         f"{get_num_threads()} thread{'s' * (get_num_threads() > 1)}, and "

@@ -64,7 +64,7 @@ class Job:
             )
 
     def _recipe(self, pipeline: Pipeline) -> tasks.Recipe:
-        plan = plan_of(pipeline.plan or {}, self.request.families)
+        plan = plan_of(pipeline.plan or {}, self.request.family)
         effects = pipeline._effects(self.request.effects.forced)
         return tasks.Recipe(plan, effects, self.request.noise)
 
@@ -240,8 +240,11 @@ class Job:
     def middle(self) -> Middle:
         """Return what a report shows of the middle slice."""
         index = self.scan.setup.slices // 2
-        solved = self.store.load(next(s for s in self.slabs if s.start <= index < s.stop))
+        slab = next(each for each in self.slabs if each.start <= index < each.stop)
+        solved = self.store.load(slab)
         blank = np.zeros_like(solved["image"][0])
         image, residual = (solved.get(name, blank) for name in ("shown", "residual"))
         fbp, changes = changes_in(self.scan, self.recipe, index)
-        return Middle(image, fbp, residual, solved.get("gradient_norms", np.zeros(0)), changes)
+        error = solved["error"][index - slab.start] if "error" in solved else None
+        norms = solved.get("gradient_norms", np.zeros(0))
+        return Middle(image, fbp, residual, norms, changes, error)

@@ -68,6 +68,7 @@ def reconstruct_volume(
     evidence: bool = False,
     dtype: Any = "float32",
     pipeline: Pipeline | PathLike | None = None,
+    error: PathLike | None = None,
 ) -> dict[str, Any]:
     """Reconstruct a scan of any size into a file, as ``odl-nid reconstruct`` does.
 
@@ -96,6 +97,8 @@ def reconstruct_volume(
         Run `assess` on a few slices, for the record and the report.
     dtype : {"float32", "uint16"}
         Integers span the whole volume's range. The record's ``stored`` says how to convert them.
+    error : path, optional
+        Where to write each cell's expected error. That takes ``neural``, also for a large volume.
 
     Returns
     -------
@@ -112,6 +115,10 @@ def reconstruct_volume(
         family = Own(method, odl.IdentityOperator(scan.space))
     wishes = Wishes.read(effects, tries_all=True)
     given = None if pipeline is None else as_pipeline(pipeline)
+    if error is not None and family == "auto":
+        family = "neural"
+    if error is not None and family != "neural":
+        raise ValueError("--error needs --method neural, since no other knows its error")
     request = Request(
         family, strength, levels, materials, beam_hardening, choices, noise, wishes, given
     )
@@ -119,13 +126,16 @@ def reconstruct_volume(
         raise ValueError("--segment needs --materials or --levels")
     dtype = np.dtype(dtype).name
     one_of("dtype", dtype, ("float32", "uint16"))
-    asked = (output, IMAGE_ENDINGS), (segment, IMAGE_ENDINGS), (report, (".png", ".html"))
-    target, labels, figure = (None if name is None else _Output.of(name, e) for name, e in asked)
+    asked = [(name, IMAGE_ENDINGS) for name in (output, segment, error)]
+    target, labels, errors, figure = (
+        None if name is None else _Output.of(name, endings)
+        for name, endings in (*asked, (report, (".png", ".html")))
+    )
     assert target is not None
-    wanted = [each for each in (target, labels, figure) if each]
+    wanted = [each for each in (target, labels, errors, figure) if each]
     places = [each.path.resolve() for each in wanted]
     if len(set(places)) < len(places) or any(a in b.parents for a in places for b in places):
-        raise ValueError("the output, --segment and --report must be different files")
+        raise ValueError("the output, --segment, --error and --report must be different files")
     setup, inputs = scan.setup, list(scan.files)
     like = Stack(list[Array]().__iter__, setup.image_shape, np.float32, setup.cell, setup.unit)
     store = Store(target.path, target.ending, like)
@@ -142,15 +152,14 @@ def reconstruct_volume(
     check_record(target.path, inputs)
     budget = None if memory is None else parse_bytes(memory)
     cut_into_slabs(scan, request, budget)  # It refuses a job that cannot fit.
-    for image, kind in ((target, dtype), (labels, "uint8")):
+    for image, kind in ((target, dtype), (labels, "uint8"), (errors, "float32")):
         if image:
             held = store.bytes_held() if image is target and kind == "float32" else 0
             rehearse(image.path, like._replace(dtype=kind), image.ending, held)
     settings = plain(request.settings() | scan.settings())
     source = {"path": str(scan.path), "files": len(scan.files), "notes": _spelt(scan.notes)}
-    options: dict[str, Any] = dict(
-        zip(("output", "segment", "report"), (e and str(e) for e in (target, labels, figure)))
-    )
+    named = {"output": target, "segment": labels, "error": errors, "report": figure}
+    options: dict[str, Any] = {name: each and str(each) for name, each in named.items()}
     options |= {
         "evidence": evidence,
         "dtype": dtype != "float32" and dtype,
@@ -187,9 +196,10 @@ def reconstruct_volume(
             with whole_file(figure.path, before[figure]) as draft:
                 _write_report(draft, figure.ending, job, record, stack, found)
             _remember(store, figure.path)
-        if labels:
-            write_stack(labels.path, job.stack("labels", np.uint8), labels.ending, before[labels])
-            _remember(store, labels.path)
+        for extra, name, kind in ((labels, "labels", np.uint8), (errors, "error", np.float32)):
+            if extra:
+                write_stack(extra.path, job.stack(name, kind), extra.ending, before[extra])
+                _remember(store, extra.path)
         stack = stack.as_uint16() if dtype == "uint16" else stack
         record["stored"] = {
             "dtype": dtype,

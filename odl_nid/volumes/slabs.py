@@ -16,7 +16,7 @@ OVERLAP = 4
 _THICKEST = 64  # Thicker slabs gain nothing, and an interruption would lose more.
 LIBRARIES = 400 << 20
 # Measured peaks, rounded up: per cell of the grid solved on, and per sample.
-_BYTES = {"fbp": (24, 36), "tv": (77, 36), "series": (24, 28)}
+_BYTES = {"fbp": (24, 36), "tv": (77, 36), "series": (24, 28), "neural": (112, 36)}
 _SERIES_CELLS = 64 << 20  # More in one slab would save little overlap, and take much memory.
 _FILTERED_CELLS = 4 << 20  # FBP has no overlap, and small slabs stay nearer the cache.
 _OVER_MARGINS = 2  # A helix's slab, over the slices that are solved twice.
@@ -129,6 +129,8 @@ def _cut_trajectory(scan: Trajectory, method: Any, earlier: Plan | None, room: i
 def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     earlier = request.earlier_plan
     method = _method_of(earlier) if earlier else getattr(request.method, "name", request.method)
+    if method == "auto" and not (request.levels or request.materials):
+        method = "neural"  # The series is cut anew once it has been chosen.
     count, is_free = scan.setup.slices, isinstance(scan, Trajectory)
     overlap = 0 if method == "fbp" or is_free else OVERLAP  # A trajectory's parts bring their own.
     thinnest = min(count, max(2 * overlap + 2, SAMPLE_SLICES))

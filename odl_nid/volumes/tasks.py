@@ -202,6 +202,7 @@ def solve_slab(
         empty = np.zeros((slab.stop - slab.start, setup.size, setup.size), np.float32)
         return solved | {
             "image": empty,
+            "error": empty,
             "labels": empty.astype(np.uint8),
             "status": np.array("no_data"),
         }
@@ -237,6 +238,8 @@ def solve_slab(
         state, problem = solve(measurement, plan, progress, start), measurement.given
         x = to_numpy(output_map(problem, plan)(state.problem.domain.element(state.x)))
         status = state.status
+        if state.error is not None:
+            solved["error"] = slices(state.error.reshape(x.shape), first)
         if shown:
             residual, lost = _middle_row(
                 part, as_solved(measurement, state), state, plan, middle - rows.start

@@ -37,7 +37,6 @@ _SPECTRUM_KNOTS, _VALUE_KNOTS = 7, 11
 _BLOCK = 16  # The side of the squares whose errors count as independent.
 _MOST_TESTED = 1 << 20  # cells
 _FEWEST_VIEWS = 32
-_WORTH_ADAPTING = {2: 40_000, 3: 250_000}  # cells
 _CLEAR = 1.0  # standard errors
 
 
@@ -166,14 +165,10 @@ def adapt(
     return (best.series(), halfway) if halfway.share > gain.share - gain.doubt else (whole, gain)
 
 
-def can_adapt(problem: LinearProblem, method: object) -> bool:
-    """Unasked, only a scan with many cells is worth the time."""
+def can_adapt(problem: LinearProblem) -> bool:
+    """Tell whether the problem is a scan with enough views to split."""
     kind = kind_of(problem)
-    if not isinstance(kind, Tomography) or kind.seen().sum() < _FEWEST_VIEWS:
-        return False
-    # Where each view has its own pose, the search is so slow that a small volume is worth it too.
-    is_large = problem.domain.size >= _WORTH_ADAPTING[2 if kind.orbit else kind.space.ndim]
-    return method == "adapted" or method == "auto" and is_large
+    return isinstance(kind, Tomography) and kind.seen().sum() >= _FEWEST_VIEWS
 
 
 def adapted_plan(problem: LinearProblem, plan: Plan, progress: Progress) -> Plan:

@@ -1,7 +1,6 @@
 """The learned series' strength, chosen on a small part of the image with a second draw of noise."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -12,9 +11,11 @@ from odl_nid.functionals.series import shipped_series
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.choosing.minimum import lowest_octave
 from odl_nid.recipes.choosing.probes import few_slices, noise_draw
+from odl_nid.recipes.families import LEARNED
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.kinds.general import contrast_of
 from odl_nid.recipes.kinds.tomography import Tomography
+from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.direct import noise_gain, seen_in, series_for, spectrum_of
 from odl_nid.solvers.unrolled import as_seen, radii, run_series
 
@@ -25,15 +26,6 @@ _BLURS = np.linspace(0, 1.5, 31)
 _FOLDED = 0.8
 _CHEAP = 1 << 24  # Cells up to which a second pass is worth its few tenths of a dB.
 _ALIASED = 3.0  # From here on, the streaks of too few views show beside the noise.
-
-
-class Tried(NamedTuple):
-    knobs: dict[str, float]
-    contrast: float
-    #: The share of the noise that the series lets through, which it does only along detail.
-    detail: float
-    #: The errors of the sampling and the noise together, over the noise alone.
-    errors: float
 
 
 def _level_and_blur(problem: LinearProblem, draw: Array) -> tuple[float, float]:
@@ -79,8 +71,8 @@ def _errors_over_noise(problem: LinearProblem, noise: float) -> float:
     return float(1 + _FOLDED * max(roughness - 1, 0)) ** 0.5
 
 
-def try_series(problem: LinearProblem, noise: float, whole_cells: int) -> Tried:
-    """Return the knobs with which the series has the least estimated error.
+def try_series(problem: LinearProblem, noise: float, whole_cells: int) -> Plan:
+    """Return the plan with which the series has the least estimated error.
 
     ``whole_cells`` is the size of the volume that they are meant for.
     """
@@ -96,26 +88,24 @@ def try_series(problem: LinearProblem, noise: float, whole_cells: int) -> Tried:
     gain = (1 + _ADDED**2) ** 0.5
 
     @cache
-    def trial(step: int) -> tuple[float, float, float]:
+    def trial(step: int) -> tuple[float, float]:
         scale = level * gain * _STEP**step
         up, down = parallel(
             lambda sign: run_series(series, part + sign * _ADDED * draw, scale, spectrum), (1, -1)
         )
         passed = np.mean((up - down) * probe, dtype=float) / (2 * _ADDED)
         misfit = np.mean((up - target) ** 2 + (down - target) ** 2, dtype=float) / 2
-        return misfit + 2 * passed, passed / np.mean(probe**2), contrast_of(up.ravel())
+        return misfit + 2 * passed, contrast_of(up.ravel())
 
     best = lowest_octave(lambda step: trial(step)[0], _REACH)
-    _, detail, contrast = trial(round(best))
-    scale, passes, margin = level * _STEP**best, 1, 1.0
+    _, contrast = trial(round(best))
+    scale, passes = level * _STEP**best, 1
     if isinstance(kind, Tomography):
         is_cone = not kind.beam.is_parallel and len(problem.domain.shape) == 3
         streaks = contrast * (kind.cells_per_view() - 2 / np.pi)
         passes += is_cone or streaks > _ALIASED * level or whole_cells < _CHEAP
         passes *= 2 if kind.orbit else 1  # Along any poses, the back projection is far from exact.
-        margin = _errors_over_noise(thin, noise)
-        scale *= margin
+        scale *= _errors_over_noise(thin, noise)
     knobs = {"learned_weight": scale / noise_gain(problem), "learned_scale": scale}
-    return Tried(
-        knobs | {"noise_blur": blur, "passes": int(passes)}, contrast, float(detail), margin
-    )
+    knobs |= {"noise_blur": blur, "passes": int(passes)}
+    return Plan(LEARNED, noise=noise, contrast=contrast, knobs=knobs)

@@ -29,7 +29,6 @@ from odl_nid.recipes.tuning.criteria import HeldOut
 from odl_nid.recipes.tuning.tuner import Tuner
 
 Attempt = Callable[[Plan], Trial]
-_HOPELESS = 3  # standard errors
 _HURRIED = 3  # iterations on the whole image, for a preview
 _FIRST_OF_WINDOWS = 25  # iterations on the whole image, before its windows are cut
 # From very few views a solve converges slowly, and trials would be ranked by their speed.
@@ -73,7 +72,7 @@ def _tune(attempt: Attempt, best: Trial, knobs: Sequence[Knob]) -> Trial:
 
 
 class Search:
-    """Chooses TV's weight, then among the families, and then the weight of the levels."""
+    """Chooses TV's weight, then a family's knobs, and then the weight of the levels."""
 
     def __init__(
         self, problem: LinearProblem, runner: Runner, hurried: bool, cut: bool = True
@@ -155,8 +154,8 @@ class Search:
         fine = tv.then(self.runner.remodel, plan)
         return tv if tv.clearly_beats(fine, 0.5) else fine
 
-    def family(self, tv: Trial, guess: Plan, families: Sequence[Family], may_refine: bool) -> Trial:
-        """Choose among ``families``, with their grids and knobs."""
+    def family(self, tv: Trial, guess: Plan, family: Family, may_refine: bool) -> Trial:
+        """Choose the family's grid and knobs."""
         if self.kind.patience == 1 and (ratio := guess.tv_weight / tv.plan.tv_weight / 2) > 1:
             # With few views and little noise, TV hardly cares for its weight, but the others do.
             tv = tv._replace(plan=tv.plan.stronger(ratio**0.7))
@@ -170,9 +169,8 @@ class Search:
             return start(plan.fine, plan.rays_per_bin).then(self.runner.reach, plan)
 
         def remodel(best: Trial) -> Trial:
-            family = best.plan.family
-            worth = family.gains_from_fine_grid or len(families) == 1 and family.has_fine_grid
-            if may_refine and worth and not (family.is_slow and self.kind.samples_are_cells):
+            is_slow = family.is_slow and self.kind.samples_are_cells
+            if may_refine and family.has_fine_grid and not is_slow:
                 fine = attempt(replace(tv.plan, fine=True).begin(family))
                 best = best if best.clearly_beats(fine, 0.5) else fine
             if (rays := self.kind.rays_to_cover(best.plan.fine)) > 1:
@@ -180,37 +178,15 @@ class Search:
                 best = wide if wide.clearly_beats(best, 0.5) else best
             return best
 
-        def weigh(best: Trial) -> Trial:
-            return _tune(attempt, best, best.plan.family.knobs(best.plan)[:1])
-
-        field = [
-            min(
-                (attempt(tv.plan.begin(family, **each)) for each in family.candidates(tv.plan)),
-                key=lambda trial: trial.error,
-            )
-            for family in families
-        ]
-        if large:  # A family that is slow on the whole image must be ahead from the start.
-            field = [
-                t
-                for t in field
-                if t is field[0] or not t.plan.family.is_slow or t.clearly_beats(field[0])
-            ]
-        is_volume = self.kind.has_views and len(self.problem.domain.shape) == 3
+        best = min(
+            (attempt(tv.plan.begin(family, **each)) for each in family.candidates(tv.plan)),
+            key=lambda trial: trial.error,
+        )
         # Where every fold is needed to tell TV's weight, the score cannot tell finer choices.
         is_tiny = len(tv.folds) > MOST_FOLDS
-        for heat in () if is_tiny else (remodel, weigh):
-            # In a volume, so many cells lie on edges that the fine grid can turn any result round.
-            kept = field[0] if heat is remodel and may_refine and is_volume else None
-            field = [
-                heat(trial)
-                for trial in field
-                if trial is kept
-                or not any(other.clearly_beats(trial, _HOPELESS) for other in field)
-            ]
-        best, *others = field
-        for other in others:
-            best = other if other.clearly_beats(best, other.plan.family.margins[large]) else best
+        if not is_tiny:
+            best = remodel(best)
+            best = _tune(attempt, best, family.knobs(best.plan)[:1])
         if isinstance(best.plan.family, Own):
             best = self._own(start(best.plan.fine, best.plan.rays_per_bin), best)
         if is_tiny:
@@ -250,10 +226,26 @@ class Search:
         return _tune(attempt, usual, [Knob(("levels_weight",), 2.5, 3)])
 
 
+def plan_with_refit(
+    search: Search, tv: Trial, guess: Plan, family: Family, doubts_psf: bool | None
+) -> Plan | None:
+    """Return a cautious plan that refits the PSF, if that is asked for or does not fit."""
+    excess = math.sqrt(max(tv.error - guess.noise**2, 0))
+    weight = search.kind.cautious_weight(excess, tv.plan.contrast)
+    if doubts_psf is None:
+        is_poor = weight >= 2 * tv.plan.tv_weight
+        doubts_psf = is_poor and psf_is_off(search.problem, tv, weight, search._tv)
+    if not doubts_psf:
+        return None
+    weight = max(weight, tv.plan.tv_weight)
+    plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
+    return replace(plan, refit=True).begin(family, **family.cautious(plan))
+
+
 def choose_plan(
     problem: LinearProblem,
     guess: Plan,
-    families: Sequence[Family],
+    family: Family,
     runner: Runner,
     sign_is_open: bool,
     may_refine: bool,
@@ -261,12 +253,11 @@ def choose_plan(
     doubts_psf: bool | None,
     tv: Trial | None = None,
 ) -> Plan:
-    """Return the plan that predicts best, from the TV plan ``guess``.
+    """Return the family's plan that predicts best, from the TV plan ``guess``.
 
-    Of several ``families``, the first is taken where held-out data cannot decide, and TV itself if
-    it clearly beats them all. ``tv`` is the search for TV's weight, if that has been made.
+    ``tv`` is the search for TV's weight, if that has been made.
     """
-    any_grid = all(family.any_grid for family in families)
+    any_grid = family.any_grid
     search, may_refine = Search(problem, runner, hurried, any_grid), may_refine and any_grid
     if guess.levels and (normal := search.kind.unseen_normal()):
         # No measurement tests what the levels put into the wedge, so the noise sets the weights.
@@ -274,28 +265,21 @@ def choose_plan(
         plan = replace(
             guess, unseen_normal=normal, levels_weight=guess.tv_weight, contrast=contrast
         )
-        return plan.begin(families[0])
-    best = tv = tv or search.total_variation(search.first(guess, sign_is_open))
+        return plan.begin(family)
+    tv = tv or search.total_variation(search.first(guess, sign_is_open))
     most = fitted.MOST_WEIGHT_IF_UNEXPLAINED * guess.tv_weight
     if tv.plan.place and tv.plan.tv_weight > most:
         # Held-out views would take the model's error for noise, and trade all detail for it.
         plan = replace(tv.plan, tv_weight=most, levels_weight=most * bool(guess.levels))
         plan = replace(plan, nonnegative=plan.nonnegative and search.kind.is_sparse)
-        return plan.begin(families[0]) if len(families) == 1 else plan
-    excess = math.sqrt(max(tv.error - guess.noise**2, 0))
-    weight = search.kind.cautious_weight(excess, tv.plan.contrast)
-    if doubts_psf is None:
-        doubts_psf = weight >= 2 * tv.plan.tv_weight and psf_is_off(problem, tv, weight, search._tv)
-    if doubts_psf:
-        weight = max(weight, tv.plan.tv_weight)
-        plan = replace(tv.plan, tv_weight=weight, levels_weight=weight * bool(guess.levels))
-        return replace(plan, refit=True).begin(families[-1], **families[-1].cautious(plan))
-    own = families[0] if isinstance(families[0], Own) and families[0].is_total_variation else None
-    if own or families[0] == guess.family:
+        return plan.begin(family)
+    if cautious := plan_with_refit(search, tv, guess, family, doubts_psf):
+        return cautious
+    own = family if isinstance(family, Own) and family.is_total_variation else None
+    if own or family == guess.family:
         best = search.finer(tv, may_refine)
     else:
-        best = search.family(tv, guess, families, may_refine)
-        best = tv if len(families) > 1 and tv.clearly_beats(best) else best
+        best = search.family(tv, guess, family, may_refine)
     if guess.levels:
         best = search.levels(best)
     plan = best.plan
@@ -316,7 +300,6 @@ def choose_plan(
     return plan.stronger(best.folds[0].gain)
 
 
-def usual_trial_iterations(problem: LinearProblem, families: Sequence[Family]) -> int:
+def usual_trial_iterations(problem: LinearProblem, family: Family) -> int:
     """Return about how many iterations a search takes. A trial has half a solve's."""
-    each = [family.iterations // 2 for family in families]
-    return (80 + 5 * max(each) + sum(each)) * (fitted.WINDOWS if window_shape(problem) else 1)
+    return (80 + 3 * family.iterations) * (fitted.WINDOWS if window_shape(problem) else 1)

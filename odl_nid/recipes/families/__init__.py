@@ -5,13 +5,12 @@ from odl_nid.recipes.families.base import Family
 from odl_nid.recipes.families.diffusion import AdaptiveDiffusion, DirectDiffusion
 from odl_nid.recipes.families.guided import Guided
 from odl_nid.recipes.families.learned import Learned
+from odl_nid.recipes.families.neural import Neural
 from odl_nid.recipes.families.plain import Filtered, Variation
 from odl_nid.recipes.families.texture import Texture
 
 FILTERED, VARIATION, GUIDED, LEARNED = Filtered(), Variation(), Guided(), Learned()
-ADAPTED = Adapted()
-#: Among those that ``auto`` tries, an earlier one wins a tie. The last is the most general, and is
-#: taken where the operator's own errors make a contest meaningless.
+ADAPTED, NEURAL, TEXTURE = Adapted(), Neural(), Texture()
 FAMILIES: dict[str, Family] = {
     each.name: each
     for each in (
@@ -20,8 +19,9 @@ FAMILIES: dict[str, Family] = {
         GUIDED,
         DirectDiffusion(),
         AdaptiveDiffusion(),
-        Texture(),
+        TEXTURE,
         LEARNED,
         ADAPTED,
+        NEURAL,
     )
 }

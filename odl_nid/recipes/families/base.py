@@ -44,11 +44,6 @@ class Family:
     name: str
     #: The unit of each knob.
     units: Mapping[str, Unit] = {}
-    #: Whether ``auto`` tries it, and if so, whether on the fine grid too.
-    automatic = False
-    gains_from_fine_grid = False
-    #: The gain in standard errors that it needs over an earlier family, on small and large images.
-    margins = (1.0, 1.0)
     is_slow = False
     has_fine_grid = True
     #: Whether it can be posed on windows and on other grids than the problem's own.
@@ -77,7 +72,7 @@ class Family:
         return {}
 
     def knobs(self, plan: Settings) -> list[Knob]:
-        """Return what to tune, in order. The first also decides between families."""
+        """Return what to tune, in order."""
         return []
 
     def functional(self, plan: Settings, problem: LinearProblem, image: Array) -> Functional:

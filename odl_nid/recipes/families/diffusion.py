@@ -65,7 +65,6 @@ class DirectDiffusion(Family):
 
 class AdaptiveDiffusion(DirectDiffusion):
     name = "anid"
-    automatic = True
     iterations = _HANDOVER + ROUND
 
     def stages(self, plan: Settings, problem: LinearProblem, warm: bool) -> list[Stage]:

@@ -20,7 +20,6 @@ class Guided(Family):
         "reach": Unit.NUMBER,
         "rounds": Unit.NUMBER,
     }
-    automatic = gains_from_fine_grid = True
     iterations = 50
 
     def suits(self, problem: LinearProblem) -> bool:

@@ -75,7 +75,7 @@ class Own(AdaptiveDiffusion):
     A penalty, or a sum of plain `NID` terms, can be posed on any grid, as our own methods are.
     """
 
-    name, automatic, implied, patience = "own", False, {}, 2
+    name, implied, patience = "own", {}, 2
     units = {"own_weight": Unit.WEIGHT, "zeta": Unit.NUMBER, "tv_left": Unit.SHARE}
     carries_over = False
 

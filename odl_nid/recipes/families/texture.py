@@ -22,8 +22,6 @@ class Texture(Guided):
     name = "texture"
     units = Guided.units | {"texture_weight": Unit.WEIGHT, "texture_scale": Unit.VALUE}
     iterations, is_slow = 100, True
-    # Held-out views hardly show fine texture, so a tie speaks for the bank.
-    margins = (-0.7, 2.0)
 
     def suits(self, problem: LinearProblem) -> bool:
         return grid_of(problem.operator.domain).ndim in (2, 3)

@@ -9,10 +9,11 @@ from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes import fitted
-from odl_nid.recipes.families import FILTERED
+from odl_nid.recipes.families import FILTERED, NEURAL
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.direct import learned_image
+from odl_nid.recipes.running.neural import NeuralRun
 from odl_nid.recipes.running.runner import Runner
 from odl_nid.recipes.running.state import State
 
@@ -89,6 +90,8 @@ def carry_out(
     problem = plan.bounded(problem)
     if plan.passes:
         return learned_image(problem, plan, progress)
+    if plan.family == NEURAL:
+        return NeuralRun(problem, plan, progress).state
     if start is not None:
         runner = Runner(progress, fitted.SETTLED_OF_WAY["large"], fitted.EFFORT["large"], warm=True)
         return runner.finish(State.at(problem, start), plan)

@@ -16,10 +16,11 @@ from odl_nid.model.problem import LinearProblem
 from odl_nid.operators.blur import Blur
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
-from odl_nid.recipes.families import FILTERED, VARIATION
+from odl_nid.recipes.families import FILTERED, NEURAL, VARIATION
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.ladder import carry_out, first_tv, runner_for
+from odl_nid.recipes.running.neural import NeuralRun
 from odl_nid.recipes.running.runner import Runner
 from odl_nid.recipes.running.state import State
 
@@ -150,6 +151,14 @@ def solve(
         del state
     else:
         problem = first_problem(measurement)
+    if plan.family == NEURAL:
+        run = NeuralRun(plan.bounded(problem), plan, progress)
+        for _ in range(0 if measurement.is_fixed else _FINAL_ROUNDS):
+            measurement, changed = renew(measurement, run.state, plan)
+            if not changed:
+                break
+            run.carry_on()
+        return run.state
     state = carry_out(problem, plan, progress, start)
     if plan.family == FILTERED or plan.passes:
         return state

@@ -9,12 +9,14 @@ from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
 from odl_nid.functionals.levels import MaterialLevels
 from odl_nid.recipes import fitted
+from odl_nid.recipes.families import NEURAL
 from odl_nid.recipes.families.base import ROUND
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.state import State, distance, watched
 from odl_nid.solvers.descent import Descent
 from odl_nid.solvers.least_squares import LeastSquares
+from odl_nid.solvers.neural import MOST_ROUNDS
 from odl_nid.solvers.objective import Objective
 from odl_nid.solvers.result import Status
 from odl_nid.solvers.searches import Wolfe
@@ -139,5 +141,7 @@ def usual_iterations(plan: Plan) -> int:
     """Return about how many iterations a plan takes."""
     if plan.passes:
         return plan.passes
+    if plan.family == NEURAL:
+        return MOST_ROUNDS // 2
     remodelled = plan.fine or plan.rays_per_bin > 1
     return 25 + 15 * remodelled + plan.family.iterations + 60 * bool(plan.levels)

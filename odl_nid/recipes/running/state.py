@@ -39,6 +39,8 @@ class State:
     regulariser: Functional | None = None
     status: Status = Status.CONVERGED
     history: tuple[Step, ...] = ()
+    #: Each cell's expected error, from a method that knows it.
+    error: Array | None = None
 
     @staticmethod
     def at(problem: LinearProblem, x: Array | None = None) -> "State":
