@@ -120,7 +120,7 @@ def main(argv=None):
         cells = "".join(
             f"{mine} ({theirs:.2f})".rjust(15) for mine, theirs in zip(ours, PAPER[name])
         )
-        print(f"{name:6}{cells}{psnr(x.data[box], truth.data[box]):8.2f}  {start}", flush=True)
+        print(f"{name:6}{cells}{psnr(x.data[box], truth.data[box], 1.0):8.2f}  {start}", flush=True)
     print(f"{time.perf_counter() - began:.0f} s")
 
 

@@ -17,9 +17,16 @@ def _pair(image: Element, truth: Element) -> tuple[Array, Array]:
     return first, second
 
 
-def psnr(image: Element, truth: Element, peak: float = 1.0) -> float:
-    """Return the peak signal-to-noise ratio in dB."""
-    errors = np.abs(np.subtract(*_pair(image, truth)))
+def _range_of(truth: Array) -> float:
+    """Return the range of the values, or the largest modulus if they are complex or all alike."""
+    spread = 0.0 if np.iscomplexobj(truth) else float(np.ptp(truth))
+    return spread or float(np.abs(truth).max()) or 1.0
+
+
+def psnr(image: Element, truth: Element, peak: float | None = None) -> float:
+    """Return the peak signal-to-noise ratio in dB. The peak is by default the truth's range."""
+    first, second = _pair(image, truth)
+    errors, peak = np.abs(first - second), _range_of(second) if peak is None else peak
     with np.errstate(divide="ignore"):
         return float(10 * np.log10(peak**2 / np.mean(errors**2)))
 
@@ -29,19 +36,23 @@ def snr(image: Element, truth: Element) -> float:
     return psnr(image, truth, float(np.sqrt(np.mean(np.abs(_pair(image, truth)[1]) ** 2))))
 
 
-def ssim(image: Element, truth: Element, *, paper: bool = False) -> float:
-    """Return the structural similarity, with a Gaussian window and a data range of 1.
+def ssim(
+    image: Element, truth: Element, *, paper: bool = False, peak: float | None = None
+) -> float:
+    """Return the structural similarity, with a Gaussian window and the data range ``peak``.
 
-    ``paper`` uses a uniform window and a data range of 2, which reproduces the paper's figures.
-    Complex images get the mean of the scores of their real and imaginary parts.
+    That is by default the truth's range. ``paper`` uses a uniform window and twice the range,
+    which reproduces the paper's figures. Complex images get the mean of the scores of their real
+    and imaginary parts.
     """
     from skimage.metrics import structural_similarity
 
     window = {} if paper else {"gaussian_weights": True, "use_sample_covariance": False}
     first, second = _pair(image, truth)
+    span = (_range_of(second) if peak is None else peak) * (2 if paper else 1)
     parts = [np.real, np.imag] if np.iscomplexobj(first) else [np.real]
     scores = [
-        structural_similarity(part(first), part(second), data_range=2 if paper else 1, **window)
+        structural_similarity(part(first), part(second), data_range=span, **window)
         for part in parts
     ]
     return float(np.mean(scores))

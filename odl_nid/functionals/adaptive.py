@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-import odl
 from odl.functionals import Functional
-from odl.functionals.functional import FunctionalSum
 
-from odl_nid._base.validate import Array, finite, positive
-from odl_nid.functionals.base import ArrayFunctional, Evaluation
+from odl_nid._base.validate import finite, positive
 from odl_nid.functionals.scheduled import ScheduledFunctional
 from odl_nid.functionals.schedules import Sigmoid, as_schedule
+from odl_nid.functionals.sums import Sum
 
+Blend = Sum  # Stored pickles name it so.
 _OMEGA = Sigmoid(1.0, 0.2, midpoint=100, width=20)
 
 
@@ -59,43 +57,6 @@ class AdaptiveNID(ScheduledFunctional):
         return self._zeta
 
 
-class _Blended(ArrayFunctional):
-    """The blend on arrays, which is what a proximal is solved with."""
-
-    def __init__(
-        self, tv: ArrayFunctional, nid: ArrayFunctional, share: float, zeta: float
-    ) -> None:
-        super().__init__(tv.domain)
-        self._terms = [(tv, share, 1.0), (nid, 1 - share, zeta)]
-
-    def _evaluate(self, x: Array) -> Evaluation:
-        value, gradient, stiffness = 0.0, np.zeros_like(x), np.zeros_like(x)
-        for functional, weight, scale in self._terms:
-            term = functional._evaluate(scale * x)
-            value += weight * term.value
-            gradient += weight * scale * term.gradient
-            if term.stiffness is not None:
-                stiffness += weight * scale**2 * term.stiffness
-        return Evaluation(value, gradient, stiffness)
-
-    def _concavity(self) -> float:
-        return sum(weight * scale**2 * each._concavity() for each, weight, scale in self._terms)
-
-
-class Blend(FunctionalSum):
-    """The blend as an ODL sum, which the solvers take apart, with the proximal that ODL's lacks."""
-
-    def __init__(
-        self, tv: ArrayFunctional, nid: ArrayFunctional, share: float, zeta: float
-    ) -> None:
-        super().__init__(share * tv, (1 - share) * (nid if zeta == 1 else nid * zeta))
-        self._parts = tv, nid, share, zeta
-
-    @property
-    def proximal(self) -> Callable[..., odl.Operator]:
-        return _Blended(*self._parts).proximal
-
-
 def _blend(
     tv: Functional,
     nid: Functional,
@@ -106,10 +67,7 @@ def _blend(
     share, scale = finite(f"omega({n})", omega(n)), positive(f"zeta({n})", zeta(n))
     if not 0 <= share <= 1:
         raise ValueError(f"omega must lie from 0 to 1, but omega({n}) is {share:g}")
-    if isinstance(tv, ArrayFunctional) and isinstance(nid, ArrayFunctional):
-        blend = Blend(tv, nid, share, scale)
-    else:
-        blend = share * tv + (1 - share) * (nid if scale == 1 else nid * scale)
+    blend = Sum(share * tv, (1 - share) * (nid if scale == 1 else nid * scale))
     # ODL's own bound for F(ζ·f) grows with ζ where it should with ζ².
     blend.grad_lipschitz = share * tv.grad_lipschitz + (1 - share) * scale**2 * nid.grad_lipschitz
     return blend

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import odl
 from odl.functionals import Functional
@@ -11,7 +11,7 @@ from odl_nid._base.layout import Element, Layout, Space
 from odl_nid._base.pickling import PickledByArguments
 from odl_nid._base.validate import Array
 from odl_nid.functionals.hessian import Form, Hessian
-from odl_nid.functionals.proximal import Proximal
+from odl_nid.functionals.sums import ProximalOfTerms, Summand, Term
 
 
 class Evaluation(NamedTuple):
@@ -23,8 +23,11 @@ class Evaluation(NamedTuple):
     stiffness: Array | None = None
 
 
-class ArrayFunctional(PickledByArguments, Functional):
+class ArrayFunctional(PickledByArguments, Summand):
     """A subclass gives ``_evaluate``, which the solvers call directly."""
+
+    #: Whether it is meant for values of about 1, and so acts as c·F(f/c) on a contrast of c.
+    _follows_contrast = False
 
     def __init__(self, space: Space, grad_lipschitz: float = math.nan) -> None:
         self._layout = Layout(space)
@@ -55,8 +58,21 @@ class ArrayFunctional(PickledByArguments, Functional):
         """Return a bound on how far the Hessian's eigenvalues lie below zero."""
         raise NotImplementedError(f"{type(self).__name__} has no proximal")
 
+    def _is_convex(self) -> bool:
+        """Tell whether it is known to be convex."""
+        try:
+            return not self._concavity()
+        except NotImplementedError:
+            return False
+
+    def _special_proximal(
+        self, weight: float, scale: float, step: float, tol: float | None, bounds: Any
+    ) -> odl.Operator | None:
+        """Return the proximal of weight·F(scale·f), if there is a quicker way than the general."""
+        return None
+
     def _proximal(self, step: float, tol: float | None = None) -> odl.Operator:
-        return Proximal(self, self._concavity(), step, tol)
+        return ProximalOfTerms([Term(self, 1.0, 1.0)], step, tol, None)
 
     @property
     def gradient(self) -> odl.Operator:

@@ -44,13 +44,21 @@ class Part(NamedTuple):
 class Diffusion:
     """A sum of parts on one space."""
 
-    def __init__(self, layout: Layout, parts: Iterable[Part], sides: Array | None = None) -> None:
-        """``sides`` are what the differences are divided by, if not the cells' own."""
+    def __init__(
+        self,
+        layout: Layout,
+        parts: Iterable[Part],
+        sides: Array | None = None,
+        weights: Array | None = None,
+    ) -> None:
+        """``sides`` divide the differences, if not the cells' own. ``weights`` are the cells'."""
         self.layout, grid = layout, Layout(grid_of(layout.space))
         sides = cell_sides(layout.space) if sides is None else sides
         self.view = Arrangement(grid.shape, sides, thin=WIDTH + 1)
         self.volume = grid.weights if grid.uniform else 1.0
-        cell_weights = None if grid.uniform else self.view.enter(grid.weights)[0]
+        if not grid.uniform:
+            weights = grid.weights * (1 if weights is None else weights.ravel())
+        cell_weights = None if weights is None else self.view.enter(weights.ravel())[0]
         tabulate = layout.dtype == np.float32 and grid.uniform and grid.size >= _WORTH_A_TABLE
         groups: dict[tuple[float, str], dict[float, list[tuple[Sampled, float]]]]
         groups = defaultdict(lambda: defaultdict(list))

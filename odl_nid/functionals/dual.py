@@ -77,6 +77,9 @@ def _ascend(
 class DualProximal(Proximal):
     """For one Acar-Vogel term with forward differences, on cells of equal weight."""
 
+    #: The functional's argument is multiplied by this, which divides its √ε.
+    scale = 1.0
+
     def _solve(self, given: Array, size: float) -> Array:
         space, tol = self.layout.space, self.tol or (1e-3 if given.dtype == np.float32 else 1e-4)
         shape, sides = grid_of(space).shape, cell_sides(space)
@@ -88,16 +91,22 @@ class DualProximal(Proximal):
         field, ahead = np.zeros((2, len(image) * len(shape) + 1, image.shape[1]), dtype)
         length, root = (
             1 / (weight * np.sum(4 / sides**2)),
-            self.functional.penalties[0].epsilon ** 0.5,
+            self.functional.penalties[0].epsilon ** 0.5 / self.scale,
         )
         x, rates = np.empty_like(image), (weight / sides).astype(dtype)
+
+        def primal(dual: Array) -> None:
+            _primal(image, dual, rates, steps, x)
+            if self.bounds is not None:
+                np.clip(x.ravel(), *self.bounds, out=x.ravel())
+
         for count in range(1, _CHECK_EVERY * _MOST_CHECKS + 1):
-            _primal(image, ahead, rates, steps, x)
+            primal(ahead)
             numbers = np.array([length, (count - 1) / (count + 3), root], dtype)
             _ascend(x, inside, steps, numbers, field, ahead)
             if count % _CHECK_EVERY == 0:
                 # The duality gap is at least ½‖x − exact‖². A step of length zero only measures it.
-                _primal(image, field, rates, steps, x)
+                primal(field)
                 gap = _ascend(x, inside, steps, np.array([0, 0, root], dtype), field, field)
                 if (error := (2 * weight * self.layout.weights * max(gap, 0)) ** 0.5 / size) <= tol:
                     return x

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import odl
 
-from odl_nid._base.layout import Layout, Space, cell_sides, grid_of
+from odl_nid._base.layout import Layout, Space, cell_sides, grid_of, to_numpy
 from odl_nid._base.validate import Array, nonnegative, one_of
 from odl_nid.functionals._kernels.penalty_table import Sampled
 from odl_nid.functionals.analysis import Analysis, SumOfForms
@@ -20,9 +20,23 @@ from odl_nid.penalties.base import Penalty
 from odl_nid.penalties.classic import AcarVogel
 from odl_nid.penalties.materials import edge_strengths, penalties_for_edges
 
-# The condition number from which the proximal of TV is quicker to find in the dual. For a
-# small grid in float64, the further digits of the direct way are worth more than the time.
-_STIFF, _STIFF_IF_SMALL, _SMALL = 2000, 1e6, 20_000
+# The condition number from which the proximal of TV is quicker to find in the dual, and the
+# tolerance below which the direct way is.
+_STIFF, _FINEST_IN_DUAL = 2000, 1e-5
+_ROUNDING = 1e-3  # TV's usual √ε, as a share of the contrast per cell
+
+
+def _of_cells(weight: Any, space: Space) -> Array | None:
+    """Return a weight that is an image on the space's grid, or None for any other."""
+    if isinstance(weight, list | tuple) or not (values := to_numpy(weight)).ndim:
+        return None
+    if values.ndim == 1 and not hasattr(weight, "space") and values.shape != space.shape[-1:]:
+        return None  # One for each penalty.
+    grid = Layout(grid_of(space))
+    values = grid.read("the cells' weight", values).reshape(grid.shape)
+    if not (np.isfinite(values).all() and values.min() >= 0):
+        raise ValueError("each cell's weight must be finite and not negative")
+    return values
 
 
 def per_term(name: str, given: Any, count: int) -> list[float]:
@@ -58,8 +72,8 @@ class NID(ArrayFunctional):
         A uniform grid of one to four dimensions. On ``grid ** n`` the n channels share one
         gradient magnitude, and so their edges. With an ``operator``, any space.
     penalty : Penalty, or a list of them
-    weight : float, or one per penalty
-        γ_k.
+    weight : float, one per penalty, or an image
+        γ_k. An image on the grid weighs the gradient magnitude at each cell, in all terms.
     sigma : float, or one per penalty
         σ_k, a length. Smoothing hides cell-scale noise from a term, so keep one with σ = 0.
     stencil : {"forward", "symmetric"}
@@ -80,7 +94,8 @@ class NID(ArrayFunctional):
     0.6931
     """
 
-    # For pickles that hold neither.
+    # For pickles that hold none of these.
+    _cell_weights: Array | None = None
     _operator: odl.Operator | None = None
     _axis_weights: tuple[float, ...] | None = None
 
@@ -88,7 +103,7 @@ class NID(ArrayFunctional):
         self,
         space: Space,
         penalty: Penalty | Sequence[Penalty],
-        weight: float | Sequence[float] = 1.0,
+        weight: Any = 1.0,
         sigma: float | Sequence[float] = 0.0,
         *,
         stencil: str = "forward",
@@ -101,7 +116,9 @@ class NID(ArrayFunctional):
                 f"penalty must be a Penalty instance or a list of them, got {penalty!r}"
             )
         one_of("stencil", stencil, STENCILS)
-        weights = per_term("weight", weight, len(penalties))
+        is_per_term = np.shape(to_numpy(weight)) == (len(penalties),) and len(penalties) > 1
+        self._cell_weights = None if is_per_term else _of_cells(weight, space)
+        weights = per_term("weight", weight if self._cell_weights is None else 1, len(penalties))
         sigmas = per_term("sigma", sigma, len(penalties))
         self._parts = tuple(
             Part(Sampled(each), w, s, stencil) for each, w, s in zip(penalties, weights, sigmas)
@@ -109,10 +126,11 @@ class NID(ArrayFunctional):
         layout, bound = Layout(space), np.nan
         if operator is not None:
             _check_operator(operator, space)
-            if any(sigmas) or stencil != "forward" or axis_weights is not None:
+            is_shaped = axis_weights is not None or self._cell_weights is not None
+            if any(sigmas) or stencil != "forward" or is_shaped:
                 raise ValueError(
-                    "sigma, stencil and axis_weights shape the gradient, which the operator "
-                    "replaces; build them into it"
+                    "sigma, stencil, axis_weights and a weight for each cell shape the gradient, "
+                    "which the operator replaces; build them into it"
                 )
             self._operator = operator
         else:
@@ -121,6 +139,7 @@ class NID(ArrayFunctional):
             sides = self._sides(space)
             if layout.uniform:  # ‖∇_σ‖² is at most Σ 4/h² where all cells weigh the same.
                 bound = float(np.sum(4 / sides**2)) * layout.leaves()[0].weights / layout.weights
+                bound *= self._heaviest
         super().__init__(
             space, bound * sum(w * p.flux_lipschitz for p, w in zip(penalties, weights) if w)
         )
@@ -173,7 +192,7 @@ class NID(ArrayFunctional):
         return {
             "space": self.domain,
             "penalty": list(self.penalties),
-            "weight": self.weights,
+            "weight": self.weights if self._cell_weights is None else self._cell_weights,
             "sigma": self.sigmas,
             "stencil": self._parts[0].stencil,
             "axis_weights": self._axis_weights,
@@ -188,7 +207,12 @@ class NID(ArrayFunctional):
     @property
     def _is_plain(self) -> bool:
         """Whether it is made of the gradient alone, on a grid that the kernels take."""
-        return self._operator is None and not self._axis_weights and grid_of(self.domain).ndim < 4
+        is_shaped = self._axis_weights or self._cell_weights is not None
+        return self._operator is None and not is_shaped and grid_of(self.domain).ndim < 4
+
+    @property
+    def _heaviest(self) -> float:
+        return 1.0 if self._cell_weights is None else float(self._cell_weights.max())
 
     @cached_property
     def _diffusion(self) -> Any:
@@ -196,7 +220,7 @@ class NID(ArrayFunctional):
             return Analysis(self._operator, self._parts)
         if grid_of(self.domain).ndim == 4:
             return SumOfForms(self._layout, list(self._forms()), self._sides(self.domain))
-        return Diffusion(self._layout, self._parts, self._sides(self.domain))
+        return Diffusion(self._layout, self._parts, self._sides(self.domain), self._cell_weights)
 
     def _evaluate(self, x: Array) -> Evaluation:
         return self._diffusion(x)
@@ -213,6 +237,7 @@ class NID(ArrayFunctional):
             return
         grid, sides = Layout(grid_of(self.domain)), self._sides(self.domain)
         volumes = np.broadcast_to(grid.weights, grid.size).reshape(grid.shape)
+        volumes = volumes if self._cell_weights is None else volumes * self._cell_weights
         for part in self._parts:
             for signs in (stencils := STENCILS[part.stencil][len(sides)]):
                 how: Any = {"sigma": part.sigma, "sides": sides, "signs": signs}
@@ -229,23 +254,37 @@ class NID(ArrayFunctional):
             return self._diffusion.squared_norm
         volumes = Layout(grid_of(self.domain)).weights
         bound = np.sum(4 / self._sides(self.domain) ** 2)
-        return float(bound * np.max(volumes) / np.min(self._layout.weights))
+        return float(bound * self._heaviest * np.max(volumes) / np.min(self._layout.weights))
+
+    def _steepest(self) -> float:
+        """Return about the squared magnitude that a jump of 1 between neighbouring cells has."""
+        if self._operator is not None:
+            return self._squared_norm() / 8 or 1.0
+        return float(np.max(self._sides(self.domain) ** -2.0)) or 1.0
+
+    def _fall(self) -> float:
+        return sum(weight * concavity(each) for each, weight in zip(self.penalties, self.weights))
 
     def _concavity(self) -> float:
-        falls = [weight * concavity(each) for each, weight in zip(self.penalties, self.weights)]
-        return self._squared_norm() * sum(falls)
+        return self._squared_norm() * self._fall()
 
-    def _proximal(self, step: float, tol: float | None = None) -> odl.Operator:
-        plain, (part, *others) = super()._proximal(step, tol), self._parts
-        if not self._is_plain:
-            return plain
+    def _is_convex(self) -> bool:
+        return not self._fall()
+
+    def _special_proximal(
+        self, weight: float, scale: float, step: float, tol: float | None, bounds: Any
+    ) -> odl.Operator | None:
+        part, *others = self._parts
         is_tv = type(part.sampled.penalty) is AcarVogel and not others and not part.sigma
-        even = self._layout.uniform and self._layout.weights == Layout(grid_of(self.domain)).weights
-        small = self._layout.size < _SMALL and self._layout.dtype == np.float64
-        stiff = _STIFF_IF_SMALL if small else _STIFF
-        if is_tv and even and part.stencil == "forward" and step * self.grad_lipschitz > stiff:
-            return DualProximal(self, 0.0, step, tol)
-        return plain
+        if not (is_tv and self._is_plain and part.stencil == "forward"):
+            return None
+        is_even = (
+            self._layout.uniform and self._layout.weights == Layout(grid_of(self.domain)).weights
+        )
+        dual = DualProximal(self, 0.0, step, tol, bounds)
+        dual.step, dual.scale = dual.step * weight * scale, scale
+        is_stiff = dual.step * scale * self.grad_lipschitz > _STIFF
+        return dual if is_even and is_stiff and (tol or 1) >= _FINEST_IN_DUAL else None
 
     def __repr__(self) -> str:
         given = {"axis_weights": self._axis_weights, "operator": self._operator}
@@ -259,24 +298,26 @@ class NID(ArrayFunctional):
 class TotalVariation(NID):
     """Smoothed total variation: β ∫ (√(ε + \\|∇f\\|²) − √ε) dx.
 
-    ``weight`` is β. ``epsilon`` is ε, a squared gradient magnitude. See `NID` for the rest.
+    ``weight`` is β, or an image of it. ``epsilon`` is ε, a squared gradient magnitude. By default
+    √ε is a thousandth of the contrast per cell. Our solvers and the proximal take the contrast from
+    their problem, to the nearest power of ten, and anywhere else it is 1. See `NID` for the rest.
     """
 
     def __init__(
         self,
         space: Space,
-        weight: float = 1.0,
-        epsilon: float = 0.01,
+        weight: Any = 1.0,
+        epsilon: float | None = None,
         *,
         stencil: str = "forward",
         axis_weights: Sequence[float] | None = None,
         operator: odl.Operator | None = None,
     ) -> None:
-        super().__init__(
-            space,
-            AcarVogel(epsilon),
-            weight,
-            stencil=stencil,
-            axis_weights=axis_weights,
-            operator=operator,
-        )
+        how: Any = {"stencil": stencil, "axis_weights": axis_weights, "operator": operator}
+        if epsilon is None:
+            self._follows_contrast = True
+            epsilon = _ROUNDING**2 * NID(space, AcarVogel(1.0), **how)._steepest()
+        super().__init__(space, AcarVogel(epsilon), weight, **how)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_follows_contrast": self._follows_contrast}

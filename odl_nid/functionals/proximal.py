@@ -23,9 +23,17 @@ def warn_of_tolerance(reached: float, wanted: float) -> None:
 
 
 class Proximal(odl.Operator):
-    """x → the minimiser of ½‖p − x‖² + step·functional(p), to within tol·‖x‖."""
+    """x → the minimiser of ½‖p − x‖² + step·functional(p), to within tol·‖x‖.
 
-    def __init__(self, functional: Any, concavity: float, step: Any, tol: float | None) -> None:
+    ``bounds`` are the least and the greatest p, as numbers or flat arrays.
+    """
+
+    bounds: Any = None  # For pickles that hold none.
+
+    def __init__(
+        self, functional: Any, concavity: float, step: Any, tol: float | None, bounds: Any = None
+    ) -> None:
+        self.bounds = bounds
         super().__init__(functional.domain, functional.domain)
         if np.ndim(step) or hasattr(step, "space"):
             raise TypeError(f"the proximal takes one step for all cells, got {type(step).__name__}")
@@ -43,7 +51,17 @@ class Proximal(odl.Operator):
         given = self.layout.flat(x)
         if not math.isfinite(size := self.layout.norm(given)):
             raise ValueError("the proximal's argument holds values that are NaN or infinite")
+        size = size or self.layout.norm(self._within(given))
         return self.layout.element(self._solve(given, size) if size else given.copy())
+
+    def _within(self, x: Array) -> Array:
+        return x if self.bounds is None else x.clip(*self.bounds).astype(x.dtype)
+
+    def _free(self, x: Array, way: Array) -> Array:
+        """Return ``way`` without its parts that lead from ``x`` out of the bounds."""
+        if self.bounds is None:
+            return way
+        return way * np.where(way < 0, x > self.bounds[0], x < self.bounds[1])
 
     def _solve(self, given: Array, size: float) -> Array:
         """Preconditioned conjugate gradients.
@@ -54,10 +72,10 @@ class Proximal(odl.Operator):
 
         def at(x: Array) -> tuple[Array, Array]:
             _, pull, stiffness = self.functional._evaluate(x)
-            gradient = x - given + self.step * pull
+            gradient = -self._free(x, given - x - self.step * pull)
             return gradient, gradient / (1 + self.step * (0 if stiffness is None else stiffness))
 
-        x, length, best, stalled = given.copy(), 1.0, math.inf, 0
+        x, length, best, stalled = self._within(given).copy(), 1.0, math.inf, 0
         gradient, eased = at(x)
         way = -eased
         for count in range(_MOST_ITERATIONS):
@@ -70,8 +88,8 @@ class Proximal(odl.Operator):
                 first = inner(gradient, way := -eased)
             low, high = (0.0, first), (math.inf, 0.0)
             for _ in range(30):
-                new, new_eased = at(moved := x + length * way)
-                if abs(slope := inner(new, way)) <= -0.3 * first:
+                new, new_eased = at(moved := self._within(x + length * way))
+                if abs(slope := inner(new, self._free(moved, way))) <= -0.3 * first:
                     break
                 low, high = ((length, slope), high) if slope < 0 else (low, (length, slope))
                 share = min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)
@@ -79,7 +97,8 @@ class Proximal(odl.Operator):
                     2.5 * length if high[0] == math.inf else low[0] + share * (high[0] - low[0])
                 )
             turn = (inner(new, new_eased) - inner(gradient, new_eased)) / inner(gradient, eased)
-            x, gradient, eased, way = moved, new, new_eased, max(turn, 0) * way - new_eased
+            way = self._free(moved, max(turn, 0) * way - new_eased)
+            x, gradient, eased = moved, new, new_eased
         # The bound is loose where rounding in a stiff term is all that is left of the gradient.
         if (reached := self.layout.norm(eased) / (self.firmness * size)) > tol:
             warn_of_tolerance(reached, tol)

@@ -41,11 +41,15 @@ class Measurement:
     notes: tuple[Note, ...] = ()
 
     @staticmethod
-    def read(operator: Any, data: Any, weights: Any, bounds: Any, support: Any) -> "Measurement":
-        given = LinearProblem.read(operator, data, weights, bounds, support)
+    def read(
+        operator: Any, data: Any, weights: Any, bounds: Any, support: Any, x0: Array | None = None
+    ) -> "Measurement":
+        given = replace(LinearProblem.read(operator, data, weights, bounds, support), start=x0)
+        given = given.without_blanks()
         if affine := as_affine(operator):
             return Measurement(given)._with(affine)
-        for level in (0, 1):  # A derivative such as that of a square vanishes at zero.
+        # A derivative such as that of a square vanishes at zero.
+        for level in (0, 1) if x0 is None else (x0,):
             start = np.clip(np.full(given.domain.size, level, given.domain.dtype), *given.limits())
             with np.errstate(all="ignore"):
                 measurement = Measurement(given, nonlinear=operator).about(start)
@@ -54,8 +58,8 @@ class Measurement:
             if np.isfinite(change + measurement.shift).all() and change.any():
                 return measurement
         raise ValueError(
-            "the operator's derivative is zero or not finite at the images 0 and 1, so there is no "
-            "start; give bounds that exclude them, or shift the operator's argument"
+            "the operator's derivative is zero or not finite at the start, which without x0 is the "
+            "image 0 or 1; give another x0"
         )
 
     def _with(self, affine: Affine) -> "Measurement":

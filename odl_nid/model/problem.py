@@ -102,6 +102,8 @@ class LinearProblem:
     score: Callable[[Array, Array], Array] | None = None
     #: For a scan, each view's index in its file, which also tells when it was taken.
     views: Array | None = None
+    #: The image that the user wants solves to start from.
+    start: Array | None = None
 
     @staticmethod
     def read(
@@ -116,9 +118,17 @@ class LinearProblem:
         if support is not None and not (support := _read_support(support, domain)).any():
             raise ValueError("the support is empty")
         weights = read_weights(weights, samples, copy)
-        return LinearProblem(
-            operator, read_data(data, weights, samples, copy), weights, low, high, support
-        )
+        data = read_data(data, weights, samples, copy)
+        return LinearProblem(operator, data, weights, low, high, support)
+
+    def without_blanks(self) -> "LinearProblem":
+        """Give no weight to samples that are zero whatever the image, as under a mask."""
+        has_rays = hasattr(self.operator, "geometry")  # Those that miss the grid are few.
+        if has_rays or not self.operator.is_linear or self.data.all():
+            return self
+        image = self.domain.element(np.random.default_rng(0).uniform(1, 2, self.domain.size))
+        is_blank = (self.data == 0) & (self.samples.flat(self.operator(image)) == 0)
+        return self if is_blank.all() else replace(self, weights=self.weights * ~is_blank)
 
     @cached_property
     def domain(self) -> Layout:

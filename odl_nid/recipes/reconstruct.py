@@ -12,6 +12,7 @@ from odl_nid._base.files import PathLike
 from odl_nid._base.layout import Element, Layout, to_numpy
 from odl_nid._base.notes import Note, warned
 from odl_nid._base.progress import Progress
+from odl_nid._base.validate import Array
 from odl_nid.model.affine import as_affine
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.gain import Gain
@@ -49,6 +50,7 @@ from odl_nid.recipes.running.outer import as_solved, first_problem, solve
 from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.recipes.running.state import State
 from odl_nid.solvers.bounds import read_bounds
+from odl_nid.solvers.solvers import read_start
 
 
 @runtime_checkable
@@ -62,6 +64,8 @@ class Measured(Protocol):
     def _problem(self, weights: Any = None, support: Any = None) -> LinearProblem: ...
 
     def _following(self, pipeline: Pipeline) -> tuple["Measured", tuple[Note, ...]]: ...
+
+    def _stored_wishes(self, pipeline: Pipeline, own: Sequence[Effect]) -> Wishes: ...
 
     def _recentred(self, pixels: float) -> "Measured": ...
 
@@ -81,7 +85,10 @@ def _prepared(
     """Return the scan with the pipeline's geometry, and the effects to take out of it."""
     if request.pipeline:
         followed, notes = scan._following(request.pipeline)
-        effects = request.pipeline._effects(request.effects.forced)
+        wishes = scan._stored_wishes(request.pipeline, request.effects.forced)
+        effects = list(wishes.forced)
+        if wishes.tried:
+            effects = findings_for(followed._problem(weights, support), wishes).effects
     else:
         found = findings_for(scan._problem(weights, support), scan._wishes(request.wishes))
         followed, effects = scan._recentred(found.axis), found.effects
@@ -157,6 +164,7 @@ def reconstruct(
     effects: Any = None,
     shape: int | Sequence[int] | None = None,
     pipeline: Pipeline | PathLike | None = None,
+    x0: Element | None = None,
 ) -> Reconstruction:
     """Solve ``operator(x) ≈ data`` for a piecewise smooth x, choosing all parameters from the data.
 
@@ -206,6 +214,9 @@ def reconstruct(
         The image's shape, for a matrix that acts on it flattened in C order.
     pipeline : Pipeline or path, optional
         An earlier result's ``pipeline``, to run as it is. ``strength`` multiplies its weights.
+    x0 : element or array, optional
+        Where solvers start, and where a nonlinear operator is first linearised. The learned
+        methods have starts of their own.
 
     Examples
     --------
@@ -253,7 +264,9 @@ def reconstruct(
     request = Request(
         family, strength, levels, materials, beam_hardening, choices, noise, wishes, given
     )
-    measurement = sped_up(Measurement.read(operator, data, weights, bounds, support))
+    measurement = sped_up(
+        Measurement.read(operator, data, weights, bounds, support, _start_from(x0, to_user))
+    )
     shown, may_refine = Progress(progress), kind_of(measurement.given).can_refine()
     if scan:
         measurement = replace(measurement, given=replace(measurement.given, views=scan._file_views))
@@ -282,6 +295,16 @@ def reconstruct(
         notes = *notes, warned(lost.topic, lost.text, *lost.options)
     source = solved, plan, levels is not None
     return replace(result, notes=notes, effects=tuple(found), pipeline=done, _source=source)
+
+
+def _start_from(x0: Element | None, to_user: odl.Operator) -> Array | None:
+    """Return the flat image that ``to_user`` turns into ``x0``. It only picks and scales cells."""
+    if x0 is None:
+        return None
+    own, theirs = Layout(to_user.domain), Layout(to_user.range)
+    given = theirs.element(read_start(x0, theirs))
+    gains = own.flat(to_user.adjoint(to_user(own.element(np.ones(own.size)))))
+    return own.flat(to_user.adjoint(given)) / np.where(gains > 0, gains, 1)
 
 
 def _in_plain_form(

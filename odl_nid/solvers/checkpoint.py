@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from odl_nid.solvers.objective import DIRECT
 from odl_nid.solvers.result import Step
 
 VERSION = 1
+_DAMAGE = ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile
 _SCALARS = ("travelled", "scale", "size", "inexact_adjoint")
 
 
@@ -35,6 +37,7 @@ def save(path: Path, descent: Descent, identity: dict[str, Any]) -> None:
     state = {
         "version": VERSION,
         "identity": identity,
+        "open_epsilon": descent.objective.epsilon,
         "history": descent.history,
         "value": descent.point.value,
         "tau": descent.rule.tau,
@@ -51,13 +54,20 @@ def save(path: Path, descent: Descent, identity: dict[str, Any]) -> None:
         np.savez(stream, state=np.array(json.dumps(state)), **arrays)
 
 
+def open_epsilon(path: Path) -> float | None:
+    """Return the ε that a stored solve gave a `TotalVariation` without one, if a fixed one."""
+    with suppress(OSError, *_DAMAGE), open(path, "rb") as stream, np.load(stream) as file:
+        return json.loads(str(file["state"])).get("open_epsilon", 0.01)
+    return None
+
+
 def restore(path: Path, descent: Descent, identity: dict[str, Any]) -> None:
     try:
         with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
             arrays = dict(file)
         state = json.loads(str(arrays["state"]))
         version = state["version"]
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except _DAMAGE as error:
         raise ValueError(
             f"{path} is not a readable checkpoint; remove it or name another"
         ) from error

@@ -10,6 +10,7 @@ from odl_nid._base.validate import Array
 from odl_nid.functionals.base import ArrayFunctional
 from odl_nid.solvers.bounds import is_bound
 from odl_nid.solvers.chain import Chain
+from odl_nid.solvers.contrast import at_contrast
 from odl_nid.solvers.expression import Argument, Leaf, leaves
 from odl_nid.solvers.terms import build_terms
 
@@ -36,11 +37,12 @@ def _own_hessian(leaf: Leaf, layout: Layout, image: Array) -> Product:
     return differences
 
 
-def hessian_at(objective: Functional, x: Array) -> Product:
+def hessian_at(objective: Functional, x: Array, contrast: float) -> Product:
     """Return the product with the Hessian at ``x``, in the space's inner product."""
     layout, terms = Layout(objective.domain), []
     for leaf in leaves(objective, 1.0, Argument()):
         if not is_bound(leaf):
+            leaf = at_contrast(leaf, contrast)
             chain = Chain(leaf.argument.operators, layout)
             terms.append((chain, _own_hessian(leaf, chain.target, chain.forward(x).astype(float))))
 

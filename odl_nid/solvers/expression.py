@@ -9,7 +9,7 @@ from odl.core.operator import operator as ops
 from odl.functionals import Functional, functional as fun
 
 from odl_nid._base.layout import Layout
-from odl_nid.functionals.adaptive import Blend
+from odl_nid.functionals.sums import Multiple, Sum
 
 _ZERO = odl.functionals.ZeroFunctional
 
@@ -92,10 +92,10 @@ class Leaf(NamedTuple):
 def leaves(functional: Functional, weight: float, argument: Argument) -> Iterator[Leaf]:
     """Take apart ODL's sums, multiples, translations and compositions. All else is a leaf."""
     kind = type(functional)
-    if kind in (fun.FunctionalSum, fun.FunctionalScalarSum, Blend):
+    if kind in (fun.FunctionalSum, fun.FunctionalScalarSum, Sum):
         yield from leaves(functional.left, weight, argument)
         yield from leaves(functional.right, weight, argument)
-    elif kind is fun.FunctionalLeftScalarMult:
+    elif kind in (fun.FunctionalLeftScalarMult, Multiple):
         yield from leaves(functional.functional, weight * float(functional.scalar.real), argument)
     elif kind is fun.FunctionalRightScalarMult and not functional.scalar.imag:
         yield from leaves(

@@ -15,6 +15,7 @@ from odl_nid.functionals.base import Evaluation
 from odl_nid.functionals.scheduled import ScheduledFunctional, at_iteration
 from odl_nid.solvers.bounds import is_bound
 from odl_nid.solvers.chain import Chain, seen_parts
+from odl_nid.solvers.contrast import at_contrast, contrast_in, is_open
 from odl_nid.solvers.expression import Argument, Leaf, leaves
 from odl_nid.solvers.least_squares import LeastSquares
 from odl_nid.solvers.terms import Squares, Term, build_terms
@@ -48,9 +49,22 @@ class Point:
 class Objective:
     """The terms of an ODL expression at one iteration of its schedules, and perhaps ``squares``."""
 
-    def __init__(self, functional: Functional, squares: LeastSquares | None = None) -> None:
+    def __init__(
+        self,
+        functional: Functional,
+        squares: LeastSquares | None = None,
+        start: Array | None = None,
+        contrast: float | None = None,
+        epsilon: float | None = None,
+    ) -> None:
+        """A term whose ε is open takes ``epsilon``, or else follows the ``contrast``.
+
+        The data or the start may tell that.
+        """
+        self.epsilon = epsilon
         self.layout, self.squares = Layout(functional.domain), squares
         found = [leaf for leaf in leaves(functional, 1.0, Argument()) if not is_bound(leaf)]
+        self._leaves, self._start, self._contrast = found, start, contrast
         self.moving_leaves = [
             leaf for leaf in found if isinstance(leaf.functional, ScheduledFunctional)
         ]
@@ -61,9 +75,19 @@ class Objective:
         self.hidden: list[ScheduledFunctional] = []
         self.go_to(0)
 
+    def _settled(self, leaf: Leaf) -> Leaf:
+        if not is_open(leaf):
+            return leaf
+        own = leaf.functional.penalties[0].epsilon
+        return at_contrast(leaf, (self.epsilon / own) ** 0.5 if self.epsilon else self.contrast)
+
+    @cached_property
+    def contrast(self) -> float:
+        return self._contrast or contrast_in(self._leaves, self.layout, self._start)
+
     def _group(self, found: list[Leaf]) -> list[tuple[Key, Term]]:
         groups: dict[Key, list[Leaf]] = {}
-        for leaf in found:
+        for leaf in map(self._settled, found):
             key = tuple(map(id, leaf.argument.operators))
             groups.setdefault(key, []).append(leaf)
             if key not in self.chains:

@@ -21,7 +21,7 @@ class Status(StrEnum):
 _MESSAGES = {
     Status.CONVERGED: "the gradient is within the tolerance, or no step above rounding gains",
     Status.MAX_ITER: "the iteration limit was reached; raise max_iter to go on",
-    Status.STOPPED: "the callback raised StopIteration",
+    Status.STOPPED: "stop returned true, or the callback raised StopIteration",
     Status.LINE_SEARCH_FAILED: "no step lowers the objective; test it with check_gradient",
     Status.NON_FINITE: "the objective or its gradient is not finite; check the data and the start",
     Status.INEXACT_ADJOINT: "an operator's adjoint is inexact; test it with check_adjoint",

@@ -12,12 +12,12 @@ from tqdm import tqdm
 
 from odl_nid._base.files import PathLike
 from odl_nid._base.layout import Element, Layout
-from odl_nid._base.validate import nonnegative, one_of, positive, whole
+from odl_nid._base.validate import Array, nonnegative, one_of, positive, whole
 from odl_nid.solvers import checkpoint as checkpoints
 from odl_nid.solvers.bounds import Box, bounds_in
 from odl_nid.solvers.descent import Descent
 from odl_nid.solvers.objective import Objective
-from odl_nid.solvers.result import Result, Status
+from odl_nid.solvers.result import Result, Status, Step
 from odl_nid.solvers.searches import Armijo, StepRule, Wolfe
 
 
@@ -32,6 +32,14 @@ def _wants_step(callback: Callable[..., object]) -> bool:
     except TypeError:
         return True
     return False
+
+
+def read_start(x0: Element | None, layout: Layout) -> Array:
+    """Return a user's start as a new flat array, or zeros."""
+    x = np.zeros(layout.size, layout.dtype) if x0 is None else layout.read("x0", x0)
+    if not np.isfinite(x).all():
+        raise ValueError(f"x0 holds {np.sum(~np.isfinite(x))} values that are NaN or infinite")
+    return x
 
 
 class Solver:
@@ -78,6 +86,7 @@ class Solver:
         progress: bool = False,
         checkpoint: PathLike | None = None,
         checkpoint_seconds: float = 60.0,
+        stop: Callable[[Element, Step], object] | None = None,
     ) -> Result:
         """Minimise the objective.
 
@@ -99,13 +108,15 @@ class Solver:
             A file that holds the solver's state. If it exists, the solve carries on from it.
         checkpoint_seconds : float
             The time between checkpoints. One is also written at the end.
+        stop : callable, optional
+            Gets a copy of each new iterate and the `Step` that led there. If it returns true, the
+            solve ends with the status ``stopped``.
         """
         max_iter, tol = whole("max_iter", max_iter, 0), nonnegative("tol", tol)
         layout = self._layout
-        x = np.zeros(layout.size, layout.dtype) if x0 is None else layout.read("x0", x0)
-        if not np.isfinite(x).all():
-            raise ValueError(f"x0 holds {np.sum(~np.isfinite(x))} values that are NaN or infinite")
-        objective = Objective(self._objective)
+        x = read_start(x0, layout)
+        epsilon = None if checkpoint is None else checkpoints.open_epsilon(Path(checkpoint))
+        objective = Objective(self._objective, start=x, epsilon=epsilon)
         descent = Descent(objective, self._box, self._search, self._memory, self._fixed_step)
         descent.begin(x, self._first_step)
         save = self._resume(descent, checkpoint)
@@ -122,6 +133,9 @@ class Solver:
                         more = descent.history[-1:] if wants_step else []
                         callback(layout.element(descent.point.x.copy()), *more)
                 except StopIteration:
+                    status = Status.STOPPED
+                    break
+                if stop and stop(layout.element(descent.point.x.copy()), descent.history[-1]):
                     status = Status.STOPPED
                     break
         if status is not Status.NON_FINITE:

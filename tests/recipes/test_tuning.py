@@ -157,7 +157,7 @@ def test_complex_data_and_metrics():
         odl.IdentityOperator(space), g, nid.TotalVariation(space), weights=kept
     )
     assert 1e-4 < weight < 1e-1
-    assert psnr(truth + 0.1j, truth) == pytest.approx(20)
+    assert psnr(truth + 0.1j, truth, peak=1) == pytest.approx(20)
 
 
 def test_four_axes():

@@ -19,6 +19,7 @@ from odl_nid.phantoms import rasterize
 
 HERE = Path(__file__).parent
 MAKE = runpy.run_path(str(HERE / "make.py"))
+FREED_OF_UNITS = ("TotalVariation", "epsilon"), ("metrics.psnr", "peak"), ("metrics.ssim", "peak")
 NOW = MAKE["surface"]()
 
 
@@ -70,6 +71,8 @@ def test_every_released_name_takes_its_arguments(surface):
         # An argument that was required may have gained a default.
         required = [each[0] for each in before if each[2] is None]
         now = [[*each[:2], None] if each[0] in required else each for each in now]
+        # These defaults hung on a unit, and docs/changes.md gives the upgrade step.
+        before = [[*e[:2], "None"] if (name, e[0]) in FREED_OF_UNITS else e for e in before]
         assert all(each in now for each in before), name
         positional = [each for each in before if each[1].startswith("POSITIONAL")]
         assert now[: len(positional)] == positional, name

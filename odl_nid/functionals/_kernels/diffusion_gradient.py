@@ -25,9 +25,24 @@ def _reach(start: int, stop: int, flow: Array) -> tuple[int, int]:
 
 
 @kernel
+def _weigh(values: Array, weights: Array, start: int, stop: int) -> float:
+    """Multiply the values of some rows' stencils by their cells' weights, and return their sum."""
+    total, cells = 0.0, weights.shape[1]
+    stencils = len(values) // ((stop - start) * cells)
+    for line in range((stop - start) * stencils):
+        own, factors = values[line * cells : (line + 1) * cells], weights[start + line // stencils]
+        subtotal = np.float32(0)
+        for k in range(cells):
+            own[k] *= factors[k]
+            subtotal += own[k]
+        total += subtotal
+    return total
+
+
+@kernel
 def _from_table(
-    x: Array, stencils: Stencils, factors: Array, table: Array, blocks: Array, with_value: bool,
-    totals: Array, flow: Array, stiffness: Array,
+    x: Array, stencils: Stencils, factors: Array, table: Array, weights: Array, blocks: Array,
+    with_value: bool, totals: Array, flow: Array, stiffness: Array,
 ) -> None:  # fmt: skip
     """Do `Sweep._from_curves` for some blocks, and give up at one that the table does not cover."""
     x, table, per_row = borrowed(x), borrowed(table), x[0, 0].size * len(stencils)
@@ -38,9 +53,13 @@ def _from_table(
         s2 = room[: (high - low) * per_row]
         squared_magnitudes(x, stencils, factors[0], low, high, s2)
         own = s2[(start - low) * per_row : (stop - low) * per_row if with_value else 0]
-        total, missed = look_up(table[0], own, False)
+        own = own.copy() if len(weights) else own
+        total, missed = look_up(table[0], own, len(weights) > 0)
         if missed.size or look_up(table[1], s2 if len(flow) else s2[:0], True)[1].size:
             return
+        if len(weights):
+            total = _weigh(own, weights, start, stop)
+            _weigh(s2, weights, low, high)
         if len(flow):
             outflow(x, s2, stencils, factors[1], start, stop, flow, stiffness)
         totals[k] = total
@@ -65,6 +84,8 @@ class Sweep:
         self.table = curves[0][1].table if self.plain else None
         rows, *plane = view.shape
         self.row_shape = (len(stencils), *plane)
+        in_rows = np.empty(0) if cell_weights is None else cell_weights
+        self.in_rows = in_rows.reshape(-1, math.prod(plane)).astype(dtype)
         size = rows * math.prod(self.row_shape)
         # Blocks are kept thick enough for their two extra rows to matter little.
         count = min(-(-size // _BLOCK), math.isqrt(rows))
@@ -76,7 +97,16 @@ class Sweep:
 
         def from_table(run: slice) -> None:
             blocks, outputs = self.blocks[run], (totals[run], flow, stiffness)
-            _from_table(x, self.stencils, self.factors, self.table, blocks, with_value, *outputs)
+            _from_table(
+                x,
+                self.stencils,
+                self.factors,
+                self.table,
+                self.in_rows,
+                blocks,
+                with_value,
+                *outputs,
+            )
 
         def from_curves(k: int) -> None:
             start, stop = self.blocks[k]

@@ -37,7 +37,7 @@ class Curve:
     def total(self, s2: Array, cell_weights: Any = 1.0) -> float:
         """Return the sum over ``s2``."""
         total, cells = 0.0, _ALL
-        if self.table is not None:
+        if self.table is not None and not np.ndim(cell_weights):
             total, cells = look_up(self.table[0], s2, False)
             if not cells.size:
                 return total
@@ -53,7 +53,7 @@ class Curve:
     def differentiate(self, s2: Array, cell_weights: Any = 1.0) -> Array:
         """Overwrite each cell of ``s2`` with the derivative there, and return it."""
         cells = _ALL
-        if self.table is not None:
+        if self.table is not None and not np.ndim(cell_weights):
             cells = look_up(self.table[1], s2, True)[1]
             if not cells.size:
                 return s2

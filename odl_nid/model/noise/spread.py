@@ -16,6 +16,7 @@ from odl_nid.model.problem import read_data, read_weights
 
 _FLOOR_OF_MEAN = 0.05
 _FLOOR_OF_COUNT = 0.2
+_LEAST_PREDICTION = 1e-6
 
 
 class PowerLaw(NoiseModel):
@@ -82,6 +83,17 @@ class Poisson(PowerLaw):
     def __post_init__(self) -> None:
         if self.floor is not None:
             positive("floor", self.floor)
+
+    def functional(self, space: Space, data: Element, weights: Any = None) -> Functional:
+        """Return the loss. For counts without a stated floor it is the Kullback-Leibler divergence.
+
+        Only a prediction below a millionth of the mean count is raised, to keep that finite.
+        """
+        model, samples = self, Layout(space)
+        if self.floor is None and self._power == 1:
+            counts = read_data(data, read_weights(weights, samples), samples)
+            model = replace(self, floor=_LEAST_PREDICTION * float(np.abs(counts).mean() or 1))
+        return NoiseModel.functional(model, space, data, weights)
 
 
 @dataclass(frozen=True)

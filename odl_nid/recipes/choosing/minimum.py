@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -74,17 +75,27 @@ def _expected_gain(points: Array, errors: Array, candidates: Array) -> Array:
     return deviation * (lead * ndtr(lead) + np.exp(-(lead**2) / 2) / (2 * np.pi) ** 0.5)
 
 
-def lowest_point(error: Callable[[Array], float], start: Array, most: int) -> Array:
-    """Return the best of at most ``most`` points, by Bayesian optimisation near the best so far."""
+def lowest_point(
+    error: Callable[[Array], float],
+    start: Array,
+    most: int,
+    box: tuple[Any, Any] = (-np.inf, np.inf),
+) -> Array:
+    """Return the best of at most ``most`` points in a box, by Bayesian optimisation.
+
+    Each new point lies near the best so far. An infinite error counts as the worst finite one.
+    """
     rng, points, errors = np.random.default_rng(0), [start], [error(start)]
     for count in range(1, most):
         best = points[int(np.argmin(errors))]
         finite = [each for each in errors if math.isfinite(each)]
         if count <= len(start) or not finite:
-            point = best + _FIRST_STEP * np.eye(len(start))[(count - 1) % len(start)]
+            move = _FIRST_STEP * np.eye(len(start))[(count - 1) % len(start)]
+            ends = [np.clip(best + way * move, *box) for way in (1, -1)]
+            point = max(ends, key=lambda end: round(np.abs(end - best).sum(), 6))
         else:
             reach = _REACH * rng.choice([1, 0.4, 0.15], (_CANDIDATES, 1))
-            candidates = best + reach * rng.uniform(-1, 1, (_CANDIDATES, len(start)))
+            candidates = np.clip(best + reach * rng.uniform(-1, 1, (_CANDIDATES, len(start))), *box)
             known = np.minimum(errors, max(finite))
             gains = _expected_gain(np.array(points), known, candidates)
             point = candidates[np.argmax(gains)]

@@ -202,13 +202,15 @@ class Search:
         def plan_at(point: Array) -> Plan:
             return first.plan.changed(**family.moved(first.plan, point))
 
-        folds = [replace(f, training=state.problem) for f, state in zip(tv.folds, tv.states)]
+        folds = [
+            replace(f, training=replace(state.problem, start=None))
+            for f, state in zip(tv.folds, tv.states)
+        ]
         tuner = Tuner(
             lambda point, problem: family.edges(plan_at(point), problem),
             HeldOut(folds),
             [state.x for state in tv.states],
             _OWN_ITERATIONS,
-            warm=False,
         )
         # Less smoothing lets an image take up the grid's own errors, which other views share.
         beyond_noise = max(1 - first.plan.noise**2 / (first.error or math.inf), 0)

@@ -25,7 +25,7 @@ _WEDGE_CELLS, _WEDGE_ITERATIONS = (128, 256), (100, 60, 20)
 
 def rungs(problem: LinearProblem) -> list[LinearProblem]:
     """Return the problem on each grid that is worth solving on, the coarsest first."""
-    coarse = kind_of(problem).coarser()
+    coarse = kind_of(problem).coarser() if problem.start is None else None
     return [*rungs(coarse), problem] if coarse else [problem]
 
 

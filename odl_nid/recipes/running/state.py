@@ -45,6 +45,7 @@ class State:
     @staticmethod
     def at(problem: LinearProblem, x: Array | None = None) -> "State":
         """Begin at ``x``, or at the usual start image."""
+        x = problem.start if x is None else x
         x = kind_of(problem).start() if x is None else np.clip(x, *problem.limits())
         return State(problem, x, watched(x))
 

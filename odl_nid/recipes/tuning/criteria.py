@@ -10,6 +10,7 @@ from odl_nid._base.validate import Array
 from odl_nid.model.holdout import Fold
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.spread import WHITE
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.tuning.solving import Truth
 
@@ -45,6 +46,8 @@ class HeldOut:
     """The error with which each fold's image predicts the samples that it has not seen."""
 
     folds: Sequence[Fold]
+    #: Any other model than this scores by its own loss.
+    noise: NoiseModel = WHITE
 
     @property
     def solves(self) -> int:
@@ -54,7 +57,12 @@ class HeldOut:
         errors = []
         for k, fold in enumerate(self.folds):
             training = fold.training
-            errors.append(fold.errors(training.project(solve(k, training)) - training.data))
+            prediction = training.project(solve(k, training))
+            tested = prediction[fold.places], training.data[fold.places], fold.weights
+            is_plain = self.noise == WHITE
+            errors.append(
+                fold.errors(prediction - training.data) if is_plain else self.noise.loss(*tested)
+            )
         return float(np.concatenate(errors).mean())
 
 

@@ -1,7 +1,8 @@
-"""Named numbers and arrays as one vector that a search can move freely."""
+"""Named numbers and arrays as one vector that a search can move within a box."""
 
+import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from odl.functionals import Functional
@@ -10,41 +11,89 @@ from odl_nid._base.layout import Space
 from odl_nid._base.validate import Array
 
 Build = Callable[..., Functional]
+Ranges = Mapping[str, tuple[float | None, float | None]]
+
+_STEPS_IN_RANGE = 8
+
+
+class _Parameter(NamedTuple):
+    """It moves from its start in octaves, or else by multiples of ``step``."""
+
+    start: Array
+    low: float
+    high: float
+    step: float | None
+
+    @staticmethod
+    def read(name: str, given: Any, ends: Any) -> "_Parameter":
+        start = np.asarray(given)
+        if start.dtype.kind not in "iuf" or not start.size or not np.isfinite(start).all():
+            raise ValueError(f"the start of {name} must be finite real numbers, got {given!r}")
+        if not isinstance(ends, tuple | list) or len(ends) != 2:
+            raise ValueError(f"the range of {name} must be a pair (low, high), got {ends!r}")
+        low = -math.inf if ends[0] is None else float(ends[0])
+        high = math.inf if ends[1] is None else float(ends[1])
+        if not (low <= start.min() and start.max() <= high and low < high):
+            raise ValueError(f"the start of {name}, {given!r}, must lie within its range {ends!r}")
+        step = None
+        if low <= 0 and math.isfinite(high - low):
+            step = (high - low) / _STEPS_IN_RANGE
+        elif start.min() < 0 or not start.any():
+            step = float(np.abs(start).max() or 1) / 4
+        return _Parameter(start.astype(float), low, high, step)
+
+    def at(self, moves: Array) -> Any:
+        moves = moves.reshape(self.start.shape)
+        value = self.start * 2.0**moves if self.step is None else self.start + moves * self.step
+        value = np.clip(value, self.low, self.high)
+        return value if self.start.ndim else float(value)
+
+    def moves_to(self, value: float) -> Array:
+        if self.step is not None:
+            return np.ravel((value - self.start) / self.step)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.start > 0, np.log2(max(value, 0) / self.start), 0).ravel()
 
 
 class Parameters:
     """Zero is the start. A positive value moves in octaves, and a zero among them stays zero.
 
-    A value with a negative entry, or with only zeros, moves in quarters of its largest entry, or
-    of 1.
+    A value whose finite range reaches zero moves in eighths of that range. Any other with a
+    negative entry, or with only zeros, moves in quarters of its largest entry, or of 1.
     """
 
-    def __init__(self, build: Build, start: Mapping[str, Any], space: Space) -> None:
+    def __init__(
+        self, build: Build, start: Mapping[str, Any], space: Space, ranges: Ranges | None = None
+    ) -> None:
         if isinstance(build, Functional) or not callable(build):
             raise TypeError(
                 f"build must be a function from the parameters to a Functional, got {build!r}"
             )
         if not isinstance(start, Mapping) or not start:
             raise TypeError(f"start must name the parameters, as in {{'weight': 1}}; got {start!r}")
+        ranges = ranges or {}
+        if unknown := [name for name in ranges if name not in start]:
+            raise ValueError(f"ranges names {unknown[0]!r}, which has no start")
         self._build, self._space = build, space
-        self._start = {name: _numbers(name, value) for name, value in start.items()}
-        self.count = sum(value.size for value in self._start.values())
+        self._each = {
+            name: _Parameter.read(name, value, ranges.get(name, (None, None)))
+            for name, value in start.items()
+        }
+        self.count = len(self.names())
+        #: The least and the greatest point.
+        self.box = (
+            np.concatenate([each.moves_to(each.low) for each in self._each.values()]),
+            np.concatenate([each.moves_to(each.high) for each in self._each.values()]),
+        )
 
     def at(self, point: Array) -> dict[str, Any]:
-        values, used = {}, 0
-        for name, start in self._start.items():
-            moves = point[used : used + start.size].reshape(start.shape)
-            used += start.size
-            if start.min() >= 0 and start.any():
-                value = start * 2.0**moves
-            else:
-                value = start + moves * (np.abs(start).max() or 1) / 4
-            values[name] = value if start.ndim else float(value)
-        return values
+        ends = np.cumsum([each.start.size for each in self._each.values()])
+        parts = zip(self._each.items(), np.split(point, ends[:-1]))
+        return {name: each.at(moves) for (name, each), moves in parts}
 
     def names(self) -> list[str]:
         """Return the name of each entry of the vector."""
-        return [name for name, start in self._start.items() for _ in range(start.size)]
+        return [name for name, each in self._each.items() for _ in range(each.start.size)]
 
     def functional(self, point: Array) -> Functional:
         functional = self._build(**self.at(point))
@@ -56,10 +105,3 @@ class Parameters:
                 f"{self._space!r}"
             )
         return functional
-
-
-def _numbers(name: str, value: Any) -> Array:
-    values = np.asarray(value)
-    if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
-        raise ValueError(f"the start of {name} must be finite real numbers, got {value!r}")
-    return values.astype(float)

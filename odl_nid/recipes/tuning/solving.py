@@ -1,42 +1,69 @@
 """A user's problem exactly as it was given, and solves of it that end when the image rests."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import odl
 from odl.functionals import Functional
 
-from odl_nid._base.layout import Layout, to_numpy
+from odl_nid._base.layout import Element, Layout, to_numpy
 from odl_nid._base.validate import Array
+from odl_nid.functionals.base import ArrayFunctional
+from odl_nid.functionals.scheduled import frozen, holds_schedule
 from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
+from odl_nid.model.noise.identify import identify, limits_of
+from odl_nid.model.noise.neighbours import Evidence
 from odl_nid.model.noise.spread import WHITE
 from odl_nid.model.problem import LinearProblem, require_operator
 from odl_nid.operators.foreign import MatrixProduct, is_foreign, is_matrix, with_true_adjoint
+from odl_nid.recipes.choosing.noise import asked_for
 from odl_nid.recipes.kinds import kind_of
-from odl_nid.solvers.bounds import Box, narrowed
-from odl_nid.solvers.descent import Descent
-from odl_nid.solvers.objective import Objective
-from odl_nid.solvers.result import Status
-from odl_nid.solvers.searches import Wolfe
+from odl_nid.solvers.bounds import is_bound
+from odl_nid.solvers.expression import Argument, leaves
+from odl_nid.solvers.result import Result, Step
+from odl_nid.solvers.solvers import LBFGSSolver, read_start
 
-_CHECK_EVERY, _MEMORY = 10, 5
+_CHECK_EVERY = 10
+_CONVEX = odl.functionals.L2NormSquared, odl.functionals.ConstantFunctional, odl.functionals.Huber
+# A schedule has ended when its value stays within this share. It is followed for so many steps.
+_ENDED, _LONGEST_SCHEDULE = 1e-4, 20_000
 
 
-def read_problem(operator: Any, data: Any, weights: Any, bounds: Any) -> LinearProblem:
-    """An adjoint that is off by a factor is mended, which leaves the objective as it is."""
+def read_problem(
+    operator: Any, data: Any, weights: Any, bounds: Any, shape: Any = None, x0: Any = None
+) -> LinearProblem:
+    """Return the problem with its ``start``: ``x0``, zero, or where the operator has a slope.
+
+    An adjoint that is off by a factor is mended, which leaves the objective as it is.
+    """
     if is_matrix(operator):
-        operator = MatrixProduct(operator, None, data)
+        operator = MatrixProduct(operator, shape, data)
+    elif shape is not None:
+        raise ValueError("shape is for a matrix; an ODL operator's domain has its own")
     require_operator(operator)
     if operator.is_linear and is_foreign(operator):
         operator = with_true_adjoint(operator)
-    return LinearProblem.read(operator, data, weights, bounds)
+    problem = LinearProblem.read(operator, data, weights, bounds)
+    start = read_start(x0, problem.domain)
+    if x0 is None and not operator.is_linear:
+        anchor = Measurement.read(*as_given(problem), None).anchor
+        start = start if anchor is None else anchor
+    return replace(problem, start=start)
+
+
+def fitted_noise(wish: NoiseModel | str, problem: LinearProblem, x: Array) -> NoiseModel:
+    """Return the model that was asked for or that the residual of ``x`` shows, with its scales."""
+    evidence = Evidence.of_fit(problem.project(x), problem.data, problem.weights)
+    model = asked_for(wish, problem) or identify(evidence, limits_of(evidence.data))
+    return model.fitted(*evidence[:3])
 
 
 def data_term(problem: LinearProblem, noise: NoiseModel) -> Functional:
     if noise == WHITE:
         return problem.fit()
-    _, data, weights, _ = _as_given(problem)
+    _, data, weights, _ = as_given(problem)
     return noise.functional(problem.operator.range, data, weights) * problem.operator
 
 
@@ -74,34 +101,66 @@ def _fits(given: Any, layout: Layout) -> bool:
     return to_numpy(given).shape in (layout.shape, layout.space.shape)
 
 
-def start_of(problem: LinearProblem) -> Array:
+def rough_image(problem: LinearProblem) -> Array:
     """Return a quick, feasible image."""
     if problem.operator.is_linear:
         return kind_of(problem).start()
-    anchor = Measurement.read(*_as_given(problem), None).anchor
-    x = np.zeros(problem.domain.size, problem.domain.dtype) if anchor is None else anchor
-    return minimiser(problem.fit(), problem, x, _CHECK_EVERY, 0.0)[0]
+    solver = LBFGSSolver(problem.fit(), as_given(problem)[3])
+    return problem.domain.flat(solver.solve(problem.domain.element(problem.start), _CHECK_EVERY).x)
 
 
-def _as_given(problem: LinearProblem) -> tuple[Any, Any, Any, Any]:
+def as_given(problem: LinearProblem) -> tuple[Any, Any, Any, Any]:
     data, weights = (e.reshape(problem.samples.shape) for e in (problem.data, problem.weights))
     return problem.operator, data, weights, None if problem.domain.is_complex else problem.bounds()
 
 
-def minimiser(
-    objective: Functional, problem: LinearProblem, start: Array, most: int, rest: float
-) -> tuple[Array, Status]:
-    """Iterate until ten steps move the image by less than ``rest`` times its way from the start."""
-    box = Box(*narrowed(objective, *problem.limits(), problem.domain))
-    descent = Descent(Objective(objective), box, Wolfe(), _MEMORY)
-    descent.begin(start.copy())
-    descent.shorten_first_step()
-    before, seen = start, problem.seen_cells
-    while (status := descent.step(0.0, most)) is None:
-        if len(descent.history) % _CHECK_EVERY == 0:
-            x = descent.point.x
-            moved, way = (np.linalg.norm((x - each)[seen]) for each in (before, start))
-            if moved <= rest * way and descent.objective.moving() is False:
-                return x, Status.CONVERGED
-            before = x
-    return descent.point.x, status
+def has_one_minimum(problem: LinearProblem, noise: NoiseModel, regulariser: Functional) -> bool:
+    """Tell whether the objective is known to be convex, so that its start makes no difference."""
+
+    def is_convex(term: Functional) -> bool:
+        return term._is_convex() if isinstance(term, ArrayFunctional) else isinstance(term, _CONVEX)
+
+    terms = [each for each in leaves(regulariser, 1.0, Argument()) if not is_bound(each)]
+    is_fit_convex = problem.operator.is_linear and noise._convex() == noise
+    return is_fit_convex and all(e.weight >= 0 and is_convex(e.functional) for e in terms)
+
+
+def schedule_length(regulariser: Functional, x: Element) -> int:
+    """Return the iteration from which the regulariser's value at ``x`` stays as it is."""
+    if not holds_schedule(regulariser):
+        return 0
+    iterations = np.unique(np.geomspace(1, _LONGEST_SCHEDULE, 80).astype(int)).tolist()
+    values = np.array([frozen(regulariser, n)(x) for n in iterations])
+    moving = np.flatnonzero(np.abs(values - values[-1]) > _ENDED * np.abs(values).max())
+    return iterations[moving[-1] + 1] if moving.size else 0
+
+
+def minimised(
+    problem: LinearProblem,
+    noise: NoiseModel,
+    regulariser: Functional,
+    start: Array,
+    near: Array,
+    most: int,
+    rest: float,
+) -> Result:
+    """Run `LBFGSSolver` through any schedule, and then for up to ``most`` iterations.
+
+    It stops when ten of those move the image by less than ``rest`` times its way from ``near``.
+    """
+    layout, seen = problem.domain, problem.seen_cells
+    scheduled = schedule_length(regulariser, layout.element(near))
+    before, count = start, 0
+
+    def is_at_rest(iterate: Element, _: Step) -> bool:
+        nonlocal before, count
+        count += 1
+        if count % _CHECK_EVERY:
+            return False
+        x = layout.flat(iterate)
+        moved, way = (np.linalg.norm((x - each)[seen]) for each in (before, near))
+        before = x
+        return bool(count >= scheduled + _CHECK_EVERY and moved <= rest * way)
+
+    solver = LBFGSSolver(data_term(problem, noise) + regulariser, as_given(problem)[3])
+    return solver.solve(layout.element(start), scheduled + most, stop=is_at_rest)

@@ -2,36 +2,41 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import odl
 from odl.functionals import Functional
 from scipy.optimize import brentq
 
 from odl_nid._base.layout import Element
 from odl_nid._base.validate import Array, one_of, positive, whole
+from odl_nid.functionals.scheduled import frozen
 from odl_nid.model.holdout import held_out_folds
+from odl_nid.model.measurement import Measurement
 from odl_nid.model.noise.base import NoiseModel
-from odl_nid.model.noise.identify import identify, limits_of
 from odl_nid.model.noise.level import noise_of
-from odl_nid.model.noise.neighbours import Evidence
 from odl_nid.model.noise.spread import WHITE
 from odl_nid.model.noise.stored import as_wish
-from odl_nid.model.problem import LinearProblem, require_linear
+from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.choosing.minimum import OCTAVES, lowest_octave
 from odl_nid.recipes.choosing.noise import asked_for
 from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.tuning.criteria import AgainstTruth, Criterion, HeldOut, LeftOut
-from odl_nid.recipes.tuning.parameters import Build, Parameters
-from odl_nid.recipes.tuning.solving import Truth, data_term, minimiser, read_problem, start_of
+from odl_nid.recipes.tuning.parameters import Build, Parameters, Ranges
+from odl_nid.recipes.tuning.solving import (
+    Truth,
+    as_given,
+    data_term,
+    fitted_noise,
+    read_problem,
+    rough_image,
+)
 from odl_nid.recipes.tuning.tuner import Tuner
 from odl_nid.solvers.result import Status
 
-_FINAL_REST, _FINAL_PATIENCE = 0.003, 3
+_FINAL_PATIENCE = 5
 _SIGNED_MISFIT = 0.5  # Negative values are allowed if they cut the misfit to this share.
 _PILOT_SOLVES = 10
 _STILL_FALLING = 0.02
@@ -61,6 +66,8 @@ class Tuned:
     status: Status
     #: The number of solves, the last one included.
     solves: int
+    #: The start from which `LBFGSSolver` reaches ``x``.
+    x0: Element = field(default=None, repr=False)
 
 
 def _with_sign(problem: LinearProblem) -> LinearProblem:
@@ -72,23 +79,21 @@ def _with_sign(problem: LinearProblem) -> LinearProblem:
         return problem
     bounded, misfits = problem.within(0, math.inf), []
     for each in (problem, bounded):
-        residual = each.project(start_of(each)) - each.data
+        residual = each.project(rough_image(each)) - each.data
         misfits.append(np.sum(each.weights * residual**2, dtype=float) / np.sum(each.weights > 0))
     is_signed = misfits[0] + noise_of(problem) ** 2 < _SIGNED_MISFIT * misfits[1]
     return problem if is_signed else bounded
 
 
-def _fitted_noise(wish: Any, problem: LinearProblem, x: Array) -> NoiseModel:
-    evidence = Evidence.of_fit(problem.project(x), problem.data, problem.weights)
-    model = asked_for(wish, problem) or identify(evidence, limits_of(evidence.data))
-    return model.fitted(*evidence[:3])
-
-
 def _warn_if_unfinished(tuner: Tuner, parameters: Parameters) -> None:
     """The best point should lie among the others, or on a plateau."""
+    if len(tuner.attempts) > 1 and tuner.best is tuner.attempts[0]:
+        text = "no trial scored better than the start, so the search did not move"
+        warnings.warn(text, RuntimeWarning, stacklevel=3)
     points, best = np.array([each.point for each in tuner.attempts]), tuner.best
     *_, earlier = np.minimum.accumulate([e.error for e in tuner.attempts][:-3] or [best.error])
     is_outermost = (best.point >= points.max(axis=0)) | (best.point <= points.min(axis=0))
+    is_outermost &= (parameters.box[0] < best.point) & (best.point < parameters.box[1])
     is_falling = best.error < (1 - _STILL_FALLING) * earlier
     if (moving := is_outermost & is_falling).any():
         names = ", ".join(dict.fromkeys(np.array(parameters.names())[moving].tolist()))
@@ -112,19 +117,24 @@ def tune(
     truth: Element | None = None,
     max_solves: int = 40,
     max_iter: int = 300,
+    x0: Element | None = None,
+    ranges: Ranges | None = None,
+    shape: int | Sequence[int] | None = None,
 ) -> Tuned:
     """Choose the parameters of a regulariser from the data, and solve with them.
 
     It minimises ½‖operator(x) − data‖² plus the functional ``build(**parameters)``, with exactly
     this operator and on any space. The parameters are those with which each sample is predicted
-    best from the others, as estimated by generalised cross-validation.
+    best from the others, as estimated by generalised cross-validation. `LBFGSSolver` reaches the
+    returned image from ``x0``, with the returned parameters and bounds.
 
     Parameters
     ----------
-    operator, data, weights
+    operator, data, weights, shape
         As for `reconstruct`.
     build : callable
-        Takes the parameters by name, and returns a smooth Functional on the operator's domain.
+        Takes the parameters by name, and returns a smooth Functional on the operator's domain. It
+        may be scheduled. A trial at which it raises an error counts as the worst.
     start : dict
         Each parameter's first value, best within a factor of ten. A positive one stays positive.
     bounds : optional
@@ -139,7 +149,11 @@ def tune(
     max_solves : int
         The most solves in all. A trial takes two, or one with ``truth``.
     max_iter : int
-        The most iterations of a trial's solve.
+        The most iterations of a trial's solve, after any schedule has ended.
+    x0 : element or array, optional
+        Where solves start. The default is zero, as for the solvers.
+    ranges : dict, optional
+        ``(low, high)`` for some of the parameters. Either end may be None.
 
     Examples
     --------
@@ -150,8 +164,8 @@ def tune(
     """
     left, max_iter = whole("max_solves", max_solves, 3) - 1, whole("max_iter", max_iter, 1)
     wish, level = as_wish(noise)
-    problem = replace(read_problem(operator, data, weights, bounds), noise_level=level)
-    parameters = Parameters(build, start, problem.operator.domain)
+    problem = replace(read_problem(operator, data, weights, bounds, shape, x0), noise_level=level)
+    parameters = Parameters(build, start, problem.operator.domain, ranges)
     known = None if truth is None else Truth.read(truth, problem)
     if bounds is None:
         problem = _with_sign(problem)
@@ -160,40 +174,41 @@ def tune(
         criterion: Criterion = AgainstTruth(problem, known) if known else LeftOut(problem, model)
         return Tuner(lambda point, _: parameters.functional(point), criterion, [x], max_iter, model)
 
-    x, point, spent = start_of(problem), np.zeros(parameters.count), 0
+    x, origin, spent = rough_image(problem), np.zeros(parameters.count), 0
     if (model := asked_for(wish, problem)) != WHITE:  # Its scales come from a first image.
         pilot = tuner_for(WHITE, x)
-        point = pilot.search(point, min(_PILOT_SOLVES, left // 3))
+        pilot.search(origin, min(_PILOT_SOLVES, left // 3), parameters.box)
         x, spent = pilot.images[0], pilot.solves
-        model = _fitted_noise(wish, problem, x)
+        model = fitted_noise(wish, problem, x)
     assert model is not None
     tuner = tuner_for(model, x)
-    point = tuner.search(point if model == WHITE else 0 * point, left - spent)
+    point = tuner.search(origin, left - spent, parameters.box)
     _warn_if_unfinished(tuner, parameters)
-    objective = data_term(problem, model) + parameters.functional(point)
-    x = tuner.images[0]
-    x, status = minimiser(objective, problem, x, _FINAL_PATIENCE * max_iter, _FINAL_REST)
+    result = tuner.solve(point, 0, problem, _FINAL_PATIENCE)
     return Tuned(
-        problem.domain.element(x),
+        result.x,
         parameters.at(point),
         tuple(Trial(parameters.at(each.point), each.error) for each in tuner.attempts),
-        objective,
+        data_term(problem, model) + parameters.functional(point),
         None if problem.domain.is_complex else problem.bounds(),
-        status,
-        spent + tuner.solves + 1,
+        Status.CONVERGED if result.status is Status.STOPPED else result.status,
+        spent + tuner.solves,
+        problem.domain.element(problem.start),
     )
 
 
 def choose_weight(
-    operator: odl.Operator,
+    operator: Any,
     data: Element,
     regulariser: Functional,
     *,
     rule: str = "held-out",
-    noise: float | None = None,
+    noise: str | float | NoiseModel | None = None,
     weights: Any = None,
     bounds: Any = None,
     max_iter: int = 150,
+    x0: Element | None = None,
+    shape: int | Sequence[int] | None = None,
 ) -> float:
     """Return the weight w for minimising ½‖Af − g‖² + w·``regulariser``, chosen from the data.
 
@@ -201,7 +216,7 @@ def choose_weight(
 
     Parameters
     ----------
-    operator, data, weights
+    operator, data, weights, shape
         As for `reconstruct`.
     regulariser : Functional
         Any smooth functional on the operator's domain.
@@ -209,51 +224,63 @@ def choose_weight(
         ``held-out`` best predicts measurements that the fit did not see, and copes with errors of
         the model. ``sure`` minimises Stein's risk estimate, and suits denoising.
         ``discrepancy`` makes the residual as large as the noise, and tends to smooth too much.
-    noise : float, optional
-        The noise's standard deviation. The default is `estimate_noise`.
-    bounds, max_iter
+    noise : str, float or NoiseModel, optional
+        As for `tune`. The default is white noise of the deviation that `estimate_noise` finds.
+    bounds, max_iter, x0
         For each solve, as for `LBFGSSolver`.
     """
     one_of("rule", rule, ("held-out", "sure", "discrepancy"))
-    require_linear(operator)
-    problem = read_problem(operator, data, weights, bounds)
-    if not isinstance(regulariser, Functional) or regulariser.domain != operator.domain:
-        raise TypeError(f"the regulariser must be a Functional on {operator.domain!r}")
-    noise = positive("noise", noise_of(problem) if noise is None else noise)
-    problem, rough = replace(problem, noise_level=noise), start_of(problem)
+    wish, level = as_wish("gaussian" if noise is None else noise)
+    problem = read_problem(operator, data, weights, bounds, shape, x0)
+    if not isinstance(regulariser, Functional) or regulariser.domain != problem.operator.domain:
+        raise TypeError(f"the regulariser must be a Functional on {problem.operator.domain!r}")
+    rough = rough_image(problem)
+    model = fitted_noise(wish, problem, rough)
+    # The least squares that stand for the operator and the noise model near the rough image.
+    local = Measurement.read(problem.operator, *as_given(problem)[1:], None, rough)
+    local = replace(local, noise=model)
+    linear = local.linearised(problem.project(rough))
+    deviation = positive("noise", level or noise_of(linear))
+    problem = replace(problem, noise_level=deviation if model == WHITE else None)
     # Start where the regulariser pulls as hard as the noise does.
-    pull = problem.domain.flat(regulariser.gradient(problem.domain.element(rough))).astype(float)
-    guess = problem.noise_pull(noise) / (float(np.sqrt(np.mean(pull**2))) or 1.0)
+    at_rough = frozen(regulariser, 0).gradient(problem.domain.element(rough))
+    pull = float(np.sqrt(np.mean(problem.domain.flat(at_rough).astype(float) ** 2)))
+    guess = linear.noise_pull(deviation) / (pull or 1.0)
 
     def weighted(point: Array, _: Any = None) -> Functional:
         return guess * 2.0 ** float(point[0]) * regulariser
 
+    criterion: Criterion = LeftOut(problem, model)
+    images, gain = [rough], 1.0
+    if rule == "held-out":
+        folds = held_out_folds(problem, kind_of(linear).parts())
+        criterion, gain = HeldOut(folds, model), folds[0].gain
+        images = [rough_image(fold.training) for fold in folds]
+    tuner = Tuner(weighted, criterion, images, max_iter, model)
     if rule == "discrepancy":
-        return guess * 2.0 ** _discrepancy(problem, weighted, rough, max_iter)
-    if rule == "sure":
-        tuner, gain = Tuner(weighted, LeftOut(problem, WHITE), [rough], max_iter), 1.0
-    else:
-        folds = held_out_folds(problem, kind_of(problem).parts())
-        starts = [start_of(fold.training) for fold in folds]
-        tuner, gain = Tuner(weighted, HeldOut(folds), starts, max_iter), folds[0].gain
+        return guess * 2.0 ** _discrepancy(problem, tuner, deviation)
     return guess * gain * 2.0 ** lowest_octave(lambda k: tuner.error(np.array([float(k)])))
 
 
-def _discrepancy(problem: LinearProblem, weighted: Any, x: Array, max_iter: int) -> float:
+def _discrepancy(problem: LinearProblem, tuner: Tuner, noise: float) -> float:
     """Return the octave at which the residual is as large as the noise."""
-    noise = noise_of(problem)
+    used, tried = problem.weights > 0, dict[float, float]()
 
-    @cache
     def excess(octave: float) -> float:
-        nonlocal x
-        x = minimiser(problem.fit() + weighted([octave]), problem, x, max_iter, _FINAL_REST)[0]
-        misfit = np.sum(problem.weights * (problem.project(x) - problem.data) ** 2, dtype=float)
-        return math.log(max(misfit / (noise**2 * np.count_nonzero(problem.weights)), 1e-12))
+        if octave not in tried:
+            result = tuner.solve(np.array([octave]), 0, problem, _FINAL_PATIENCE)
+            tuner.images = [x := problem.domain.flat(result.x)]
+            samples = (each[used] for each in (problem.project(x), problem.data, problem.weights))
+            misfit = 2 * np.mean(tuner.noise.loss(*samples), dtype=float)
+            tried[octave] = math.log(max(misfit / noise**2, 1e-12))
+        return tried[octave]
 
     way = 1 if excess(0) < 0 else -1
     for octave in range(way, way * OCTAVES, way):
         if way * excess(octave) > 0:
-            return brentq(excess, octave - way, octave, xtol=0.02)
+            brentq(excess, octave - way, octave, xtol=0.02)
+            # Where the term is not convex the residual may jump, so only a tried weight is sure.
+            return min(tried, key=lambda each: abs(tried[each]))
     raise ValueError(
         f"no weight leaves a residual of the noise's size, {noise:g}; try rule='held-out'"
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from odl.functionals import Functional
@@ -13,10 +13,11 @@ from odl_nid.model.noise.spread import WHITE
 from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.choosing.minimum import lowest_point
 from odl_nid.recipes.tuning.criteria import Criterion
-from odl_nid.recipes.tuning.solving import data_term, minimiser
-from odl_nid.solvers.result import Status
+from odl_nid.recipes.tuning.solving import has_one_minimum, minimised
+from odl_nid.solvers.result import Result, Status
 
-_REST = 0.015
+# A solve from the last image needs only to follow a change. One from the start must find all.
+_WARM_REST, COLD_REST = 0.015, 0.004
 
 
 class Attempt(NamedTuple):
@@ -25,19 +26,21 @@ class Attempt(NamedTuple):
 
 
 class Tuner:
-    """Tries points, each from the images of the best one so far, or else always from ``starts``."""
+    """Tries points. ``images`` are near each solve's answer, and then those of the best point.
+
+    A solve begins at its problem's ``start``, unless the objective is convex or it has none.
+    """
 
     def __init__(
         self,
         regulariser: Callable[[Array, LinearProblem], Functional],
         criterion: Criterion,
-        starts: Sequence[Array],
+        images: Sequence[Array],
         max_iter: int,
         noise: NoiseModel = WHITE,
-        warm: bool = True,
     ) -> None:
         self.regulariser, self.criterion, self.noise = regulariser, criterion, noise
-        self.images, self.max_iter, self.warm = list(starts), max_iter, warm
+        self.rough, self.images, self.max_iter = list(images), list(images), max_iter
         self.attempts: list[Attempt] = []
         self.solves = 0
 
@@ -45,30 +48,46 @@ class Tuner:
     def best(self) -> Attempt:
         return min(self.attempts, key=lambda each: each.error)
 
+    def solve(self, point: Array, k: int, problem: LinearProblem, patience: int = 1) -> Result:
+        """Return solve ``k`` of a point's trial. ``patience`` makes it longer and more exact."""
+        regulariser, self.solves = self.regulariser(point, problem), self.solves + 1
+        if problem.start is not None and has_one_minimum(problem, self.noise, regulariser):
+            start = near = self.images[min(k, len(self.images) - 1)]
+            rest = _WARM_REST
+        else:
+            near = self.rough[min(k, len(self.rough) - 1)]
+            start = near if problem.start is None else problem.start
+            rest = _WARM_REST if problem.start is None else COLD_REST
+        most = patience * self.max_iter
+        return minimised(problem, self.noise, regulariser, start, near, most, rest / patience)
+
     def error(self, point: Array) -> float:
+        """Return a point's score. It is infinite if its trial fails, unless that is the first."""
         for attempt in self.attempts:
             if np.array_equal(attempt.point, point):
                 return attempt.error
         images: list[Array] = []
 
         def solve(k: int, problem: LinearProblem) -> Array:
-            objective = data_term(problem, self.noise) + self.regulariser(point, problem)
-            start = self.images[min(k, len(self.images) - 1)]
-            x, status = minimiser(objective, problem, start, self.max_iter, _REST)
-            self.solves += 1
-            images.append(x)
-            return np.full_like(x, np.nan) if status is Status.NON_FINITE else x
+            result = self.solve(point, k, problem)
+            images.append(x := problem.domain.flat(result.x))
+            return np.full_like(x, np.nan) if result.status is Status.NON_FINITE else x
 
-        error = self.criterion(solve)
+        try:
+            error = self.criterion(solve)
+        except Exception:
+            if not self.attempts:
+                raise
+            error = math.inf
         error = error if math.isfinite(error) else math.inf
-        if self.warm and error < min((each.error for each in self.attempts), default=math.inf):
+        if error < min((each.error for each in self.attempts), default=math.inf):
             self.images = images
         self.attempts.append(Attempt(np.array(point), error))
         return error
 
-    def search(self, start: Array, solves: int) -> Array:
-        """Return the best point that so many solves find."""
-        point = lowest_point(self.error, start, max(solves // self.criterion.solves, 1))
+    def search(self, start: Array, solves: int, box: tuple[Any, Any]) -> Array:
+        """Return the best point within a box that so many solves find."""
+        point = lowest_point(self.error, start, max(solves // self.criterion.solves, 1), box)
         if math.isinf(self.best.error):
             raise ValueError("the objective or its gradient is not finite for any parameters tried")
         return point
