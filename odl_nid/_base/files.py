@@ -15,6 +15,15 @@ PathLike = str | os.PathLike[str]
 Contents = set[tuple[str, int, int]]
 #: What file browsers leave in folders.
 LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
+_PLAIN = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
+
+
+def plain_text(path: Path) -> str:
+    """Return a file's text, with the signs and spaces that word processors use made plain."""
+    from bs4 import UnicodeDammit
+
+    decoded = UnicodeDammit(path.read_bytes(), user_encodings=["utf-8", "cp1252", "latin-1"])
+    return (decoded.unicode_markup or "").translate(_PLAIN)
 
 
 def _draft_of(target: Path) -> Path:

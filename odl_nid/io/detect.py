@@ -12,8 +12,8 @@ from odl_nid._base.layout import to_numpy
 from odl_nid._base.notes import Note
 from odl_nid.io import fits, table
 from odl_nid.io.chunked import is_zarr, zarr_arrays
-from odl_nid.io.exchange import exchange_data, read_exchange
-from odl_nid.io.folder import files_in, read_folder
+from odl_nid.io.exchange import exchange_data, read_exchange, with_als_attributes
+from odl_nid.io.folder import files_in, read_extensions, read_folder
 from odl_nid.io.hdf5 import read_tree
 from odl_nid.io.inventory import Hints, arrange, find_scan, long_axes, only
 from odl_nid.io.matlab import matlab_contents, read_matlab
@@ -35,7 +35,7 @@ _SIGNATURES = {
     "BMP": (b"BM",),
     "Zeiss": (b"\xd0\xcf\x11\xe0",),
     "JPEG": (b"\xff\xd8\xff",),
-    "FITS": (fits.MARK,),
+    "FITS": (fits.MARK, fits.GZIP),
 }
 
 
@@ -108,6 +108,8 @@ def read_raw(path: Path, hints: Hints) -> Raw:
         return read_folder(path, hints)
     if kind.startswith("MATLAB"):
         return read_matlab(path, kind == "MATLAB v7.3", hints)
+    if kind == "FITS" and (names := fits.plane_names(path)) and not hints.axes:
+        return read_extensions(path, names, hints)
     if kind != "HDF5":
         return find_scan(path, kind, _arrays(path, kind), hints)
     tree = read_tree(path)
@@ -120,7 +122,7 @@ def read_raw(path: Path, hints: Hints) -> Raw:
             tree.refuse_dangling(name)
     raw = find_scan(path, kind, tree.distinct(tree.arrays), hints)
     raw.files = sorted(tree.files)
-    return raw
+    return with_als_attributes(raw, tree)
 
 
 def in_memory(given: Any, name: str) -> Stored:

@@ -9,6 +9,7 @@ from odl_nid.io.angles import unit_named
 from odl_nid.io.hdf5 import Tree
 from odl_nid.io.inventory import Hints, arrange, named, only, reference_frames
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored
+from odl_nid.io.text import as_number
 
 _DETECTOR = "/measurement/instrument/detector/"
 _ACQUISITION = "/process/acquisition/"
@@ -17,6 +18,7 @@ _PIXEL_SIZES = [
     (_DETECTOR + "actual_pixel_size_x", _DETECTOR + "actual_pixel_size_y"),
     (_DETECTOR + "x_actual_pixel_size", _DETECTOR + "y_actual_pixel_size"),
     ("/measurement/instrument/detection_system/objective/resolution",) * 2,
+    ("/measurement/instrument/objective/resolution",) * 2,
     (_DETECTOR + "pixel_size_x", _DETECTOR + "pixel_size_y"),
     (_DETECTOR + "x_pixel_size", _DETECTOR + "y_pixel_size"),
 ]
@@ -104,4 +106,15 @@ def read_exchange(tree: Tree, hints: Hints) -> Raw:
         if size := tree.length(_DETECTOR + "pixel_size", default_unit="mm"):
             raw.pixel_size, raw.length_unit = (size[0], size[0]), size[1]
             notes.append(Note("pixel size", f"taken from {_DETECTOR}pixel_size", "pixel_size"))
+    return raw
+
+
+def with_als_attributes(raw: Raw, tree: Tree) -> Raw:
+    """The Advanced Light Source's older files state the arc, with its end, and the pixel in mm."""
+    stated = tree.attributes.get(raw.frames.stored.name.rsplit("/", 1)[0], {})
+    if raw.angles is None and (arc := as_number(stated.get("arange", ""))):
+        count = raw.frames.shape[0] if raw.numbered is None else raw.numbered[-1] + 1
+        raw.angles, raw.angle_unit = np.linspace(0, arc, count), "degrees"
+    if size := as_number(stated.get("pxsize", "")):
+        raw.pixel_size, raw.length_unit = (size, size), "mm"
     return raw

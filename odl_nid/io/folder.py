@@ -1,11 +1,9 @@
 """A folder with a file per projection."""
 
-import glob
 import json
 import re
 import shlex
 import warnings
-from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,9 +12,10 @@ import numpy as np
 
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
-from odl_nid.io.angles import ANGLE_NAME, read_angle_file
+from odl_nid.io.angles import names_angles, read_angle_file
 from odl_nid.io.inventory import DARK_NAME, FLAT_NAME, Hints, reference_frames
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError
+from odl_nid.io.series import NUMBER, numbering, runs_among
 from odl_nid.io.tiff import image_stack
 
 TIFFS = ".tif", ".tiff"
@@ -28,8 +27,6 @@ _FOLDERS = {
     ),
     "darks": re.compile(r"(dark|df|dc)s?.?(fields?|before|after|\d+)?", re.I),
 }
-_MOST_PRESENT = 0.8  # of the steps between numbers, for the others to be gaps
-_NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)")
 
 
 def _natural(path: Path) -> list[Any]:
@@ -71,33 +68,9 @@ def _role(path: Path, folder: Path) -> str:
     return "darks" if DARK_NAME.search(name) else "flats" if FLAT_NAME.search(name) else ""
 
 
-def _runs(names: list[str]) -> dict[str, list[str]]:
-    """Group names that differ only in their numbers, under a pattern for each group."""
-    groups, runs = defaultdict(list), {}
-    for name in names:
-        groups[tuple(_NUMBER.split(name)[::2])].append(name)
-    while groups:
-        members = groups.popitem()[1]
-        parts = [_NUMBER.split(name) for name in members]
-        values = [set(each) for each in zip(*parts)]
-        varying = [k for k, each in enumerate(values) if len(each) > 1]
-        # Several scans in one folder each run through the same last numbers.
-        if (
-            len(varying) > 1
-            and 8 <= len(values[varying[-1]]) <= len(members) / len(values[varying[0]]) * 1.2
-            and len(values[varying[0]]) < 8
-        ):
-            for name, each in zip(members, parts):
-                groups[each[0], each[varying[0]], *each[2::2], *each[1 : varying[0]]].append(name)
-            continue
-        wild = {k: "[-0-9]*" if any(n[0] == "-" for n in values[k]) else "[0-9]*" for k in varying}
-        runs["".join(wild.get(k, glob.escape(part)) for k, part in enumerate(parts[0]))] = members
-    return dict(sorted(runs.items()))
-
-
 def _series(folder: Path, paths: list[Path], pattern: str | None) -> list[Path]:
     """Return the one run of files whose names differ only in their numbers."""
-    runs = _runs([path.relative_to(folder).as_posix() for path in paths])
+    runs = runs_among([path.relative_to(folder).as_posix() for path in paths])
     runs = {name: run for name, run in runs.items() if len(run) > 1}
     if pattern:
         # A series' own name, with or without its fixed numbers, means no more than that series.
@@ -108,7 +81,10 @@ def _series(folder: Path, paths: list[Path], pattern: str | None) -> list[Path]:
         ]
         matches = [path.relative_to(folder).as_posix() for path in paths if path.match(pattern)]
         runs = {name: runs[name] for name in named} or {pattern: matches}
-        if not named and len(mixed := [k for k, run in _runs(matches).items() if len(run) > 1]) > 1:
+        if (
+            not named
+            and len(mixed := [k for k, run in runs_among(matches).items() if len(run) > 1]) > 1
+        ):
             warnings.warn(
                 f"--dataset takes several series as one: {', '.join(mixed)}", stacklevel=2
             )
@@ -131,7 +107,7 @@ def _series(folder: Path, paths: list[Path], pattern: str | None) -> list[Path]:
 
 
 def _other_orders(paths: list[Path]) -> dict[str, Array]:
-    numbers = [[float(each) for each in _NUMBER.findall(path.name)] for path in paths]
+    numbers = [[float(each) for each in NUMBER.findall(path.name)] for path in paths]
     keys: dict[str, list] = {
         "by the numbers in their names": numbers,
         "by the last number in their names": [each[::-1] for each in numbers],
@@ -144,23 +120,6 @@ def _other_orders(paths: list[Path]) -> dict[str, Array]:
     return {name: np.array(order) for order, name in orders.items()}
 
 
-def numbering(paths: list[Path]) -> Array | None:
-    """Return each file's place in a numbered series from which some are missing, or else None."""
-    numbers = [re.findall(r"\d+", path.stem) for path in paths]
-    if len({len(each) for each in numbers}) > 1 or not numbers[0]:
-        return None
-    varying = [column for column in zip(*numbers) if len(set(column)) > 1]
-    if len(varying) != 1 or max(map(len, varying[0])) > 12:
-        return None
-    values = np.array([int(each) for each in varying[0]])
-    steps = np.diff(values)
-    step = int(steps.min())
-    if step < 1 or np.any(steps % step) or not _MOST_PRESENT <= np.mean(steps == step) < 1:
-        return None
-    places = (values - values[0]) // step
-    return places if places[-1] < 2 * len(places) else None
-
-
 def add_references(raw: Raw, folder: Path) -> None:
     """Take the flats and darks in ``folder``. Projections often lie in a folder beside theirs."""
     ending = raw.files[-1].suffix.lower()
@@ -170,14 +129,25 @@ def add_references(raw: Raw, folder: Path) -> None:
     beside = [path for path in parent.iterdir() if path.is_dir() and path != folder]
     for role in ("flats", "darks"):
         found = [path for path in images if _role(path, folder) == role]
-        found = found or [p for p in files_in(parent, endings, 1) if _role(p, parent) == role]
+        above = [path for path in files_in(parent, endings, 1) if _role(path, parent) == role]
         places = [place for place in beside if _FOLDERS[role].fullmatch(place.name)]
+        found = found or [path for path in above if _fits(path, raw)]
         if found := found or [
             path for place in sorted(places) for path in files_in(place, endings, 1)
         ]:
             setattr(raw, role, reference_frames(image_stack(found, found[0].name), raw.frames))
             raw.files += found
             raw.notes.append(Note(role, f"{len(found)} from {found[0]} on", role))
+
+
+def _fits(path: Path, raw: Raw) -> bool:
+    """The folder above may hold anything."""
+    with suppress(ScanError):
+        frames = reference_frames(image_stack([path], path.name), raw.frames)
+        return np.dtype(frames.stored.dtype).itemsize >= min(
+            np.dtype(raw.frames.stored.dtype).itemsize, 2
+        )
+    return False
 
 
 def read_folder(folder: Path, hints: Hints) -> Raw:
@@ -195,10 +165,10 @@ def read_folder(folder: Path, hints: Hints) -> Raw:
     )
     raw.orders = _other_orders(paths)
     if raw.frames.shape[0] == len(paths):
-        raw.numbered = numbering(paths)
+        raw.numbered = numbering([path.stem for path in paths])
     add_references(raw, folder)
     lists = [
-        [path for path in files_in(place, (".txt", ".csv"), depth) if ANGLE_NAME.search(path.stem)]
+        [path for path in files_in(place, (".txt", ".csv"), depth) if names_angles(path.stem)]
         for place, depth in ((folder, 2), (folder.parent, 1))
     ]
     if not hints.has_angles and (found := lists[0] or lists[1]):
@@ -210,4 +180,20 @@ def read_folder(folder: Path, hints: Hints) -> Raw:
         raw.angles, raw.angle_unit = read_angle_file(found[0])
         raw.files += found
         raw.notes.append(Note("angles", f"taken from {found[0]}", "angles"))
+    return raw
+
+
+def read_extensions(path: Path, names: list[str], hints: Hints) -> Raw:
+    """Read a FITS file's extensions, which have these ``names``, as if they were files."""
+    frames = Frames(image_stack([path], path.name), AXES)
+    places = {path / name: k for k, name in enumerate(names)}
+    roles = {place: _role(place, path) for place in places}
+    views = _series(path, [place for place in places if not roles[place]], hints.dataset)
+    picks = [places[each] for each in views]
+    if names[0] == "PRIMARY_1" and len(picks) == len(names) - 1:
+        picks = [0, *picks]  # It is the first view, and can have no other name.
+    raw = Raw("FITS", frames.pick(picks), [path], numbered=numbering([names[k] for k in picks]))
+    for role in ("flats", "darks"):
+        if found := [k for place, k in places.items() if roles[place] == role]:
+            setattr(raw, role, frames.pick(found))
     return raw

@@ -1,6 +1,5 @@
 """The datasets of an HDF5 file, through its soft and external links."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -11,25 +10,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-from odl_nid._base.units import metres_in
-from odl_nid.io.raw import ScanError, Stored, reading
+from odl_nid._base.units import metres_in, millimetres
+from odl_nid.io.raw import ScanError, Stored, reading, unpacked
 
 _KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 _MOST_ENTRIES = 20_000
 _MOST_LEVELS = 8
-_MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "å": 1e-7, "pm": 1e-9}
-_SPELLINGS = {
-    r"[µμ]|micro": "u", "centi": "c", "milli": "m", "nano": "n", "pico": "p",
-    r"met(er|re)s?$": "m", r"^uns?$": "um", r"^[aå]ngstr(o|ö|oe)ms?$": "å",
-}  # fmt: skip
-
-
-def millimetres(unit: str) -> float | None:
-    """Return the size of a unit of length, however it is spelled."""
-    unit = re.sub(r"[\s_-]", "", unit).lower()
-    for spelling, short in _SPELLINGS.items():
-        unit = re.sub(spelling, short, unit)
-    return _MILLIMETRES.get(unit)
+_WANTED = (
+    *("units", "unit", "axes", "description", "vector", "NX_class", "MATLAB_class"),
+    *("NeXus_Coordinate_System", "scale_factor", "scaling_factor", "add_offset", "offset"),
+    *("arange", "pxsize"),
+)
 
 
 def text(value: Any) -> str:
@@ -166,17 +157,7 @@ def read_tree(path: Path) -> Tree:
                     else link.path
                 )
                 continue
-            wanted: tuple[str, ...] = (
-                "units",
-                "axes",
-                "description",
-                "NX_class",
-                "MATLAB_class",
-                "unit",
-                "vector",
-            )
-            wanted += ("NeXus_Coordinate_System",)
-            tree.attributes[name] = {k: text(node.attrs[k]) for k in wanted if k in node.attrs}
+            tree.attributes[name] = {k: text(node.attrs[k]) for k in _WANTED if k in node.attrs}
             identity = Path(node.file.filename).resolve(), h5py.h5o.get_info(node.id).addr
             if isinstance(node, h5py.Group) and identity not in above and not key.startswith("#"):
                 visit(node, name, (*above, identity))
@@ -187,9 +168,9 @@ def read_tree(path: Path) -> Tree:
                 tree.files.add(identity[0])
                 tree.first_name[name] = seen.setdefault(identity, name)
                 units = tree.attributes[name].get("units") or tree.attributes[name].get("unit", "")
-                tree.arrays[name] = Stored(
-                    name, node.shape, node.dtype, partial(_open, path, name), units
-                )
+                stored = Stored(name, node.shape, node.dtype, partial(_open, path, name), units)
+                is_packed = node.ndim > 1 and node.dtype.kind in "iuf"
+                tree.arrays[name] = unpacked(stored, tree.attributes[name] if is_packed else {})
 
     with _open(path, "/") as root:
         visit(root, "", ())

@@ -20,6 +20,7 @@ _VIEWS, _ROWS = 12, 16
 _LEAST_JUMPS, _FEWER = 1e-3, 0.2  # A share of the neighbours, and what must be left of that.
 # Dead and stuck pixels jump too, but hold few different values.
 _LEAST_VALUES = 8
+_WIDEST_STEP = 5  # times the widest among the values beside it
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ def _better_cut(values: Array, dtype: Any) -> _Cut | None:
     if min(len(below), len(above)) < _LEAST_VALUES:
         return None
     # Across a wrong cut the values go on without a gap.
-    if below[0] + whole - above[-1] > (above[0] - below[-1]) / 8:
+    spacing = max(np.diff(below[:_LEAST_VALUES]).max(), np.diff(above[-_LEAST_VALUES:]).max())
+    if below[0] + whole - above[-1] > min((above[0] - below[-1]) / 8, _WIDEST_STEP * spacing):
         return None
     are_negative = dtype.kind == "u" and np.ptp(above) < np.ptp(below)
     cut = _Cut((below[-1] + above[0]) / 2, -whole if are_negative else whole)

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from contextlib import nullcontext
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
 
@@ -12,11 +13,14 @@ import numpy as np
 
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
-from odl_nid.io.angles import ANGLE_NAME, unit_named
+from odl_nid.io.angles import names_angles, unit_named
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored, check_header
+from odl_nid.io.series import numbering, runs_among
 
-FLAT_NAME = re.compile(r"flat|white|bright|open.?beam|(^|[\W_])(ob|ff|i0|refs?)([\W_\d]|$)", re.I)
-DARK_NAME = re.compile(r"dark|(^|[\W_])(df|dc)([\W_\d]|$)", re.I)
+FLAT_NAME = re.compile(
+    r"flat|white|bright|open.?beam|bak_[\d*]|(^|[\W_])(ob|ff|i0|refs?)([\W_\d]|$)", re.I
+)
+DARK_NAME = re.compile(r"dark|drk_[\d*]|(^|[\W_])(df|dc)([\W_\d]|$)", re.I)
 _FEWEST_VIEWS = 8
 
 
@@ -44,7 +48,8 @@ def _listed(arrays: list[Stored]) -> str:
 def named(arrays: list[Stored], name: str, option: str) -> Stored:
     """Return the array that the user named, by its path or by its last part alone."""
     wanted = name.strip("/").replace(".", "/")
-    for matches in (wanted.__eq__, lambda path: path.endswith("/" + wanted)):
+    # A series answers to its pattern, also with stars for its fixed numbers.
+    for matches in (wanted.__eq__, lambda path: fnmatchcase(f"/{path}", f"*/{wanted}")):
         if len(found := [a for a in arrays if matches(a.name.strip("/").replace(".", "/"))]) == 1:
             return found[0]
     raise ScanError(
@@ -62,7 +67,7 @@ def only(candidates: list[Stored], what: str, option: str) -> Stored:
 
 def angle_vector(candidates: list[Stored]) -> Stored | None:
     """Return the one vector that can be the angles. A telling name counts, and copies are one."""
-    telling = [each for each in candidates if ANGLE_NAME.search(each.name.rsplit("/", 1)[-1])]
+    telling = [each for each in candidates if names_angles(each.name.rsplit("/", 1)[-1])]
     distinct: dict[bytes, Stored] = {}
     for each in telling or candidates:
         distinct.setdefault(each.read().astype(float).tobytes(), each)
@@ -166,29 +171,32 @@ class _Stacked:
         return np.stack(planes)
 
 
-def with_series_stacked(arrays: list[Stored]) -> list[Stored]:
-    """Join like frames whose names differ only in a number, in the order of that number."""
-    series = defaultdict(list)
-    for each in arrays:
-        is_frame = len(each.shape) >= 2 and math.prod(each.shape[:-2]) == 1
-        name = re.sub(r"\d+", "*", each.name) if is_frame else each.name
-        series[name, each.shape, np.dtype(each.dtype)].append(each)
-    joined = []
-    for (name, shape, dtype), frames in series.items():
-        is_reference = FLAT_NAME.search(name) or DARK_NAME.search(name)
-        if len(frames) < (2 if is_reference else _FEWEST_VIEWS):
-            joined += frames
-            continue
-        frames.sort(key=lambda each: [int(number) for number in re.findall(r"\d+", each.name)])
-        opener = partial(nullcontext, _Stacked(tuple(frames)))
-        joined.append(Stored(name, (len(frames), *shape[-2:]), dtype, opener))
-    return joined
+def with_series_stacked(arrays: list[Stored]) -> tuple[list[Stored], dict[str, Array | None]]:
+    """Join like frames whose names differ only in a number. Also return each series' numbering."""
+    alike, joined, places = defaultdict(dict[str, Stored]), [], {}
+    for each in sorted(arrays, key=lambda each: [*map(int, re.findall(r"\d+", each.name))]):
+        if len(each.shape) >= 2 and math.prod(each.shape[:-2]) == 1:
+            alike[each.shape, np.dtype(each.dtype)][each.name] = each
+        else:
+            joined.append(each)
+    for (shape, dtype), frames in alike.items():
+        for pattern, names in runs_among(list(frames)).items():
+            is_reference = FLAT_NAME.search(names[0]) or DARK_NAME.search(names[0])
+            if len(names) < (2 if is_reference else _FEWEST_VIEWS):
+                joined += [frames[name] for name in names]
+                continue
+            opener = partial(nullcontext, _Stacked(tuple(frames[name] for name in names)))
+            name = re.sub(r"\[-?0-9\]", "", pattern)
+            joined.append(Stored(name, (len(names), *shape[-2:]), dtype, opener))
+            places[name] = numbering(names)
+    return joined, places
 
 
 def find_scan(path: Path, kind: str, arrays: list[Stored], hints: Hints) -> Raw:
     """Pick the sinogram, and any angles, flats and darks, by shape and then by name."""
+    places: dict[str, Array | None] = {}
     if not hints.dataset or "*" in hints.dataset:
-        arrays = with_series_stacked(arrays)
+        arrays, places = with_series_stacked(arrays)
     numeric = [each for each in arrays if np.dtype(each.dtype).kind in "biufc" and long_axes(each)]
     flats = [each for each in numeric if FLAT_NAME.search(each.name)] if len(numeric) > 1 else []
     darks = [each for each in numeric if DARK_NAME.search(each.name)] if len(numeric) > 1 else []
@@ -210,7 +218,7 @@ def find_scan(path: Path, kind: str, arrays: list[Stored], hints: Hints) -> Raw:
     notes = [Note("projections", f"taken from {array.name}", "dataset")] if len(arrays) > 1 else []
     vector = None
     if not hints.has_angles:
-        telling = [each for each in vectors if hints.angle_name or ANGLE_NAME.search(each.name)]
+        telling = [each for each in vectors if hints.angle_name or names_angles(each.name)]
         fitting = [each for each in telling or vectors if max(each.shape) in array.shape]
         vector = angle_vector(fitting or telling)
     raw = Raw(
@@ -218,6 +226,9 @@ def find_scan(path: Path, kind: str, arrays: list[Stored], hints: Hints) -> Raw:
         arrange(array, hints, max(vector.shape) if vector else hints.angle_count, notes),
         [path],
         notes=notes,
+        numbered=places.get(array.name),
+        pixel_size=array.pixel_size,
+        length_unit=array.pixel_size and "mm",
     )
     if vector:
         raw.angles, raw.angle_unit = (
@@ -226,9 +237,7 @@ def find_scan(path: Path, kind: str, arrays: list[Stored], hints: Hints) -> Raw:
         )
         notes.append(Note("angles", f"taken from {vector.name}", "angles"))
     for name, found in (("flats", flats), ("darks", darks)):
-        if found := [
-            each for each in found if each is not array and not ANGLE_NAME.search(each.name)
-        ]:
+        if found := [each for each in found if each is not array and not names_angles(each.name)]:
             setattr(
                 raw,
                 name,

@@ -5,23 +5,27 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from odl_nid._base.files import plain_text
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
-from odl_nid.io.angles import as_number, plain_text, read_angle_file
+from odl_nid.io.angles import read_angle_file
 from odl_nid.io.inventory import Hints
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored, check_header, reading
+from odl_nid.io.text import as_number
 
 ENDINGS = (".mrc", ".mrcs", ".st", ".ali")
 _HEADER = 1024  # bytes
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
 # The bytes that each of SerialEM's flags adds to a section's record. The first is the tilt.
 _SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
+_QUARTER_TURNS = (), ("rows",), ("rows", "columns"), ("columns",)  # flips, after any transposing
 _PIXEL_SIZES = 1e-4, 1e9  # ångströms
 
 
@@ -80,6 +84,7 @@ def _angles_in_header(path: Path, header: Any) -> Array | None:
     with open(path, "rb") as stream:
         content = stream.read(_HEADER + int(header["nsymbt"]))
     integers, reals = np.frombuffer(content, order + "i2", 2, 128).tolist()
+    integers *= (integers, reals) != (128, 32)  # FEI once wrote the record's bytes there.
     kind, extended = bytes(header["exttyp"]), content[_HEADER:]
     if kind in (b"FEI1", b"FEI2") and len(extended) >= 4:
         size = int(np.frombuffer(extended, "<i4", 1)[0])
@@ -101,11 +106,34 @@ def _angles_in_mdoc(path: Path) -> Array | None:
     return None if not angles or None in angles else np.array(angles)
 
 
+def _is_aligned(path: Path) -> bool:
+    return path.suffix.lower() == ".ali" or path.stem.endswith("_ali")
+
+
+def _is_from_fei(header: Any) -> bool:
+    """FEI's programs store the rows inverted, and IMOD stamps what it has put right."""
+    stamp = np.frombuffer(header.tobytes(), header.dtype["mode"], 1, _IMOD_STAMP_AT)[0]
+    is_fei = bytes(header["exttyp"]).startswith(b"FEI") and header["nversion"] == 20140
+    return bool(is_fei and stamp != _IMOD_STAMP)
+
+
+def _upright(raw: Raw, degrees: float) -> Raw:
+    """Undo the axis's turn within the picture: by quarter turns, and the rest as its tilt."""
+    quarters = round(degrees / 90)
+    raw = raw.transposed() if quarters % 2 else raw
+    flips = set(raw.frames.flips) ^ set(_QUARTER_TURNS[quarters % 4])
+    raw.notes.append(Note("tilt axis", f"turned by {degrees:g}°, as the label says", "tilt"))
+    return replace(
+        raw, frames=replace(raw.frames, flips=tuple(flips)), tilt=90 * quarters - degrees
+    )
+
+
 def _angles(path: Path, header: Any) -> tuple[Array, Path] | None:
     """Refined angles belong to the aligned stack, and the stage's own to the other."""
     stem = re.sub(r"_(ali|preali)$", "", path.stem)
-    is_aligned = path.suffix.lower() == ".ali" or path.stem.endswith("_ali")
-    for ending in (".tlt", ".rawtlt", ".mdoc") if is_aligned else (".rawtlt", ".tlt", ".mdoc"):
+    for ending in (
+        (".tlt", ".rawtlt", ".mdoc") if _is_aligned(path) else (".rawtlt", ".tlt", ".mdoc")
+    ):
         for each in sorted(path.parent.iterdir()):
             if each.suffix.lower() != ending or each.stem not in (path.stem, path.name, stem):
                 continue
@@ -125,8 +153,9 @@ def read_mrc(path: Path, hints: Hints) -> Raw:
     order = [int(header[name]) for name in ("mapc", "mapr", "maps")]
     if order not in ([1, 2, 3], [1, -2, 3], [0] * 3):
         raise ScanError(f"{path} has its axes in the order {order} (MAPC, MAPR, MAPS), not 1, 2, 3")
-    flips = (axes[1],) if order[1] < 0 else ()  # IMOD's mark for rows that are stored inverted.
-    raw = Raw("MRC", Frames(mrc_array(path), axes, flips=flips), [path])
+    flips = (axes[1],) if order[1] < 0 or _is_from_fei(header) else ()  # −2 is IMOD's mark.
+    raw = Raw("MRC", Frames(mrc_array(path), axes, flips=flips), [path], is_tilt_series=True)
+    raw.likely_center = (raw.frames.shape[2] - 1) / 2
     lengths = [float(header["cella"][k]) / max(int(header["m" + k]), 1) for k in "xy"]
     if all(_PIXEL_SIZES[0] < each < _PIXEL_SIZES[1] for each in lengths):
         if lengths != [1.0, 1.0]:  # 1 is "not set".
@@ -138,4 +167,6 @@ def read_mrc(path: Path, hints: Hints) -> Raw:
         raw.angles, raw.angle_unit = found[0], "degrees"
         raw.files += [found[1]] * (found[1] != path)
         raw.notes.append(Note("angles", f"taken from {found[1]}", "angles"))
-    return raw
+    labels = re.search(rb"Tilt axis angle *[=:] *(-?\d+\.?\d*)", header["label"].tobytes(), re.I)
+    # An aligned stack inherits the label, but has been turned upright.
+    return _upright(raw, float(labels[1])) if labels and not _is_aligned(path) else raw

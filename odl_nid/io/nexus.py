@@ -7,8 +7,9 @@ from os.path import commonprefix
 import numpy as np
 
 from odl_nid._base.notes import Note
-from odl_nid.io.angles import ANGLE_NAME, unit_named
-from odl_nid.io.hdf5 import Tree, millimetres
+from odl_nid._base.units import millimetres
+from odl_nid.io.angles import names_angles, to_radians, unit_named
+from odl_nid.io.hdf5 import Tree
 from odl_nid.io.inventory import Hints, angle_vector, named, only
 from odl_nid.io.raw import AXES, Frames, Raw, ScanError, Stored
 
@@ -60,9 +61,9 @@ def _angles(tree: Tree, array: Stored, hints: Hints, counts: set[int]) -> Stored
     if standard := [name for name in vectors if name.endswith("/rotation_angle")]:
         return angle_vector(tree.distinct(_nearest(standard, array.name)))
     vectors = [n for n in vectors if tree.arrays[n].shape[0] in counts and "image_key" not in n]
-    telling = [n for n in vectors if ANGLE_NAME.search(n) or unit_named(tree.arrays[n].units)]
+    telling = [n for n in vectors if names_angles(n) or unit_named(tree.arrays[n].units)]
     if not telling:
-        for name in filter(ANGLE_NAME.search, tree.dangling):
+        for name in filter(names_angles, tree.dangling):
             tree.refuse_dangling(name)
     return angle_vector(tree.distinct(telling or vectors))
 
@@ -74,14 +75,16 @@ def _detector(tree: Tree, array: Stored, entry: str) -> str | None:
     return own[0] if own else groups[0] if len(groups) == 1 else None
 
 
+def _is_mcstas(tree: Tree, entry: str) -> bool:
+    return "mcstas" in tree.attributes.get(entry, {}).get("NeXus_Coordinate_System", "").lower()
+
+
 def _flips(tree: Tree, detector: str, entry: str) -> tuple[str, ...]:
     """Flips are flags, or half turns about the upright axis (columns) and the level one (rows).
 
     These are y and x in McStas's coordinates. Files that do not name those have z and y.
     """
-    is_mcstas = (
-        "mcstas" in str(tree.attributes.get(entry, {}).get("NeXus_Coordinate_System")).lower()
-    )
+    is_mcstas = _is_mcstas(tree, entry)
     flipped = {
         "columns": bool(tree.number(f"{detector}/x_flipped")),
         "rows": bool(tree.number(f"{detector}/y_flipped")),
@@ -101,6 +104,26 @@ def _flips(tree: Tree, detector: str, entry: str) -> tuple[str, ...]:
                 turned["columns"] ^= not level
                 turned["rows"] ^= not upright
     return tuple(axis for axis in flipped if flipped[axis] or turned[axis])
+
+
+def _pitch(tree: Tree, name: str, raw: Raw) -> float:
+    """Return the travel along the axis in one turn, in the unit of the pixels."""
+    heights = tree.arrays.get(name)
+    if not heights or raw.angles is None or heights.shape != raw.angles.shape:
+        return 0.0
+    views = raw.is_projection if len(raw.angles) > raw.frames.shape[0] else slice(None)
+    travel = heights.read()[views].astype(float) * (millimetres(heights.units) or 1)
+    pixel = raw.pixel_size[1] if raw.pixel_size else 0
+    if not np.ptp(travel) > pixel:
+        return 0.0
+    turns = np.unwrap(to_radians(raw.angles[views], raw.angle_unit, [])) / (2 * np.pi)
+    slope, first = np.polyfit(turns, travel, 1)
+    if not pixel or np.std(travel - first - slope * turns) > pixel:
+        raise ScanError(
+            f"{name} changes during the scan, but describes no helix in pixels of a known size; "
+            "save the projections alone, and give their poses with --vectors"
+        )
+    return float(slope)
 
 
 def read_nexus(tree: Tree, hints: Hints) -> Raw:
@@ -149,6 +172,7 @@ def read_nexus(tree: Tree, hints: Hints) -> Raw:
             raw.is_demagnified = group == sample
             raw.notes.append(Note("pixel size", f"taken from {group}", "pixel_size"))
             break
+    raw.pitch = _pitch(tree, f"{sample}/{'y' if _is_mcstas(tree, entry) else 'z'}_translation", raw)
     beams = [f"{entry}/{place}" for place in ("instrument/beam", "beam", "sample/beam")]
     energies = [f"{beam}/incident_energy" for beam in beams]
     raw.energy = tree.energy(*energies, f"{entry}/instrument/monochromator/energy")

@@ -1,6 +1,7 @@
 """Checking outputs before the work, and writing them whole."""
 
 import json
+import math
 import os
 import shutil
 import struct
@@ -27,6 +28,15 @@ def ending_of(given: PathLike, endings: Sequence[str] = IMAGE_ENDINGS) -> str:
     return found[0]
 
 
+def _slices_recorded(folder: Path) -> int:
+    """Return how many slices the record beside an output lists."""
+    try:
+        record = json.loads(folder.with_name(f"{folder.name}.json").read_bytes())
+        return int(math.prod(record["shape"][:-2]))
+    except (OSError, ValueError, LookupError, TypeError):
+        return 0
+
+
 def _check_folder(path: Path, ending: str, inputs: list[Path]) -> None:
     """A folder is replaced as a whole, so it must hold nothing but an earlier output."""
     if ending not in ("/", ".ome.zarr"):
@@ -35,9 +45,10 @@ def _check_folder(path: Path, ending: str, inputs: list[Path]) -> None:
         raise ValueError(f"{path} holds an input, and inputs are never overwritten")
     if path.is_symlink() or path.resolve() in (Path.cwd(), *Path.cwd().parents):
         raise ValueError(f"{path} cannot be replaced as a whole; name a new folder inside it")
+    slices = _slices_recorded(path)
     for each in path.rglob("*"):
         inner = each.relative_to(path)
-        if each.name not in LITTER and not is_part_of_output(path, inner, ending):
+        if each.name not in LITTER and not is_part_of_output(path, inner, ending, slices):
             raise FileExistsError(f"{path} holds other files, such as {inner}; name a new folder")
 
 

@@ -163,6 +163,9 @@ def _read_tiff(path: Path) -> Picture:
             pixels, axes = (table >> 8 * (table.max() > 255)).astype(np.uint8)[pixels], axes + "S"
         elif page.photometric in (kinds.MINISBLACK, kinds.MINISWHITE, kinds.SEPARATED, kinds.RGB):
             declared |= {"photometric": page.photometric, "extrasamples": page.extrasamples or None}
+        elif page.photometric not in (kinds.PALETTE, kinds.YCBCR, kinds.CFA):
+            kind = getattr(page.photometric, "name", page.photometric)
+            raise ScanError(f"{path} holds its colours as {kind}; save it as RGB or grey")
         if axes in ("QYX", "IYX") and pixels.shape[2] <= 4:
             axes = "YXS"  # Colour that a script saved as a stack of pages.
             declared = {}

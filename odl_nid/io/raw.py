@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -74,12 +74,37 @@ class Stored:
     dtype: Any
     open: Callable[[], AbstractContextManager[Any]]
     units: str = ""
+    #: The sides of its pixels across and down, in mm.
+    pixel_size: tuple[float, float] | None = None
 
     def read(self) -> Array:
         check_header(self.name, self.shape, self.dtype)
         require_memory(24 * math.prod(self.shape), f"reading {self.name}", "use a smaller file")
         with self.open() as array:
             return np.asarray(array[tuple(slice(0, n) for n in self.shape)])
+
+
+@dataclass(frozen=True)
+class _Unpacked:
+    stored: Stored
+    scale: float
+    offset: float
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        with self.stored.open() as array:
+            return np.asarray(array[key], np.float32) * self.scale + self.offset
+
+
+def unpacked(stored: Stored, attributes: Mapping[str, Any]) -> Stored:
+    """Apply the scale and offset of packed values, as NetCDF and NeXus name them."""
+    scale = attributes.get("scale_factor", attributes.get("scaling_factor"))
+    if scale is None and "add_offset" not in attributes or not stored.shape:
+        return stored
+    factor = float(1 if scale is None else scale)
+    # NeXus adds its offset before it scales.
+    offset = float(attributes.get("add_offset", 0)) + factor * float(attributes.get("offset", 0))
+    opener = partial(nullcontext, _Unpacked(stored, factor, offset))
+    return replace(stored, dtype=np.dtype(np.float32), open=opener)
 
 
 @dataclass(frozen=True)
@@ -204,11 +229,14 @@ class Raw:
     #: The width of the image in columns, where a convention sets it.
     field_columns: int | None = None
     notes: list[Note] = field(default_factory=list)
-    #: Where a header puts the axis and the central ray. The fit has the last word on the axis.
+    #: Where a header puts the axis and the central ray. The axis moves only if it does not fit.
     likely_center: float | None = None
     center_row: float | None = None
+    tilt: float | None = None
     dark_level: float = 0.0
     flat_level: float | None = None
+    #: Whether it is a tilt series, which is aligned about its middle and shows a flat section.
+    is_tilt_series: bool = False
     #: Whether the format has half a turn as its default.
     has_default_angles: bool = False
     #: Other orders in which the views may have been taken, by what sorts them so.
@@ -228,7 +256,7 @@ class Raw:
     #: The views as the file has them, if some are left out.
     all_frames: Frames | None = None
     #: The degrees by which the axis leans toward the beam, and a helix's travel in one turn, up to
-    #: their signs. NaN is a travel that the file does not give.
+    #: their signs.
     laminography: float = 0.0
     pitch: float = 0.0
     _samples: dict[int, tuple[Frames, Frames]] = field(default_factory=dict, repr=False)
@@ -280,8 +308,6 @@ class Raw:
         """Return the scan of some neighbouring columns."""
         axes = self.center, self.likely_center
         center, likely = (None if each is None else each - columns.start for each in axes)
-        if center is None and likely is None:
-            likely = (self.frames.shape[2] - 1) / 2 - columns.start
         return self._changed(
             lambda frames: frames.within(None, columns),
             center=center,
@@ -306,4 +332,5 @@ class Raw:
             return replace(frames, axes=axes, flips=flips, window=window)
 
         pixel = self.pixel_size and self.pixel_size[::-1]
-        return self._changed(turn, pixel_size=pixel, likely_center=None, center_row=None)
+        middle = (self.frames.shape[1] - 1) / 2 if self.is_tilt_series else None
+        return self._changed(turn, pixel_size=pixel, likely_center=middle, center_row=None)

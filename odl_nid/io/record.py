@@ -62,14 +62,13 @@ def recorded(
         "settings": settings,
         "output": str(output),
     }
-    replacing = output.exists()
-    if not replacing:
+    if not output.exists():
         _write(output, record)
     try:
         yield record
     except BaseException as error:
         status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
-        if not replacing:
+        if not output.exists():  # Another run may have finished there meanwhile.
             with suppress(OSError):  # The first error is the one to report.
                 _write(output, record | {"status": status, "error": str(error)})
         raise

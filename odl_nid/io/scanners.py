@@ -1,5 +1,6 @@
 """The text headers of laboratory scanners, and the projections beside them."""
 
+import configparser
 import math
 import re
 from collections.abc import Callable
@@ -10,13 +11,15 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from odl_nid._base.files import plain_text
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array
-from odl_nid.io.angles import decode
-from odl_nid.io.folder import TIFFS, files_in, numbering
+from odl_nid.io.folder import TIFFS, files_in
 from odl_nid.io.inventory import Hints
 from odl_nid.io.raw import AXES, MOST_PER_AXIS, Frames, HeaderOnly, Raw, ScanError, Stored
+from odl_nid.io.series import numbering
 from odl_nid.io.shifted import shifted
+from odl_nid.io.text import read_columns
 from odl_nid.io.tiff import image_stack
 from odl_nid.io.zeiss import read_zeiss
 
@@ -24,19 +27,18 @@ _MOST_BYTES = 1 << 22
 
 
 class Fields:
-    """``name=value`` lines. Case and spaces do not matter, and the first of a name counts."""
+    """``name=value`` lines. Case and spaces do not matter, and a name's first section counts."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.values, section = path, dict[str, str](), ""
-        with open(path, "rb") as stream:
-            lines = decode(stream.read(_MOST_BYTES)).splitlines()
-        for line in lines:
-            name, equals, value = line.partition("=")
-            if equals:
-                for key in (name, section + name):
-                    self.values.setdefault(self._key(key), value.strip().strip('"'))
-            elif line.strip().startswith("["):
-                section = line
+        self.path, self.values = path, dict[str, str]()
+        parser = configparser.RawConfigParser(delimiters="=", strict=False, allow_no_value=True)
+        lines = [] if path.stat().st_size > _MOST_BYTES else plain_text(path).splitlines()
+        with suppress(configparser.ParsingError):  # It is raised once all good lines are read.
+            parser.read_file(["[top]", *map(str.strip, lines)])
+        for section in parser.sections():
+            for name, value in parser.items(section):
+                for key in (name, f"[{section}]{name}"):
+                    self.values.setdefault(self._key(key), (value or "").strip('"'))
 
     @staticmethod
     def _key(name: str) -> str:
@@ -107,7 +109,6 @@ class Header:
     #: Each view's shift along the rows and the columns, up to their signs.
     shifts: Array | None = None
     laminography: float = 0.0
-    is_helix: bool = False
 
     def notes(self) -> tuple[str, ...]:
         (source, whole), (rows, columns) = self.distances, self.shape
@@ -126,9 +127,7 @@ def _listed_angles(path: Path) -> Array:
     """Read the table of views and their angles that ends a Nikon list."""
     rows = re.findall(
         r"^[ \t]*\d+[ \t]*[:;\t ][ \t]*([-+]?\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)",
-        "\n".join(
-            re.split(r"(?i).*angle.*", "\n".join(decode(path.read_bytes()).splitlines()))[-1:]
-        ),
+        re.split(r"(?i).*angle.*", "\n".join(plain_text(path).splitlines()))[-1],
         re.M | re.I,
     )
     if len(rows) < 2:
@@ -206,11 +205,8 @@ def _thermal_shifts(fields: Fields, prefix: str, count: int) -> tuple[list[Path]
     tables = [p for p in files_in(fields.path.parent, (".csv",), 1) if p.name.lower() in names][:1]
     if not tables:
         return [], None
-    number = r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)"
-    line = rf"^\s*\d+\s*,\s*{number}\s*,\s*{number}"
-    rows = re.findall(line, "\n".join(decode(tables[0].read_bytes()).splitlines()), re.M | re.I)
-    shifts = np.array(rows, float).reshape(-1, 2)[:, ::-1]
-    if len(shifts) < count - 1 or np.abs(shifts).max() > MOST_PER_AXIS:
+    shifts = read_columns(tables[0], "shifts").values[:, 2:0:-1]
+    if shifts.shape[1] < 2 or len(shifts) < count - 1 or not np.abs(shifts).max() < MOST_PER_AXIS:
         raise ScanError(f"{tables[0]} lists shifts for {len(shifts)} of the {count} projections")
     return tables, np.pad(shifts, ((0, 1), (0, 0)), "edge")[:count]
 
@@ -255,7 +251,6 @@ def _bruker(fields: Fields) -> Header:
         rows - 1 - fields.number("Optical Axis (line)", (rows - 1) / 2),  # Lines count from below.
         remarks=fields.left_to_the_fit("Image Rotation"),
         shifts=shifts,
-        is_helix=fields.text("Scanning Trajectory", "round").lower() != "round",
     )
 
 
@@ -281,7 +276,6 @@ def _waygate(fields: Fields) -> Header:
         fields.number("cx", (columns - 1) / 2) + fields.number("[Geometry]CalibValue", 0),
         remarks=fields.left_to_the_fit("DetectorRot"),
         laminography=fields.number("[Geometry]Tilt", 0),
-        is_helix=bool(fields.number("[Helixscan]Active", 0)),
     )
 
 
@@ -298,7 +292,7 @@ def _as_on_disk(prefix: str, header: Path) -> str:
     spellings = [prefix]
     for page in ("cp1251", "cp1250", "cp932", "gbk", "cp949", "cp1253"):
         with suppress(UnicodeError):
-            spellings.append(prefix.encode("latin-1").decode(page))
+            spellings.append(prefix.encode("cp1252", "replace").decode(page))
     return next((each for each in spellings if _projections(each, header.parent)), prefix)
 
 
@@ -330,7 +324,6 @@ def _described(header: Header, stack: Stored, paths: list[Path], places: Array) 
         notes=[Note("geometry", origin), *header.remarks],
         numbered=places if places[-1] >= len(places) else None,
         laminography=header.laminography,
-        pitch=math.nan if header.is_helix else 0.0,
     )
     rivals = {}
     if header.other_angles is not None:
@@ -357,7 +350,7 @@ def _raw(header: Header) -> Raw:
     wanted = (
         f"{header.files[0].name} expects {count} projections of {header.shape[0]}×{header.shape[1]}"
     )
-    places = numbering(paths) if len(paths) > 1 else None
+    places = numbering([path.stem for path in paths]) if len(paths) > 1 else None
     if places is None or places[-1] + 1 not in (count, count + 1):
         places = np.arange(len(paths))
     # A last projection that repeats the first is not counted in the header.

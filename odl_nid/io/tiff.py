@@ -86,7 +86,7 @@ def _read_plane(path: Path, file: Any, page: Any, index: int, rows: slice) -> Ar
 def _kind(path: Path) -> str:
     with open(path, "rb") as stream:
         head = stream.read(len(fits.MARK))
-    if head == fits.MARK:
+    if head.startswith((fits.MARK, fits.GZIP)):
         return "FITS"
     return "bitmap" if head.startswith((b"\x89PNG", b"BM", b"\xff\xd8\xff")) else "TIFF"
 

@@ -18,7 +18,7 @@ from odl_nid._base.files import FORMAT_VERSION
 from odl_nid._base.units import metres_in
 from odl_nid._base.validate import Array
 
-_SLICE_NAMES = re.compile(r"slice_\d{5,}\.tif")
+_SLICE_NAMES = re.compile(r"slice_(\d{5,})\.tif")
 _ZARR_NAMES = re.compile(r"\.zattrs|\.zgroup|(\d+)(/\.zarray|/\.zattrs|(/\d+){0,3})")
 _MOST_PLAIN_TIFF = 2**32 - 2**25  # bytes
 _CHUNK = 16, 256, 256
@@ -252,10 +252,10 @@ def _write_zarr(path: Path, stack: Stack) -> None:
     group.attrs.update(zip(("scale_factor", "add_offset"), stack.scaling or ()))
 
 
-def is_part_of_output(folder: Path, inner: Path, ending: str) -> bool:
+def is_part_of_output(folder: Path, inner: Path, ending: str, slices: int) -> bool:
     """Tell whether our writer for ``ending`` would have put ``inner`` into a folder."""
     if ending == "/":
-        return bool(_SLICE_NAMES.fullmatch(inner.as_posix()))
+        return bool((name := _SLICE_NAMES.fullmatch(inner.as_posix())) and int(name[1]) < slices)
     try:
         pyramid = json.loads((folder / ".zattrs").read_bytes())["multiscales"][0]
         levels = [each["path"] for each in pyramid["datasets"]]

@@ -164,6 +164,7 @@ def test_columns_are_cropped_and_one_row_makes_a_fan():
     cropped = nid.load_scan(VALUES, columns=slice(1, 22), **options)
     assert relative(cropped.sinogram, VALUES[:, 2, 1:22]) < 0.02
     distances = {"source_distance": 900, "detector_distance": 0, "pixel_size": 1}
+    options["direction"] = "normal"  # So narrow a fan cannot show it.
     assert nid.load_scan(VALUES, beam="fan", **distances, **options).space.ndim == 2
 
 

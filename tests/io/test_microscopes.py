@@ -148,7 +148,8 @@ def test_numbers_for_each_frame_and_a_magnified_beam(tmp_path):
         sample["x_pixel_size"] = 1.0
         sample["x_pixel_size"].attrs["units"] = "um"
     assert read(tmp_path / "b.nx")[0].propagation == pytest.approx(0.09)
-    cone = nid.load_scan(tmp_path / "b.nx", source_distance=100, detector_distance=900, center=15.5)
+    beam = {"source_distance": 100, "detector_distance": 900, "direction": "normal"}
+    cone = nid.load_scan(tmp_path / "b.nx", center=15.5, **beam)
     assert cone.space.cell_sides[0] == pytest.approx(1e-3)
 
 
