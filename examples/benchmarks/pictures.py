@@ -165,7 +165,7 @@ def camera():
         best = max(
             psnr(ndimage.gaussian_filter(noisy, (s, s, 0)), truth) for s in np.arange(5, 25) / 10
         )
-        values, result = restore(np.moveaxis(noisy, 2, 0), None, None, print)
+        values, _, result = restore(np.moveaxis(noisy, 2, 0), None, None, print)
         yield name, psnr(np.moveaxis(values, 0, 2), truth), best, result
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import torch
-
-from odl_nid.functionals.network import BLOCK, State
 from training.images import log_uniform
 from training.problems import simulate
+
+from odl_nid.functionals.network import BLOCK, State
 
 CELLS = 2, 3, 4
 #: The steps that a problem stays in the pool.

@@ -6,7 +6,6 @@ M on cells, and both are in units of the noise that the network is told.
 
 import numpy as np
 from scipy import fft
-
 from training.images import blurred, grain, log_uniform
 
 

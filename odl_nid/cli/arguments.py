@@ -39,6 +39,18 @@ def _indices(text: str) -> list[int]:
     return [index for ends in ranges for index in (range(*ends) if len(ends) > 1 else ends)]
 
 
+def _centers(text: str) -> tuple[float, float, float | None]:
+    number = r"(\d{1,6}(?:\.\d+)?)"
+    found = re.fullmatch(f"{number}:{number}(?::{number})?", text)
+    if not found or float(found[1]) > float(found[2]):
+        raise argparse.ArgumentTypeError(f"expected FIRST:LAST or FIRST:LAST:STEP, got {text!r}")
+    return float(found[1]), float(found[2]), found[3] and _positive(found[3])
+
+
+def _widths(text: str) -> list[float]:
+    return [_positive(part) for part in text.split(",")]
+
+
 def _paganin(text: str) -> list[float]:
     if text.count(",") > 2:
         raise argparse.ArgumentTypeError(f"expected DELTA/BETA[,KEV[,METRES]], got {text!r}")
@@ -125,13 +137,14 @@ SCAN_OPTIONS: dict[str, dict[str, Any]] = {
     "laminography": {
         "type": float,
         "metavar": "DEGREES",
-        "help": "the lean of the axis toward the beam, which the fit refines",
+        "help": "the lean of the axis toward the beam",
     },
     "pitch": {
         "type": float,
         "metavar": "L",
-        "help": "a helix's travel in one turn, which the fit refines",
+        "help": "a helix's travel in one turn",
     },
+    "thickness": {"type": _positive, "metavar": "L", "help": "the depth of a section or a board"},
     "vectors": {
         "type": Path,
         "metavar": "FILE",
@@ -302,6 +315,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     preview = commands.add_parser("preview", help="show a part of one slice at several strengths")
     _add_common(preview, ".png", tuple(each for each in METHODS if each != "fbp"))
+    preview.add_argument(
+        "--centers",
+        type=_centers,
+        metavar="FIRST:LAST[:STEP]",
+        help="instead, show one slice for each of these columns as the rotation axis",
+    )
     _add_materials(preview)
     _add_scan(preview)
 
@@ -316,6 +335,9 @@ def build_parser() -> argparse.ArgumentParser:
         )
         picture.add_argument(
             "--error", type=Path, metavar="FILE", help="also write each pixel's expected error"
+        )
+        picture.add_argument(
+            "--mask", type=Path, metavar="FILE", help="a picture that is zero where to fill in"
         )
         if name == "deblur":
             picture.add_argument(
@@ -335,9 +357,9 @@ def build_parser() -> argparse.ArgumentParser:
             )
             blur.add_argument(
                 "--gaussian",
-                type=_positive,
+                type=_widths,
                 metavar="SIGMA",
-                help="or a Gaussian's standard deviation, in pixels",
+                help="or a Gaussian's standard deviation in pixels: one, or slices,rows,columns",
             )
         else:
             picture.add_argument(

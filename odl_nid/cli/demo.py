@@ -31,7 +31,10 @@ def demo(args: Namespace) -> None:
         snr, psnr, ssim = (
             score(x, truth) for score in (nid.metrics.snr, nid.metrics.psnr, nid.metrics.ssim)
         )
-        faint, seconds = nid.metrics.psnr(x.data[box], truth.data[box]), time.perf_counter() - began
+        faint, seconds = (
+            nid.metrics.psnr(x.data[box], truth.data[box], 1.0),
+            time.perf_counter() - began,
+        )
         print(f"{name:8}{snr:8.2f}{psnr:8.2f}{ssim:8.3f}{faint:8.2f}{seconds:9.1f}", flush=True)
         images[f"{name}, {psnr:.1f} dB; zoomed {faint:.1f}"] = x
     figure = Figure(figsize=(12, 5.2), layout="constrained")

@@ -14,7 +14,8 @@ from odl_nid.cli.scans import describe_choices
 from odl_nid.io.output import check_output
 from odl_nid.io.pictures import PICTURE_ENDINGS, Picture, check_fits, read_picture, write_picture
 from odl_nid.io.record import check_record, recorded
-from odl_nid.recipes.restore import centred, gaussian_psf, resampled_psf, restore
+from odl_nid.recipes.psfs import centred, gaussian_psf, resampled_psf
+from odl_nid.recipes.restore import restore
 from odl_nid.solvers.result import Status
 
 
@@ -28,16 +29,30 @@ def _check_error_file(args: Namespace, inputs: list[Path]) -> Contents | None:
     return check_output(args.error, (".tif", ".tiff", ".npy"), inputs, args.overwrite)
 
 
+def _read_mask(path: Path, picture: Picture) -> Array:
+    """Return which values to use. One slice's mask serves a whole stack."""
+    mask, shape = read_picture(path).values != 0, picture.values.shape
+    mask = mask if mask.shape == shape else mask.any(axis=0)
+    if mask.shape != shape[-mask.ndim :]:
+        raise ValueError(f"the mask {path} has the shape {mask.shape}, but the picture {shape[1:]}")
+    if not mask.any():
+        raise ValueError(f"the mask {path} leaves no pixel; it must be zero only where to fill in")
+    return mask
+
+
 def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path]) -> None:
-    inputs = inputs + [args.choices] * bool(args.choices)
+    inputs = inputs + [each for each in (args.choices, args.mask) if each]
     before = check_output(args.output, PICTURE_ENDINGS, inputs, args.overwrite)
     check_record(args.output, inputs)
     error_before = _check_error_file(args, inputs)
     check_fits(args.output, picture)
+    mask = args.mask and _read_mask(args.mask, picture)
     settings = {
         name: getattr(args, name, None)
-        for name in ("command", "method", "strength", "psf", "gaussian", "noise", "gamma")
+        for name in ("command", "method", "strength", "psf", "mask", "noise", "gamma")
     }
+    widths = getattr(args, "gaussian", None)
+    settings["gaussian"] = widths[0] if widths and len(widths) == 1 else widths
     notes: list[str] = []
     dtype = picture.pixels.dtype
     may_have_gamma = psf is not None and (dtype == np.uint8 or picture.gamma)
@@ -54,6 +69,7 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
             picture.alpha,
             psf,
             note,
+            mask,
             method=args.method,
             strength=args.strength,
             choices=args.choices,
@@ -97,7 +113,13 @@ def deblur(args: Namespace) -> None:
         spot = read_picture(args.psf)
     except ValueError as error:
         raise ValueError(f"the PSF cannot be used: {error}") from error
-    psf, sizes = spot.values.mean(axis=0), (spot.pixel_sizes, picture.pixel_sizes)
+    psfs, sizes = spot.values, (spot.pixel_sizes, picture.pixel_sizes)
+    if psfs.ndim != picture.values.ndim:
+        raise ValueError(
+            f"the PSF has {psfs.ndim - 1} dimensions but the image has {picture.values.ndim - 1}"
+        )
+    if len(picture.values) == 1 or np.all(psfs == psfs[0]):  # A grey PSF may be saved in colour.
+        psfs = psfs.mean(axis=0, keepdims=True)
     if (
         sizes[0]
         and sizes[1]
@@ -108,5 +130,5 @@ def deblur(args: Namespace) -> None:
             f"the PSF and the picture state pixels of {stated}, so the PSF is resampled",
             stacklevel=1,
         )
-        psf = resampled_psf(centred(psf, warnings.warn), zooms.tolist())
-    _run(args, picture, psf, [args.image, args.psf])
+        psfs = np.array([resampled_psf(centred(e, warnings.warn), zooms.tolist()) for e in psfs])
+    _run(args, picture, psfs if len(psfs) > 1 else psfs[0], [args.image, args.psf])

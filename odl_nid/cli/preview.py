@@ -6,6 +6,7 @@ import numpy as np
 
 from odl_nid._base.files import whole_file
 from odl_nid._base.orientation import to_image
+from odl_nid.cli.centers import preview_centers
 from odl_nid.cli.scans import load, request_of
 from odl_nid.io.output import check_output
 from odl_nid.recipes.families import FILTERED
@@ -21,6 +22,8 @@ _FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 
 def preview(args: Namespace) -> None:
+    if args.centers:
+        return preview_centers(args)
     scan, pipeline = load(args)
     request = request_of(args, pipeline)
     before = check_output(args.output, (".png",), scan.files, args.overwrite)
@@ -42,7 +45,7 @@ def preview(args: Namespace) -> None:
         ax.imshow(to_image(window), cmap="gray", vmin=low - room, vmax=high + room)
         ax.set(title=title, xticks=[], yticks=[])
     size = "×".join(map(str, windows[0].shape))
-    figure.suptitle(f"{scan.path.name}: {size} cells of slice {index}")
+    figure.suptitle(f"{scan.path.name}: {size} cells of slice {index}", parse_math=False)
     with whole_file(args.output, before) as draft:
         figure.savefig(draft, format="png")
     if not args.quiet:

@@ -1,14 +1,17 @@
 """``odl-nid info``, ``odl-nid plan`` and ``odl-nid reconstruct``."""
 
+import logging
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import odl_nid as nid
 from odl_nid._base.files import whole_file
 from odl_nid._base.memory import parse_bytes
+from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
 from odl_nid.cli.arguments import SCAN_OPTIONS
 from odl_nid.io.output import check_output
@@ -18,20 +21,41 @@ from odl_nid.recipes.pipeline import Pipeline
 from odl_nid.recipes.request import Request
 from odl_nid.reports.contents import evidence_lines
 from odl_nid.scans.described import load_options
+from odl_nid.scans.load import Question, open_scan
 from odl_nid.volumes.automation import write_pipeline
 from odl_nid.volumes.cost import describe_cost
 from odl_nid.volumes.slabs import cut_into_slabs
 
 
-def load(args: Namespace) -> tuple[Any, Pipeline | None]:
-    """Return the scan and any pipeline. Options that are given win over its geometry."""
+def _opened(args: Namespace, options: dict[str, Any], is_known: bool, may_stay_open: str) -> Any:
+    """Return the scan. A question that may stay open is printed, and any other stops the run."""
+    try:
+        return open_scan(
+            {"path": args.scan, **(nid.load_scan.__kwdefaults__ or {}), **options}, is_known
+        )
+    except Question as asked:
+        if any(each.topic not in may_stay_open for each in asked.questions):
+            raise
+        questions = (Note("question", each.text) for each in asked.questions)
+        return replace(asked.scan, notes=(*asked.scan.notes, *questions))
+
+
+def load(args: Namespace, may_stay_open: str = "") -> tuple[Any, Pipeline | None]:
+    """Return the scan and any pipeline. Options that are given win over its geometry.
+
+    ``may_stay_open`` names the options whose questions are no reason to stop.
+    """
+    if "shifts" in (getattr(args, "effects", None) or "").split(","):
+        may_stay_open += " center"  # The views' mean shift is the axis.
     options = {name: getattr(args, name) for name in SCAN_OPTIONS}
     pipeline = Pipeline.load(args.pipeline) if getattr(args, "pipeline", None) else None
     if pipeline:
         defaults = nid.load_scan.__kwdefaults__ or {}
         given = {name: value for name, value in options.items() if value != defaults[name]}
         options = load_options(pipeline, given)
-    scan = nid.load_scan(args.scan, **options)
+    scan = _opened(
+        args, options, bool(pipeline and options.get("center") is not None), may_stay_open
+    )
     if pipeline:
         own = scan._pipeline([], {})
         pipeline.geometry |= {name: own.geometry[name] for name in given if name in own.geometry}
@@ -75,6 +99,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
         raise ValueError(
             "--scheduler needs Dask: install odl_nid with its 'distributed' extra"
         ) from None
+    logging.getLogger("distributed.client").disabled = True  # Errors are told in one line.
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except OSError as error:
@@ -85,6 +110,12 @@ def _cluster(address: str | None) -> Iterator[Any]:
         except KilledWorker as error:
             raise MemoryError(
                 "a slab killed several Dask workers; give --memory their limit"
+            ) from error
+        except Exception as error:
+            if client.status == "running" and not client.scheduler_comm.closed():
+                raise
+            raise OSError(
+                f"the Dask scheduler at {address} was lost; run the command again to go on"
             ) from error
 
 
@@ -128,7 +159,7 @@ def plan(args: Namespace) -> None:
 
 def info(args: Namespace) -> None:
     try:
-        print(describe_cost(load(args)[0]))
+        print(describe_cost(load(args, "angles direction center")[0]))
     except HeaderOnly as error:
         print(*error.notes, sep="\n", flush=True)
         raise

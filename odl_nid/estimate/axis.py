@@ -9,9 +9,13 @@ from scipy.optimize import minimize_scalar
 
 from odl_nid._base.validate import Array
 from odl_nid.estimate.consistency import Consistency, shadow_of
-from odl_nid.estimate.fit import COLUMNS, VIEWS, fit_shared
-from odl_nid.estimate.judge import PIXELS
+from odl_nid.estimate.fit import COLUMNS, DEGREE, VIEWS, fit_shared
+from odl_nid.estimate.judge import PIXELS, SHOWN
 from odl_nid.estimate.sample import Sample
+from odl_nid.model.effects.base import fitted
+from odl_nid.model.effects.flux import Flux
+from odl_nid.model.effects.response import Response
+from odl_nid.model.effects.shifts import Shifts
 
 _PLACES, _SPARE = 20, 4  # along the detector, and those at its ends where only an offset axis lies
 _PEAKS = 3
@@ -136,3 +140,14 @@ def refined_axis(sample: Sample, place: float, cosines: int = _COSINES) -> Refin
         Refined(place + fit.axis, fit.ruling.axis_error, found.unexplained),
         key=lambda e: e.error,
     )
+
+
+def axis_beside_effects(sample: Sample, place: float) -> Refined:
+    """Fit the axis together with the faults that any scanner may have."""
+    small, kinds = (
+        _about(sample, place).binned(COLUMNS).thinned(VIEWS),
+        [Flux(), Response(), Shifts()],
+    )
+    starts = {each.name: fitted(each) for kind in kinds if (each := kind.guess(*small))}
+    fit = fit_shared(small, kinds, {each.name: SHOWN for each in kinds}, DEGREE, starts)
+    return Refined(place + fit.axis, fit.ruling.axis_error, fit.ruling.unexplained)

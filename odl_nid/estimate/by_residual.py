@@ -9,8 +9,8 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 from odl_nid.estimate.coarse import ITERATIONS, Coarse, Extent, Fit, spans_for
-from odl_nid.estimate.effects import Findings, pixel_gain
-from odl_nid.estimate.judge import LEAST_VISIBLE, SHOWN
+from odl_nid.estimate.effects import Findings, declined_notes, pixel_gain
+from odl_nid.estimate.judge import EFFECT_FITS, LEAST_VISIBLE, SHOWN
 from odl_nid.estimate.sample import Sample
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.flux import Flux
@@ -100,6 +100,7 @@ def effects_by_residual(
     tried = [each for each in wishes.tried if isinstance(each, _TRIED)]
     wanted = [each for each in (*wishes.forced, *tried) if each.parameters is None]
     shared = [each for each in wanted if each.per != "pixel"]
+    declined = {}
     if shared and sample.weights.any():
         rest, orbit = sample.corrected(in_order(found)), geometry.orbit
         places = list(geometry.det_partition.coord_vectors)
@@ -117,7 +118,12 @@ def effects_by_residual(
                 residual.take(best, shown[best][0])
             elif guess := best.guess(*rest):
                 found.append(guess)
-        found += residual.effects()
+        left = residual.fit.coarse.unexplained(residual.left)
+        for each in residual.effects():
+            if left <= EFFECT_FITS or each.name in wishes.forced_names:
+                found.append(each)
+            else:
+                declined[each.name] = f"leaves {left:.1%} unexplained"
     of_pixels = [each for each in wanted if each.per == "pixel"]
     found += [e for e in of_pixels if e in wishes.forced or pixel_gain(e, sample, found) >= SHOWN]
-    return Findings(in_order(found))
+    return Findings(in_order(found), notes=declined_notes(declined))

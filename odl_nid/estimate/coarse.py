@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from odl_nid._base.memory import require_memory
 from odl_nid._base.validate import Array
 from odl_nid._base.vectors import dot
 from odl_nid.model.reducer import summed
@@ -23,6 +24,7 @@ _ALIASED = 0.5  # of the roughness from column to column
 _FEW = 0.03  # of the rays that cross any cell
 _HELD_OUT = 5  # One view in so many.
 _FEWEST_ROWS = 12
+_BYTES_PER_CELL = 60
 ITERATIONS = 18
 
 
@@ -92,6 +94,9 @@ class Fit:
         self.coarse, self.extent, sides = coarse, extent, coarse.sides
         across = 2 * math.ceil(extent.radius / sides[0]) + 2
         self.shape = across, across, max(math.ceil((extent.high - extent.low) / sides[2]), 1)
+        require_memory(
+            _BYTES_PER_CELL * math.prod(self.shape), "the grid of these poses", "check their unit"
+        )
         middle = np.array([0, 0, (extent.low + extent.high) / 2])
         self.corner = middle - sides * self.shape / 2
         places = np.arange(across) + 0.5 - across / 2

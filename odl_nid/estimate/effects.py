@@ -1,4 +1,4 @@
-"""Which effects a scan has. One is kept if the data show it and the image is no worse for it."""
+"""Which effects a scan has. One is applied only if the data then fit, and the FBP is no rougher."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from odl_nid._base.threads import serial_blas
 from odl_nid.estimate.cupping import cupping_of
 from odl_nid.estimate.fit import COLUMNS, DEGREE, VIEWS, Amounts, Fit, effects_with, fit_shared
 from odl_nid.estimate.images import roughening
-from odl_nid.estimate.judge import LEAST_VISIBLE, SHOWN, SLIGHT, Ruling, Support
+from odl_nid.estimate.judge import EFFECT_FITS, LEAST_VISIBLE, SHOWN, SLIGHT, Ruling
 from odl_nid.estimate.pixels import first_estimate
 from odl_nid.estimate.sample import HALF_TURN, Sample, spread_over
 from odl_nid.model.effects.base import SHARED_AXES, Effect, fitted
@@ -23,9 +23,10 @@ from odl_nid.model.effects.wishes import Wishes, in_order
 _MOST_ROWS, _ROWS_FOR_PIXELS = 128, 4
 _VIEWS_AT_ONCE = 400
 _FOR_CUPPING = 192  # views and columns
-# The shares by which an image must get smoother to confirm an effect, and by which it may get
-# rougher if the data confirm it. Sharper edges also seem rougher.
-_SMOOTHER, _SHARPER = 0.01, 0.15
+# Sharper edges also seem rougher, so an effect that explains the misfit may roughen by this share.
+_SHARPER = 0.15
+# These overrule what was stated, and must remove this share of the misfit's energy.
+_OVERRULING, _MOST_OF_MISFIT = ("angles", "motion", "lens", "distance", "slant"), 0.9
 
 
 class Findings(NamedTuple):
@@ -68,16 +69,15 @@ def find_effects(sample: Sample, wishes: Wishes, planes: slice | None = None) ->
             if planes is None
             else rest.rows(planes).binned(COLUMNS, 1)
         )
-        fit = _harmless(small, shared, needed, starts)
+        fit, declined = _confirmed(small, shared, needed, starts)
         axis = fit.axis if fit.effects else 0.0
         effects = _with_cupping(small.about(axis), fit, shared)
         others = in_order([*given, *standing, *effects])
         shown = [
             e for e in of_pixels if pixel_gain(e, sample.about(axis), others) >= needed[e.name]
         ]
-    return Findings(
-        in_order([*others, *shown]), axis, _remarks(fit.ruling, [*effects, *shown], sample)
-    )
+    notes = *declined_notes(declined), *_remarks(fit.ruling, [*effects, *shown], sample)
+    return Findings(in_order([*others, *shown]), axis, notes)
 
 
 def _guesses(sample: Sample, shared: Sequence[Effect], of_pixels: Sequence[Effect]) -> list[Effect]:
@@ -95,10 +95,11 @@ def pixel_gain(effect: Effect, sample: Sample, others: Sequence[Effect]) -> floa
     return float(first_estimate(effect, sample.rows(rows), others)[1].max())
 
 
-def _harmless(
+def _confirmed(
     sample: Sample, kinds: Sequence[Effect], needed: Mapping[str, float], starts: Amounts
-) -> Fit:
-    """Fit, and rule out the effects that neither the data nor the image confirm."""
+) -> tuple[Fit, dict[str, str]]:
+    """Return the fit of the effects that hold up, and the objection to each that falls short."""
+    declined: dict[str, str] = {}
     views, some = len(sample.data), sample.thinned(VIEWS)
     picks = spread_over(views, VIEWS)
     starts = {
@@ -115,21 +116,36 @@ def _harmless(
             for each in fit.effects
             if math.isfinite(needed[each.name])
         }
-        if not _unconfirmed(fit, changes):
+        if not (objections := _objections(fit.ruling, changes)):
             fit = _in_all_views(sample, fit)
-        if not (doubtful := _unconfirmed(fit, changes)):
-            return fit
-        kinds = [each for each in kinds if each.name in fit.amounts.keys() - doubtful]
+            objections = _objections(fit.ruling, changes)
+        if not objections:
+            return fit, declined
+        declined |= objections
+        kinds = [each for each in kinds if each.name in fit.amounts.keys() - objections.keys()]
 
 
-def _unconfirmed(fit: Fit, changes: Mapping[str, float]) -> set[str]:
-    """``changes`` holds the share by which each effect makes the image rougher."""
+def declined_notes(objections: Mapping[str, str]) -> tuple[Note, ...]:
+    """Return a note that names the effects at which the data only hint."""
+    listed = ", ".join(f"{name} ({why})" for name, why in sorted(objections.items()))
+    text = f"{listed}; naming an effect forces it"
+    return (Note("not applied", text, "effects"),) if objections else ()
 
-    def is_confirmed(support: Support, change: float) -> bool:
-        allowed = _SHARPER if support.explains else -_SMOOTHER
-        return support.visible >= LEAST_VISIBLE and change <= allowed
 
-    return {name for name in changes if not is_confirmed(fit.ruling.support[name], changes[name])}
+def _objections(ruling: Ruling, roughenings: Mapping[str, float]) -> dict[str, str]:
+    """Return what speaks against each effect that falls short. It makes the FBP so much rougher."""
+    objections = {}
+    for name, change in roughenings.items():
+        support = ruling.support[name]
+        if ruling.unexplained > EFFECT_FITS:
+            objections[name] = f"leaves {ruling.unexplained:.1%} unexplained"
+        elif name in _OVERRULING and support.removes < _MOST_OF_MISFIT:
+            objections[name] = f"removes only {support.removes:.0%} of the misfit"
+        elif support.visible < LEAST_VISIBLE:
+            objections[name] = "looks like another object"
+        elif change > (_SHARPER if support.explains else 0):
+            objections[name] = "roughens the FBP"
+    return objections
 
 
 def _in_all_views(sample: Sample, fit: Fit) -> Fit:
@@ -162,7 +178,7 @@ def _in_all_views(sample: Sample, fit: Fit) -> Fit:
 def _with_cupping(sample: Sample, fit: Fit, kinds: Sequence[Effect]) -> list[Effect]:
     """Return the fit's effects, with the image's response if the data have not settled that."""
     kind = next((each for each in kinds if isinstance(each, Response)), None)
-    if kind is None:
+    if kind is None or fit.ruling.unexplained > EFFECT_FITS:
         return fit.effects
     support = fit.ruling.support.get(kind.name)
     if support and support.explains and support.visible >= LEAST_VISIBLE:

@@ -29,6 +29,9 @@ _MOST_WORK = 0.5  # of the best term's gain
 LEAST_VISIBLE = 0.003
 #: The share of the data up to which a misfit is not worth a note.
 SLIGHT = 0.003
+#: The shares of the data that may stay unexplained beside the answer to an open question, and
+#: beside an effect that is applied.
+ANSWER_FITS, EFFECT_FITS = 0.05, 0.02
 _EXPLAINS = 10.0  # times the energy of a larger misfit
 _LEAST_NOISE = 0.5  # of the variance that the samples' roughness suggests
 _MOST_NOISE = 16.0  # times that variance, where a detector blurs its noise
@@ -109,6 +112,8 @@ class Support(NamedTuple):
     visible: float
     #: Whether that part outweighs the misfit that is left.
     explains: bool
+    #: The share of the misfit's energy that it removes.
+    removes: float
 
 
 class Ruling(NamedTuple):
@@ -364,7 +369,8 @@ class Judge:
             size = self.plain[places] @ own**2 or np.inf
             seen = float(own @ self._beside(equations, fixed, "", places).curvature @ own)
             error = math.sqrt(self.plain[places] @ variances[places] / size)
-            support[name] = Support(gains[name], error, seen / size, seen > wanted)
+            removes = seen / (seen + misfit or 1)
+            support[name] = Support(gains[name], error, seen / size, seen > wanted, removes)
         step = sum(self._varying(name, solution - before) for name in self.shapes.keys() - {AIR})
         return Ruling(
             amounts,

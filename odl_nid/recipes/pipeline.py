@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from odl_nid._base.files import PathLike, whole_file
+from odl_nid._base.files import PathLike, plain_text, whole_file
 from odl_nid.model.effects.base import SHARED_AXES, Effect, fitted
 from odl_nid.model.effects.psf import PsfError
 from odl_nid.model.effects.shifts import InterpolatedShifts
@@ -21,6 +21,7 @@ VERSION = 1
 _FORMAT, _RECORD = "odl_nid pipeline", "odl_nid run record"
 #: The steps that a scan's readings go through first, in this order.
 READING_STEPS = {
+    "darks": "the dark field is taken off",
     "flats": "readings are divided by the flat field",
     "air": "what the air reads is set to zero attenuation",
     "outliers": "outliers and stuck pixels get no weight",
@@ -31,6 +32,7 @@ _NUMBER, _TEXT, _LIST = (int, float), (str,), (list,)
 GEOMETRY = {
     **dict.fromkeys(("center", "center_row", "tilt", "pixel_size"), _NUMBER),
     **dict.fromkeys(("source_distance", "detector_distance", "laminography", "pitch"), _NUMBER),
+    "thickness": _NUMBER,
     **dict.fromkeys(("direction", "beam", "values", "axes", "length_unit", "dataset"), _TEXT),
     **dict.fromkeys(("views", "columns"), _TEXT),
     "angles": _TEXT + _LIST,
@@ -221,6 +223,12 @@ class Pipeline:
                 raise ValueError(
                     f"the pipeline's {name} must be of the type {kinds}; got {value!r}"
                 )
+        for name, kinds in (("skip", "iu"), ("angles", "iuf"), ("vectors", "iuf")):
+            listed = self.geometry.get(name)
+            if listed and isinstance(listed, list) and np.array(listed).dtype.kind not in kinds:
+                raise ValueError(
+                    f"the pipeline's {name} must list only {'whole ' * (name == 'skip')}numbers"
+                )
         if not isinstance(self.steps, list):
             raise ValueError("the pipeline's steps must be a list")
         for number, step in enumerate(self.steps, 1):
@@ -269,13 +277,8 @@ def _number(text: str) -> float:
 
 
 def _read_json(path: Path) -> Any:
-    """Editors save UTF-8 with or without a mark, UTF-16, or a legacy code page."""
-    content = path.read_bytes()
     try:
-        try:
-            return json.loads(content, parse_float=_number)
-        except UnicodeDecodeError:
-            return json.loads(content.decode("cp1252", "replace"), parse_float=_number)
+        return json.loads(plain_text(path), parse_float=_number)
     except json.JSONDecodeError as error:
         raise ValueError(
             f"{path} is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}; "

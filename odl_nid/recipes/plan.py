@@ -18,8 +18,8 @@ class Plan(Settings):
     family: Family
     beam_hardening: tuple[float, float, float] | None = None
     misfit: float = 0.0
-    #: Where that misfit lies, and the options that bear on it. It is no choice.
-    place: tuple[str, tuple[str, ...]] | None = None
+    #: Where that misfit lies, if it is too large. It is no choice.
+    place: str | None = None
     refit: bool = False
     #: As plain values. Choices from before there were noise models hold none.
     noise_model: Mapping[str, Any] | None = None

@@ -1,20 +1,18 @@
 """Pictures as inverse problems."""
 
-import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import odl
-from scipy import ndimage
-from scipy.interpolate import PchipInterpolator
 from skimage.util import img_as_float
 
 from odl_nid._base.layout import to_numpy
 from odl_nid._base.validate import Array, one_of, positive
 from odl_nid.estimate.bands import bands_in
+from odl_nid.estimate.filler import filler_in
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.clipped import Clipped
 from odl_nid.model.noise.spread import WHITE
@@ -22,10 +20,10 @@ from odl_nid.operators.blur import Blur
 from odl_nid.recipes.gamma import USUAL, Gamma, has_gamma
 from odl_nid.recipes.holes import smoothly_filled
 from odl_nid.recipes.outcome import Reconstruction
+from odl_nid.recipes.psfs import centred, without_background
 from odl_nid.recipes.reconstruct import reconstruct
 
 _FEW_PIXELS = 0.2
-_FAR_NEARER = 0.2  # The mean squared distance from the centre, after moving it over before.
 
 
 class Restored(NamedTuple):
@@ -34,63 +32,6 @@ class Restored(NamedTuple):
     image: Array
     error: Array | None
     result: Reconstruction
-
-
-def gaussian_psf(sigma: float, shape: tuple[int, ...]) -> Array:
-    """Return a Gaussian PSF for an image of ``shape``, cut off at four standard deviations."""
-    if 2 * math.ceil(2 * sigma) + 1 > min(shape):
-        raise ValueError(
-            f"the PSF, a Gaussian of width {sigma:g}, is larger than the image {shape}"
-        )
-    radius = min(max(round(4 * sigma), 1), (min(shape) - 1) // 2)
-    line = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
-    return reduce(np.multiply.outer, [line] * len(shape))
-
-
-def without_background(psf: Array, note: Callable[[str], None]) -> Array:
-    """Take off the constant that a measured PSF, such as a crop of a bead, stands on."""
-    if psf.dtype.kind not in "iuf" or min(psf.shape, default=0) < 7 or not np.isfinite(psf).all():
-        return psf
-    depth = reduce(
-        np.minimum, np.ix_(*(np.minimum(np.arange(n), np.arange(n)[::-1]) for n in psf.shape))
-    )
-    rim, inner = (psf[np.broadcast_to(depth, psf.shape) == k].astype(float) for k in (0, 1))
-    level, scatter = float(np.median(rim)), float(rim.std())
-    doubt = 4 * scatter / len(rim) ** 0.5
-    is_level = abs(np.median(inner) - level) <= 2 * doubt + 0.01 * level and scatter < 0.6 * level
-    if (
-        not (is_level and doubt < level < psf.max() - 5 * scatter)
-        or level * psf.size < 0.005 * psf.sum()
-    ):
-        return psf
-    note(f"the PSF stands on a background of {level:.4g}, which is taken off")
-    spot = ndimage.uniform_filter(psf - level, 3) > 3 * scatter / 3 ** (psf.ndim / 2)
-    return (psf - level) * spot
-
-
-def centred(psf: Array, note: Callable[[str], None]) -> Array:
-    """Fourier-based programs keep a PSF's centre in its first pixel, with its sides wrapped."""
-    if psf.dtype.kind not in "iuf" or not psf.size or not np.isfinite(psf).all():
-        return psf
-    squares = sum(np.ix_(*((np.arange(n) - n // 2) ** 2 for n in psf.shape)))
-    above, moved = psf - np.median(psf), np.fft.fftshift(psf - np.median(psf))
-    if not np.sum(moved**2 * squares) < _FAR_NEARER * np.sum(above**2 * squares):
-        return psf
-    note("the PSF has its centre in a corner, and is moved to the middle as by fftshift")
-    return np.fft.fftshift(psf)
-
-
-def resampled_psf(psf: Array, zooms: Sequence[float]) -> Array:
-    """Return the PSF on pixels that are ``zooms`` times smaller, by the areas that they share."""
-    for axis, zoom in enumerate(zooms, psf.ndim - len(zooms)):
-        count = psf.shape[axis]
-        half = math.ceil((count // 2 + 0.5) * zoom - 0.5 - 1e-6)
-        old, new = np.arange(count + 1) - count // 2 - 0.5, np.arange(-half, half + 2) - 0.5
-        sums = np.insert(np.cumsum(psf, axis, dtype=float), 0, 0, axis)
-        psf = np.diff(
-            PchipInterpolator(old, sums, axis)(np.clip(new / zoom, *old[[0, -1]])), axis=axis
-        )
-    return psf
 
 
 def _sides(spacing: Any, ndim: int) -> Array:
@@ -108,24 +49,74 @@ def restore(
     psf: Array | None,
     note: Callable[[str], None],
     mask: Array | None = None,
+    **options: Any,
+) -> Restored:
+    """Deblur, or without a PSF denoise, an array (channels, ...). ``note`` hears what was found.
+
+    Filler and wholly transparent pixels are no data: they are left out of the fit, and unchanged.
+    Pixels where ``mask`` is false are left out too, and filled in. A PSF with the channels' axis
+    has one picture for each, and the result is then that of the first.
+    """
+    seen = alpha > 0 if alpha is not None and alpha.any() else np.ones(channels.shape[1:], bool)
+    known = np.broadcast_to(True if mask is None else mask, channels.shape)
+    if (filler := filler_in(channels) & known.any(axis=0)).any() and (seen & ~filler).any():
+        note(
+            f"filler: {filler.mean():.1%} of the picture, at its border, holds one value and stays"
+        )
+        seen = seen & ~filler
+    if psf is None or psf.ndim != channels.ndim:
+        return _with_one_psf(channels, seen, known, psf, note, **options)
+    if len(psf) != len(channels):
+        raise ValueError(f"the PSF has {len(psf)} channels, but the picture has {len(channels)}")
+    each = [
+        _with_one_psf(channels[[k]], seen, known[[k]], psf[k], note, **options)
+        for k in range(len(psf))
+    ]
+    errors = [one.error for one in each if one.error is not None]
+    error = np.concatenate(errors) if len(errors) == len(each) else None
+    return Restored(np.concatenate([one.image for one in each]), error, each[0].result)
+
+
+def _with_one_psf(
+    channels: Array,
+    seen: Array,
+    known: Array,
+    psf: Array | None,
+    note: Callable[[str], None],
+    **options: Any,
+) -> Restored:
+    """A stack that is thinner than its PSF gets further slices, of which nothing is known."""
+    depth = channels.shape[1]
+    if psf is None or psf.ndim != 3 or channels.ndim != 4 or len(psf) <= depth:
+        return _fitted(channels, seen, known, psf, note, **options)
+    more = [(0, 0), (0, len(psf) - depth), (0, 0), (0, 0)]
+    deeper = np.pad(channels, more, "edge"), np.pad(seen, more[1:]), np.pad(known, more)
+    image, error, result = _fitted(*deeper, psf, note, **options)
+    return Restored(image[:, :depth], None if error is None else error[:, :depth], result)
+
+
+def _fitted(
+    channels: Array,
+    seen: Array,
+    mask: Array,
+    psf: Array | None,
+    note: Callable[[str], None],
     spacing: Any = None,
     gamma: float | None = 1.0,
     white: float = 1.0,
     stated_gamma: float | None = None,
     **options: Any,
 ) -> Restored:
-    """Deblur, or without a PSF denoise, an array (channels, ...). ``note`` hears what was found.
+    """Restore the pixels that are ``seen``, from those of them in the ``mask``.
 
-    Wholly transparent pixels may hold anything, so they are left out of the fit, and unchanged.
-    Pixels where ``mask`` is false are left out too, and filled in. A ``gamma`` of None is found
-    from the data and from what the file has stated, for values that reach ``white``.
+    A ``gamma`` of None is found from the data and from what the file has stated, for values that
+    reach ``white``.
     """
     shape, finite = channels.shape[1:], np.isfinite(channels)
     sides = _sides(spacing, len(shape))
     grid = odl.uniform_discr([0] * len(shape), shape * sides, shape, dtype="float32")
     space, kept = (grid ** len(channels), slice(None)) if len(channels) > 1 else (grid, 0)
-    seen = alpha > 0 if alpha is not None and alpha.any() else np.ones(shape, bool)
-    wanted = seen if mask is None else seen & mask
+    wanted = seen & mask
     if holes := np.count_nonzero(~finite & wanted):
         note(f"{holes} values that are NaN or infinite are filled in from their neighbours")
     known, operator = finite & wanted, odl.IdentityOperator(space)
@@ -260,8 +251,9 @@ def deblur(
 ) -> Array:
     """Return ``image`` without the blur of the point-spread function ``psf``. See `denoise`.
 
-    ``psf`` has the image's axes without the channels, and its centre at index ``size // 2``. It is
-    refitted if it does not quite fit. ``effects="none"`` forbids that, and ``"psf"`` forces it.
+    ``psf`` has the image's axes, and its centre at index ``size // 2``. With the channels' axis it
+    holds one PSF for each, and a stack's may be deeper than the stack. It is refitted
+    if it does not quite fit. ``effects="none"`` forbids that, and ``"psf"`` forces it.
     The values are the light to the power 1/``gamma``. By default an image of 8 bits is tested for
     a photograph's 2.2, and any other is taken to be linear.
     """
@@ -269,4 +261,9 @@ def deblur(
     if gamma is None and np.asarray(image).dtype != np.uint8:
         gamma = 1.0
     options |= {"effects": effects, "gamma": gamma}
-    return _restored(image, np.asarray(psf), channel_axis, mask, **options)
+    psf = np.asarray(psf)
+    if channel_axis is not None and psf.ndim == np.ndim(image):
+        psf = np.moveaxis(psf, channel_axis, 0)
+    elif psf.ndim != np.ndim(image) - (channel_axis is not None):
+        raise ValueError(f"the PSF has {psf.ndim} dimensions but the image has {np.ndim(image)}")
+    return _restored(image, psf, channel_axis, mask, **options)

@@ -1,10 +1,9 @@
-"""What a loaded scan can take over from a pipeline, and what it must be warned of."""
+"""What a loaded scan can take over from a pipeline."""
 
 from typing import Any
 
-from odl_nid._base.notes import Note, warned
 from odl_nid._base.validate import Array, one_of
-from odl_nid.recipes.pipeline import GEOMETRY, Pipeline
+from odl_nid.recipes.pipeline import GEOMETRY
 from odl_nid.scans.described import CHANGEABLE, radians_of
 
 Options = dict[str, Any]
@@ -30,19 +29,3 @@ def angles_for(wanted: Options, own: Options, angles: Array, count: int, places:
     if wanted.get("angles", own.get("angles")) != own.get("angles"):
         angles = radians_of(wanted["angles"], count)[places]
     return angles * (-1 if direction == "reversed" else 1)
-
-
-def doubts_about_reuse(pipeline: Pipeline, views: int, needed: set[str]) -> tuple[Note, ...]:
-    """Warn of what another scan's pipeline is unlikely to get right. Some steps are ``needed``."""
-    notes = []
-    by_view = [e["name"] for e in pipeline.steps if e.get("shape", [])[1:] == [views, 1, 1]]
-    if by_view:
-        text = (
-            f"the pipeline's {' and '.join(by_view)} were fitted to each view of another scan, "
-            "and are applied as they are; delete those steps unless they repeat"
-        )
-        notes.append(warned("pipeline", text, "pipeline"))
-    if needed - {step["name"] for step in pipeline.steps}:
-        text = "this scan has flats or an offset in its air, which the pipeline leaves in"
-        notes.append(warned("pipeline", text, "pipeline"))
-    return tuple(notes)

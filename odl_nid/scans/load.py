@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -26,17 +27,19 @@ from odl_nid.io.integers import with_true_integers
 from odl_nid.io.inventory import Hints, reference_frames
 from odl_nid.io.raw import AXES, Raw, ScanError, Stored
 from odl_nid.io.table import TABLE
-from odl_nid.io.vectors import read_vectors
+from odl_nid.io.vectors import check_vectors, read_vectors
 from odl_nid.scans.corrections.air import room_for
 from odl_nid.scans.corrections.survey import Survey, blank_views, doubts_about, is_stretched, survey
 from odl_nid.scans.geometry.fit import Geometry
 from odl_nid.scans.geometry.reading import Stated
 from odl_nid.scans.geometry.setup import MOST_ROOM, Setup
+from odl_nid.scans.geometry.slab import as_slab
 from odl_nid.scans.geometry.turns import coverage
 from odl_nid.scans.scan import Scan
 from odl_nid.scans.trajectories.load import along
 from odl_nid.scans.trajectories.stated import (
     Course,
+    about_their_axis,
     circle_or_poses,
     course_of,
     radians_along,
@@ -44,6 +47,17 @@ from odl_nid.scans.trajectories.stated import (
 )
 
 DIRECTIONS = ("normal", "reversed")
+
+
+class Question(ScanError):
+    """What a file leaves open and no fit can answer. ``scan`` holds guesses in those places."""
+
+    def __init__(self, questions: Sequence[Note], scan: Scan) -> None:
+        super().__init__(questions[0].text)
+        self.questions, self.scan = tuple(questions), scan
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ScanError, self.args
 
 
 def load_scan(
@@ -77,6 +91,7 @@ def load_scan(
     vectors: PathLike | Array | None = None,
     laminography: float | None = None,
     pitch: float | None = None,
+    thickness: float | None = None,
 ) -> Scan:
     """Open a scan in any supported format, reading only a few rows.
 
@@ -127,9 +142,16 @@ def load_scan(
         ASTRA's twelve numbers for each view: the source or the rays' direction, as ``beam`` says,
         the detector's centre, and the steps to the next column and row.
     laminography : float
-        The degrees by which the axis leans toward the beam. The fit refines it and finds its sign.
+        The degrees by which the axis leans toward the beam. The fit finds its sign.
     pitch : float
-        A helix's travel in one turn, in ``length_unit``. The fit refines it and finds its sign.
+        A helix's travel in one turn, in ``length_unit``. The fit finds its sign.
+    thickness : float
+        The depth of a section or a board, in ``length_unit``.
+
+    Raises
+    ------
+    ScanError
+        If the file cannot be used, or leaves open what no fit can answer. It names the option.
 
     Examples
     --------
@@ -138,108 +160,151 @@ def load_scan(
     >>> scan.sinogram.shape, scan.space.shape
     ((20, 33), (33, 33))
     """
-    options = _stated(arguments := dict(locals()))
-    given = Path(path).expanduser().absolute() if _is_path(path) else in_memory(path, "the array")
-    if vectors is None:
-        raw = _read(given, angles, dataset, axes, flats, darks)
-        course = course_of(raw, laminography, pitch)
+    return open_scan(dict(locals()))
+
+
+def open_scan(arguments: dict[str, Any], is_known: bool = False) -> Scan:
+    """Return `load_scan` of its ``arguments``. A geometry that ``is_known`` is not fitted."""
+    options, asked = _stated(arguments), SimpleNamespace(**arguments)
+    is_file = _is_path(asked.path)
+    given = (
+        Path(asked.path).expanduser().absolute() if is_file else in_memory(asked.path, "the array")
+    )
+    if asked.vectors is None:
+        raw = _read(given, asked.angles, asked)
+        course = course_of(raw, asked.laminography, asked.pitch)
     else:
         refuse_beside_vectors(options)
-        source = Path(vectors).expanduser().absolute() if _is_path(vectors) else vectors
-        course = Course(table := read_vectors(source))
-        raw = _read(given, np.arange(len(table)), dataset, axes, flats, darks)
+        source = (
+            Path(asked.vectors).expanduser().absolute()
+            if _is_path(asked.vectors)
+            else asked.vectors
+        )
+        table = read_vectors(source, asked.length_unit or "mm")
+        raw = _read(given, np.arange(len(table)), asked)
         raw.files += [source] if isinstance(source, Path) else []
-        if circle := circle_or_poses(raw, table, beam):
+        check_vectors(table, raw.taken or raw.frames.shape[0], asked.beam != "parallel")
+        course = Course(table := about_their_axis(table, asked.beam != "parallel", raw.notes))
+        if circle := circle_or_poses(raw, table, asked.beam):
             return _circular(arguments, circle, options, raw)
-        angle_unit = None
-    notes, radians = raw.notes, _radians(raw, angle_unit)
-    if columns is not None:
-        raw = raw.cropped(_neighbours("columns", columns, raw.frames.shape[2]))
-    bin, listed = whole("bin", bin, 1), _listed(raw, angles, radians)
-    picked: Any = _select("views", views, raw.frames.shape[0])
-    if (lost := _views_to_skip(raw, skip, values)).size:
+        asked.angle_unit = None
+    notes, radians = raw.notes, _radians(raw, asked.angle_unit)
+    if asked.columns is not None:
+        raw = raw.cropped(_neighbours("columns", asked.columns, raw.frames.shape[2]))
+    listed = _listed(raw, asked.angles, radians)
+    picked: Any = _select("views", asked.views, raw.frames.shape[0])
+    if (lost := _views_to_skip(raw, asked.skip, asked.values)).size:
         picked = np.flatnonzero(np.isin(np.delete(np.arange(raw.frames.shape[0]), lost), picked))
         raw, radians = raw.without(lost), None if radians is None else np.delete(radians, lost)
     if len(picked) < 2 or radians is not None and coverage(radians[picked]) == 0:
         raise ScanError("the views have only one angle, and a reconstruction needs at least two")
-    one_row = len(_select("rows", rows, raw.frames.shape[1])) == 1 if beam == "fan" else False
-    if one_row and raw.frames.shape[1] > 1:
-        raw = raw.one_row(_select("rows", rows, raw.frames.shape[1])[0])
-        rows = center_row = None
-    distances = _distances(raw, beam, source_distance, detector_distance, pixel_size)
-    pixel, unit = _pixel(raw, pixel_size, length_unit)
-    if distances and raw.is_demagnified and pixel_size is None:
+    if asked.beam == "fan" and len(rows := _select("rows", asked.rows, raw.frames.shape[1])) == 1:
+        raw, asked.rows, asked.center_row = raw.one_row(rows[0]), None, None
+    distances = _distances(raw, asked)
+    pixel, unit = _pixel(raw, asked.pixel_size, asked.length_unit)
+    if distances and raw.is_demagnified and asked.pixel_size is None:
         zoom = sum(distances) / distances[0]
         pixel = pixel[0] * zoom, pixel[1] * zoom
         raw.propagation = raw.propagation and raw.propagation * zoom
-    one_of("direction", direction or "normal", DIRECTIONS)
-    stated = Stated(
-        center=None if center is None else finite("center", center),
-        reverse=None if direction is None else direction == "reversed",
-        tilt=None if tilt is None else finite("tilt", tilt),
-        axes=axes is not None,
-        source=distances and sum(distances) / pixel[0],
-        center_row=raw.center_row if center_row is None else finite("center_row", center_row),
-        repair=repair,
-        values=values,
-        first_column=raw.first_column,
-    )
-    found = Geometry(partial(survey, photon_weights=photon_weights, mend=repair), stated)
-    if course.is_circle:
-        found.fit(raw, radians)
+    thickness = None if asked.thickness is None else positive("thickness", asked.thickness)
+    stated = _stated_geometry(asked, raw, distances and sum(distances) / pixel[0])
+    is_flat = bool(thickness or course.laminography or raw.is_tilt_series)
+    look = partial(survey, photon_weights=asked.photon_weights, mend=asked.repair, is_flat=is_flat)
+    found = Geometry(look, stated)
+    if not course.is_circle:
+        found.take_as_stated(raw, radians_along(radians, course))
+        found.tilt, found.reverse = 0.0, False  # They go into the poses.
+    elif is_known and radians is not None:
+        found.take_as_stated(raw, radians)
     else:
-        found.take_as_stated(raw, radians_along(raw, radians, course))
+        found.fit(raw, radians)
     if found.raw.frames.axes != raw.frames.axes:
         pixel = pixel[::-1]
-    (_, all_rows, width), axis = found.raw.frames.shape, found.center
-    if not 0 <= axis <= width - 1:
-        raise ScanError(
-            f"the rotation axis at column {axis:g} lies outside the {width} columns; check --center"
-        )
-    kept = _neighbours("rows", rows, all_rows)
-    if width // bin < 2:
-        raise ScanError(f"--bin {bin} leaves fewer than two of the {width} columns")
     notes += found.survey.notes + doubts_about(found.raw, found.survey) + found.notes
-    field, room = _field_of_view(found.raw, axis, found.survey, found.angles[picked], notes)
-    notes[:] = [note for note in notes if course.is_circle or note.topic != "object"]
-    row_bin = min(bin, len(kept))
-    setup = Setup(
-        columns=width,
-        all_rows=all_rows,
-        rows=kept[: len(kept) // row_bin * row_bin],
-        center=axis,
-        center_row=(all_rows - 1) / 2 if stated.center_row is None else stated.center_row,
-        pixel=pixel,
-        unit=unit,
-        distances=distances,
-        bin=bin,
-        row_bin=row_bin,
-        field_columns=field,
-        size=max(round(field / bin), 2) if size is None else whole("size", size, 2),
-        cut=room > 0,
-        room=room,
-        tilt=found.tilt,
-    )
-    detector = found.survey.detector
+    setup = _setup(found, asked, found.angles[picked], pixel, unit, distances)
+    if course.is_circle and (thickness or raw.is_tilt_series and setup.cut):
+        setup = as_slab(setup, found.angles[picked], thickness)
     scan = Scan(
         given if isinstance(given, Path) else Path("array"),
         found.angles[picked] * (-1 if found.reverse else 1),
         (*_summary(found.raw, found.angles), *notes),
         _files=tuple(raw.files),
-        _detector=detector.pick(picked),
+        _detector=found.survey.detector.pick(picked),
         _air=found.survey.air[picked],
-        _remove_stripes=remove_stripes,
+        _remove_stripes=asked.remove_stripes,
         _setup=setup,
-        _repair=repair,
+        _repair=asked.repair,
         _stretched=is_stretched(found.survey),
         _options=options,
         _optics=(raw.energy, raw.propagation),
         _found=_inferred(found, raw, listed),
         _source=(found.raw.taken or found.raw.frames.shape[0], _fingerprint(found.raw)),
     )
-    if not course.is_circle:
-        scan = along(scan, course, stated, is_cut=bool(found.survey.covered.any()))
-    return replace(scan, notes=(*scan.notes, _image_note(scan.setup, len(picked))))
+    if course.is_circle:
+        scan = replace(scan, notes=(*scan.notes, *_about_the_object(setup)))
+    else:
+        is_cut = is_flat or bool(found.survey.covered.any())
+        scan = along(scan, course._replace(thickness=thickness), stated, is_cut, is_known)
+    scan = replace(scan, notes=(*scan.notes, _image_note(scan.setup, len(picked))))
+    if found.questions:
+        raise Question(found.questions, scan)
+    return scan
+
+
+def _stated_geometry(asked: SimpleNamespace, raw: Raw, source: float | None) -> Stated:
+    def number(name: str) -> float | None:
+        return None if getattr(asked, name) is None else finite(name, getattr(asked, name))
+
+    one_of("direction", asked.direction or "normal", DIRECTIONS)
+    return Stated(
+        center=number("center"),
+        reverse=None if asked.direction is None else asked.direction == "reversed",
+        tilt=raw.tilt if asked.tilt is None else number("tilt"),
+        axes=asked.axes is not None or raw.tilt is not None,
+        source=source,
+        center_row=raw.center_row if asked.center_row is None else number("center_row"),
+        repair=asked.repair,
+        values=asked.values,
+        first_column=raw.first_column,
+    )
+
+
+def _setup(
+    found: Geometry,
+    asked: SimpleNamespace,
+    angles: Array,
+    pixel: tuple[float, float],
+    unit: str | None,
+    distances: tuple[float, float] | None,
+) -> Setup:
+    (_, all_rows, width), bin = found.raw.frames.shape, whole("bin", asked.bin, 1)
+    if not 0 <= found.center <= width - 1:
+        raise ScanError(
+            f"the rotation axis at column {found.center:g} lies outside the {width} columns; "
+            "check --center"
+        )
+    if width // bin < 2:
+        raise ScanError(f"--bin {bin} leaves fewer than two of the {width} columns")
+    kept = _neighbours("rows", asked.rows, all_rows)
+    field, room = _field_of_view(found.raw, found.center, found.survey, angles)
+    row_bin, center_row = min(bin, len(kept)), found.stated.center_row
+    return Setup(
+        columns=width,
+        all_rows=all_rows,
+        rows=kept[: len(kept) // row_bin * row_bin],
+        center=found.center,
+        center_row=(all_rows - 1) / 2 if center_row is None else center_row,
+        pixel=pixel,
+        unit=unit,
+        distances=distances,
+        bin=bin,
+        row_bin=row_bin,
+        field_columns=field,
+        size=max(round(field / bin), 2) if asked.size is None else whole("size", asked.size, 2),
+        cut=room > 0,
+        room=room,
+        tilt=found.tilt,
+    )
 
 
 def _circular(
@@ -249,9 +314,14 @@ def _circular(
     first = _neighbours("columns", arguments["columns"], raw.frames.shape[2]).start
     stated = circle | {"center": circle["center"] - first, "laminography": 0, "pitch": 0}
     given: dict[str, Any] = arguments | stated | {"vectors": None, "beam": circle.get("beam")}
-    scan = load_scan(**given)
+    scan = open_scan(given)
     found = (scan._found or {}) | {name: each for name, each in circle.items() if name != "center"}
-    notes = *scan.notes, Note("trajectory", "the vectors describe an ordinary circle", "vectors")
+    moved = [note for note in raw.notes if note.topic == "origin"]
+    notes = (
+        *scan.notes,
+        *moved,
+        Note("trajectory", "the vectors describe an ordinary circle", "vectors"),
+    )
     return replace(scan, notes=notes, _files=tuple(raw.files), _options=options, _found=found)
 
 
@@ -304,10 +374,9 @@ def _is_path(given: Any) -> TypeGuard[PathLike]:
     return isinstance(given, str) or hasattr(given, "__fspath__")
 
 
-def _read(
-    path: Path | Stored, angles: Any, dataset: str | None, axes: Any, flats: Any, darks: Any
-) -> Raw:
+def _read(path: Path | Stored, angles: Any, asked: SimpleNamespace) -> Raw:
     """Read the file, with the angles, flats and darks that the user gave put in."""
+    axes = asked.axes
     if axes is not None:
         axes = tuple(name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes))
         if sorted(axes) not in (sorted(AXES), ["columns", "views"]):
@@ -328,7 +397,7 @@ def _read(
     elif angles is not None and not span:
         given = np.asarray(angles, dtype=float).ravel()
     count = None if given is None else len(given)
-    hints = Hints(dataset, axes, name, given is not None or bool(span), count)
+    hints = Hints(asked.dataset, axes, name, given is not None or bool(span), count)
     raw = read_raw(path, hints) if isinstance(path, Path) else array_raw(path, hints)
     if span or given is not None:
         own = raw.angles if raw.format == TABLE else None
@@ -343,7 +412,7 @@ def _read(
     if span or given is not None:
         raw.rivals = {k: each for k, each in raw.rivals.items() if each.frames is not raw.frames}
     _mind_the_gaps(raw)
-    for role, place in (("flats", flats), ("darks", darks)):
+    for role, place in (("flats", asked.flats), ("darks", asked.darks)):
         if place is not None:
             if _is_path(place):
                 stored = read_only_array(place := Path(place).expanduser().absolute())
@@ -352,7 +421,7 @@ def _read(
                 stored = in_memory(place, role)
             setattr(raw, role, reference_frames(stored, raw.frames))
             raw.notes = [note for note in raw.notes if note.topic != role]
-    return with_true_integers(raw)
+    return with_true_integers(raw) if asked.repair else raw
 
 
 def _are_alike(first: Array, second: Any) -> bool:
@@ -418,9 +487,8 @@ def _views_to_skip(raw: Raw, skip: Sequence[int] | None, values: str | None) -> 
     return np.union1d(listed, blank).astype(int)
 
 
-def _distances(
-    raw: Raw, beam: str | None, source: float | None, detector: float | None, pixel: float | None
-) -> tuple[float, float] | None:
+def _distances(raw: Raw, asked: SimpleNamespace) -> tuple[float, float] | None:
+    beam, source, detector = asked.beam, asked.source_distance, asked.detector_distance
     one_of("beam", beam or "parallel", ("parallel", "fan", "cone"))
     if beam == "parallel" and (source, detector) != (None, None):
         raise ScanError("a parallel beam has no --source-distance or --detector-distance")
@@ -438,7 +506,7 @@ def _distances(
         return None
     if source is None or detector is None:
         raise ScanError("a fan or cone beam needs both --source-distance and --detector-distance")
-    if pixel is None and raw.pixel_size is None:
+    if asked.pixel_size is None and raw.pixel_size is None:
         raise ScanError("a fan or cone beam needs --pixel-size, in the unit of the distances")
     if beam == "fan" and raw.frames.shape[1] > 1:
         raise ScanError(
@@ -476,9 +544,7 @@ def _pixel(
     return pixel, unit
 
 
-def _field_of_view(
-    raw: Raw, axis: float, found: Survey, angles: Array, notes: list[Note]
-) -> tuple[float, float]:
+def _field_of_view(raw: Raw, axis: float, found: Survey, angles: Array) -> tuple[float, float]:
     """Return the image's width in columns, and the room for an object that is wider than that."""
     columns = raw.frames.shape[2]
     offset = axis - (columns - 1) / 2
@@ -486,17 +552,23 @@ def _field_of_view(
     if coverage(angles) > 1.9 * np.pi and abs(offset) > 0.15 * columns:
         width, far = float(round(columns + 2 * abs(offset))), found.covered[int(offset < 0)]
         room = min(2 * room_for(far), MOST_ROOM)  # The object juts out on one side at a time.
-        notes.append(
-            Note("field of view", f"{width:g} columns, from a full turn about an offset axis")
-        )
     elif room:
         room = min(round(room + abs(offset) / columns, 2), MOST_ROOM)
-    notes.append(
-        Note("object", "reaches beyond the detector, so the grid is extended and then cropped")
-        if room
-        else Note("object", "taken to lie within the circle that the detector covers")
-    )
     return width, room
+
+
+def _about_the_object(setup: Setup) -> list[Note]:
+    if setup.slab:
+        depth = f"{setup.slab[0]:.4g} {setup.unit or 'pixels'} deep"
+        return [Note("object", f"a slab, {depth} and as wide as the rays reach", "thickness")]
+    text = "taken to lie within the circle that the detector covers"
+    if setup.cut:
+        text = "reaches beyond the detector, so the grid is extended and then cropped"
+    notes = [Note("object", text)]
+    if setup.field_columns > setup.columns:
+        text = f"{setup.field_columns:g} columns, from a full turn about an offset axis"
+        notes.insert(0, Note("field of view", text))
+    return notes
 
 
 def _summary(raw: Raw, radians: Array) -> list[Note]:

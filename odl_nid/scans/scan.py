@@ -13,12 +13,13 @@ import odl
 from odl.applications import tomo
 
 from odl_nid._base.layout import Element, Space, to_numpy
-from odl_nid._base.notes import Note
+from odl_nid._base.notes import Note, warned
 from odl_nid._base.orientation import to_image
 from odl_nid._base.threads import parallel
 from odl_nid._base.transpose import transposed
 from odl_nid._base.units import metres_in
 from odl_nid._base.validate import Array, finite
+from odl_nid.io.raw import ScanError
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.flux import Flux
 from odl_nid.model.effects.fringes import Fringes
@@ -34,7 +35,7 @@ from odl_nid.recipes.pipeline import Pipeline, as_step
 from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
 from odl_nid.scans.corrections.repairs import repair
 from odl_nid.scans.described import column_name, plain_options
-from odl_nid.scans.following import angles_for, doubts_about_reuse, refuse_other_reading
+from odl_nid.scans.following import angles_for, refuse_other_reading
 from odl_nid.scans.geometry.setup import MOST_ROOM, Setup
 from odl_nid.scans.geometry.tilt import upright
 from odl_nid.scans.geometry.turns import ARCS, even_angles, snapped, unwrapped
@@ -324,6 +325,8 @@ class Scan:
         """Return the effects to fit, with any physics put into Paganin's filter."""
         forced = tuple(map(self._with_physics, wishes.forced))
         wishes = (wishes if self._stretched else wishes.without(Gain))._replace(forced=forced)
+        if self._setup.slab:  # The judge's images lie within a circle, so it cannot weigh the rest.
+            wishes = wishes._replace(tried=tuple(e for e in wishes.tried if e.per == "pixel"))
         return wishes if self._repair else wishes.without(Rings)
 
     def _with_physics(self, effect: Effect) -> Effect:
@@ -419,6 +422,7 @@ class Scan:
         geometry = plain_options((self._options or {}) | (self._found or {}))
         geometry |= {"center": setup.center + self._first_column, "tilt": setup.tilt}
         reading = {
+            "darks": bool(detector.darks),
             "flats": bool(detector.flats or detector.flat_level),
             "air": self._air.any() or not detector.is_calibrated,
             "outliers": self._repair,
@@ -434,8 +438,14 @@ class Scan:
         own = self._pipeline([], {}).geometry
         in_force = {"values": self._detector.values, "bin": 1, "size": self._setup.size} | own
         refuse_other_reading(wanted, in_force)
-        count, source = self._source or (len(self.angles), None)
+        count = self._source[0] if self._source else len(self.angles)
         names, detector = [step["name"] for step in pipeline.steps], self._detector
+        has = {"darks": detector.darks, "flats": detector.flats or detector.flat_level}
+        if lacking := [name for name in has if name in names and not has[name]]:
+            raise ScanError(
+                f"the pipeline was planned with {lacking[0]}, but this scan has none; give them "
+                f"with --{lacking[0]}, or plan again"
+            )
         scan = replace(
             self,
             angles=angles_for(wanted, own, self.angles, count, detector.places),
@@ -449,10 +459,24 @@ class Scan:
             | {k: wanted[k] for k in ("direction", "angles") if k in wanted},
         )
         scan = scan._with_geometry(wanted)
-        if not (pipeline.fitted_to and source) or pipeline.fitted_to == source:
+        is_needed = (
+            self._air.any() and "air" not in names or detector.flats and "flats" not in names
+        )
+        if not (is_needed and self._is_new_to(pipeline)):
             return scan, ()
-        has = {"air": self._air.any(), "flats": detector.flats}
-        return scan, doubts_about_reuse(pipeline, self._shape[0], {e for e in has if has[e]})
+        text = "this scan has flats or an offset in its air, which the pipeline leaves in"
+        return scan, (warned("pipeline", text, "pipeline"),)
+
+    def _is_new_to(self, pipeline: Pipeline) -> bool:
+        """Tell whether a pipeline is known to have been fitted to another scan."""
+        return bool(pipeline.fitted_to and self._source and pipeline.fitted_to != self._source[1])
+
+    def _stored_wishes(self, pipeline: Pipeline, own: Sequence[Effect]) -> Wishes:
+        """Return a pipeline's effects as forced, but those of another scan's views as tried."""
+        effects = pipeline._effects(own)
+        renewed = [e for e in effects if e.per == "view" and self._is_new_to(pipeline)]
+        kept = tuple(each for each in effects if each not in renewed)
+        return Wishes(kept, tuple(each.with_parameters(None) for each in renewed))
 
     def _with_geometry(self, wanted: dict[str, Any]) -> "Scan":
         """Return the scan with the axis that a pipeline's geometry gives."""
@@ -468,7 +492,7 @@ class Scan:
 
     def _in_view(self) -> Array:
         x, y = self.space.meshgrid[:2]
-        return x**2 <= self.setup.radius**2 - y**2
+        return x**2 <= (np.inf if self._setup.slab else self.setup.radius) ** 2 - y**2
 
     @property
     def support(self) -> Array | None:

@@ -24,17 +24,14 @@ class Corrections(NamedTuple):
 
 def corrections_for(scan: Scan, request: Request, most_slices: int) -> Corrections:
     """Take the corrections from the request's pipeline, or fit them on a band of slices."""
-    wishes = scan._wishes(request.wishes)
+    wishes, notes = scan._wishes(request.wishes), tuple[Note, ...]()
     if request.pipeline:
+        wishes = scan._stored_wishes(request.pipeline, wishes.forced)
         scan, notes = scan._following(request.pipeline)
-        effects = request.pipeline._effects(wishes.forced)
-        for each in effects:
-            check_shape(each, scan._shape)
-        return Corrections(scan, effects, notes)
-    if not (wishes.forced or wishes.tried):
-        return Corrections(scan, [], ())
     for each in wishes.forced:
         check_shape(each, scan._shape)
+    if not (wishes.tried or wishes.forced and not request.pipeline):
+        return Corrections(scan, list(wishes.forced), notes)
     band = tasks.band_of(scan, most_slices)
     if not (part := scan.part(band)).weights.any():
         of_pixels = [each for each in wishes.tried if each.per == "pixel"]
@@ -50,10 +47,10 @@ def corrections_for(scan: Scan, request: Request, most_slices: int) -> Correctio
     found = findings_for(part._problem(), in_band)
     given_whole = {each.name: each for each in wishes.forced if each.parameters is not None}
     effects = [given_whole.get(each.name, each) for each in found.effects]
-    is_whole, scan = part is scan, scan._recentred(found.axis)
+    is_whole, scan = part is scan, scan._recentred(0.0 if request.pipeline else found.axis)
     if is_whole and any(each.parameters is None for each in effects):
         effects = corrected(scan._problem(), effects)[1]
-    return Corrections(scan, effects, (*scan._axis_notes(found.axis), *found.notes))
+    return Corrections(scan, effects, (*notes, *scan._axis_notes(found.axis), *found.notes))
 
 
 class Written(NamedTuple):

@@ -21,6 +21,7 @@ from odl_nid.recipes.request import Request, plan_of
 from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.reports.contents import Middle
 from odl_nid.scans.scan import Scan
+from odl_nid.scans.trajectories.scan import Trajectory
 from odl_nid.volumes import migration, tasks
 from odl_nid.volumes.automation import write_pipeline
 from odl_nid.volumes.changes import changes_in
@@ -205,10 +206,15 @@ class Job:
             "samples_left_out": sum(count for _, count in each),
         }
 
+    @property
+    def rows_rise(self) -> bool:
+        """Whether rows rise with y, as its slices do with z, so that poses keep their hand."""
+        return isinstance(self.scan, Trajectory) and self.scan._motion is None
+
     def stack(self, name: str, dtype: Any) -> Stack:
         def slices() -> Iterator[Array]:
             for slab in self.slabs:
-                yield from self.store.load(slab, name)[name]
+                yield from self.store.load(slab, name)[name][:, :: -1 if self.rows_rise else 1]
 
         setup = self.scan.setup
         return Stack(slices, setup.image_shape, dtype, setup.cell, setup.unit)

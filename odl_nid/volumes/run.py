@@ -206,7 +206,8 @@ def reconstruct_volume(
             **dict(zip(("scale", "offset"), stack.scaling or (1, 0))),
         }
         store.fill_draft(job.finished)
-        if dtype != "float32" or not store.draft.becomes(target.path, before[target]):
+        is_as_drafted = dtype == "float32" and not job.rows_rise
+        if not is_as_drafted or not store.draft.becomes(target.path, before[target]):
             write_stack(target.path, stack, target.ending, before[target])
         store.clear()
     return record

@@ -137,7 +137,7 @@ def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     if (least := working_bytes(scan, thinnest, method)) > room:
         what = "even the thinnest slab" if count > 1 else "this image"
         what = "this volume" if least == working_bytes(scan, count, method) and count > 1 else what
-        factor = math.ceil(scan.setup.bin * (least / room) ** (1 / 3 if is_free else 1 / 2))
+        factor = math.ceil(scan.setup.bin * (least / max(room, 1)) ** (1 / 3 if is_free else 1 / 2))
         raise MemoryError(
             f"{what} needs about {format_bytes(least + min(least, LIBRARIES))} "
             "of memory, but the budget is "

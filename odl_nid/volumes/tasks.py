@@ -199,7 +199,7 @@ def solve_slab(
     }
     del own_rows
     if not part.samples[1].max() > 0:  # Rows outside the beam.
-        empty = np.zeros((slab.stop - slab.start, setup.size, setup.size), np.float32)
+        empty = np.zeros((slab.stop - slab.start, *setup.image_shape[-2:]), np.float32)
         return solved | {
             "image": empty,
             "error": empty,

@@ -29,7 +29,9 @@ def vectors_of(scan: Scan, effects: Sequence[Effect]) -> Array:
         poses = poses_of(motion, scan.angles + parameters(Angles)[0], setup)
     if setup.distances:
         onward, slant = (poses[:, 1] - poses[:, 0]) / sum(setup.distances), parameters(Slant).T
-        poses[:, 0] -= np.expm1(parameters(Distance).T) * sum(setup.distances) * onward
+        growth = np.expm1(parameters(Distance).T)
+        poses[:, 0] -= growth * setup.distances[0] * onward
+        poses[:, 1] += growth * setup.distances[1] * onward
         poses[:, 2] = np.cos(slant) * poses[:, 2] + np.sin(slant) * onward
     lengths = parameters(Shifts, 2).T * [setup.bin, setup.row_bin] * setup.pixel
     poses[:, 1] -= np.einsum("va,vai->vi", lengths, poses[:, 2:])

@@ -14,13 +14,13 @@ from odl_nid.io.pictures import read_picture
 from odl_nid.metrics import psnr
 from odl_nid.recipes.balance import noise_levels
 from odl_nid.recipes.gamma import has_gamma
-from odl_nid.recipes.restore import centred, gaussian_psf, resampled_psf
+from odl_nid.recipes.psfs import centred, gaussian_psf, resampled_psf
 
 TRUTH = photos.camera()[80:336:4, 160:416:4] / 255
 SHAKE = np.eye(7)[[0, 1, 3, 3, 4, 6, 5]] / 7
 
 
-@pytest.mark.parametrize("psf", [gaussian_psf(1.3, (40, 40)), np.pad(SHAKE, (5, 4))])
+@pytest.mark.parametrize("psf", [gaussian_psf([1.3], (40, 40)), np.pad(SHAKE, (5, 4))])
 def test_a_psf_in_the_corner_is_centred_and_no_other_is_moved(psf):
     notes = []
     assert np.array_equal(centred(psf, notes.append), psf) and not notes
@@ -30,7 +30,7 @@ def test_a_psf_in_the_corner_is_centred_and_no_other_is_moved(psf):
 
 
 def test_a_psf_of_finer_pixels_is_resampled(tmp_path, run, rng):
-    fine, own = gaussian_psf(3.0, (99, 99)), gaussian_psf(1.5, (99, 99))
+    fine, own = gaussian_psf([3.0], (99, 99)), gaussian_psf([1.5], (99, 99))
     found = resampled_psf(fine, (0.5, 0.5))
     assert found / found.sum() == pytest.approx(own / own.sum(), abs=2e-3)
     blurred = ndimage.convolve(TRUTH, own / own.sum()) + rng.normal(0, 0.01, TRUTH.shape)

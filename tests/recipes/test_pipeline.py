@@ -55,10 +55,20 @@ def test_a_deleted_step_is_not_applied(done, stored):
     assert relative(done[1].x, plain.x) > 0.02
 
 
-def test_the_next_scan_is_warned_of_steps_for_single_views(stored, tmp_path):
+def test_the_next_scan_gets_shifts_of_its_own(stored, tmp_path):
     scan = nid.load_scan(write_shaken(tmp_path / "next.h5", 1))
-    with pytest.warns(UserWarning, match="shifts were fitted to each view of another scan"):
-        nid.reconstruct(scan, pipeline=stored)
+    steps = nid.reconstruct(scan, pipeline=stored).pipeline.steps
+    shifts = next(step["parameters"] for step in steps if step["name"] == "shifts")[:60]
+    true = np.random.default_rng(1).normal(0, 0.7, 60)
+    assert abs(np.corrcoef(shifts, true)[0, 1]) > 0.9
+
+
+def test_a_pipeline_with_flats_refuses_a_scan_without(stored):
+    scan = nid.load_scan(np.exp(-projections(60)[0]) * 1e4, angles="0:180", values="counts")
+    pipeline = nid.Pipeline.load(stored)
+    pipeline.geometry = {}
+    with pytest.raises(nid.ScanError, match="--darks|--flats"):
+        nid.reconstruct(scan, pipeline=pipeline)
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,8 @@ def test_a_fit_that_cannot_decide_says_so():
     with pytest.raises(nid.ScanError, match="neither 180° nor 360°"):
         nid.load_scan(cylinder, axes="views,rows,columns")
     values, degrees = projections(20, arc=40)
-    assert "assumed" in next(n for n in nid.load_scan(values, angles=degrees).notes if "axis:" in n)
+    with pytest.raises(nid.ScanError, match=r"--center .* preview SCAN --centers \d+:\d+"):
+        nid.load_scan(values, angles=degrees)
 
 
 def test_an_axis_along_the_rows_is_found():
@@ -114,11 +115,10 @@ def test_a_round_object_shows_an_offset_axis(shape, axis, beam):
     assert quietly(FAULTS["load"], case).center == pytest.approx(axis, abs=0.5)
 
 
-def test_a_direction_that_stays_open_is_a_warning():
-    with pytest.warns(UserWarning, match="neither direction"):
-        # From so far away, the fan is parallel.
-        values, degrees = projections(60, columns=48)
-        beam = {"source_distance": 1e5, "detector_distance": 0, "pixel_size": 1}
+def test_a_direction_that_stays_open_is_asked_for():
+    values, degrees = projections(60, columns=48)
+    beam = {"source_distance": 1e5, "detector_distance": 0, "pixel_size": 1}  # It is parallel.
+    with pytest.raises(nid.ScanError, match="--direction"):
         nid.load_scan(values, angles=degrees, **beam)
 
 

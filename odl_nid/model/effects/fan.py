@@ -25,7 +25,7 @@ class Distance(Effect):
         return f"the source is {abs(share):.1%} {where} the detector than stated"
 
     def correct(self, data: Array, weights: Array, frame: Frame) -> tuple[Array, Array, Frame]:
-        """Move the source."""
+        """Move the source and the detector apart. The magnification stays as stated."""
         return data, weights, frame._replace(source=frame.source * np.exp(fitted(self).item()))
 
 

@@ -28,7 +28,7 @@ _OUT, _OUT_IF_SKEWED, _FAR_OUT = 4.0, 9.0, 8.0
 _LEAST_OUTLIERS, _HARM = 2, 0.12
 _WILD = 10.0
 _IN_PLAIN_PLACES = 0.2  # Their least energy where the image is plain, over that anywhere.
-_MOSTLY = 0.7
+_MOSTLY, _ALL = 0.7, 0.95
 _FAR_SHARE = 0.45  # of the outliers, from which they are a kind of their own
 # Limits: the least number of samples on one, and its ratio to the number on the next values.
 _LEAST_CLIPPED, _PILE = 5, 4
@@ -92,6 +92,13 @@ def _are_detail(energies: Array, span: Array) -> bool:
     return bool(energies[is_plain].mean() < _IN_PLAIN_PLACES * energies.mean())
 
 
+def _are_lights(evidence: Evidence, out: Array, scale: float) -> bool:
+    """Tell whether a picture's outliers are all bright points on black, as stars and beads are."""
+    is_black = evidence.prediction <= np.percentile(evidence.prediction, 1) + _OUT * scale
+    are_lights = (is_black & (evidence.errors > 0))[out]
+    return bool(evidence.span.any() and are_lights.sum() > _ALL * len(are_lights))
+
+
 def with_outliers(evidence: Evidence, base: NoiseModel, streaks: bool = False) -> NoiseModel:
     """Return ``base``, or a model of the outliers beside it. They must show in calm places.
 
@@ -101,7 +108,7 @@ def with_outliers(evidence: Evidence, base: NoiseModel, streaks: bool = False) -
         return base
     scale, distances = _scale_and_distances(evidence, base)
     out = distances > (_OUT if isinstance(base, Gaussian) else _OUT_IF_SKEWED)
-    if _are_detail(out * distances**2, evidence.span):
+    if _are_detail(out * distances**2, evidence.span) or _are_lights(evidence, out, scale):
         return base
     calm = evidence.unrest <= np.median(evidence.unrest)
     distances, values, out = distances[calm], evidence.data[calm], out[calm]

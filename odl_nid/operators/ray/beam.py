@@ -194,7 +194,7 @@ class Moves(NamedTuple):
     across: Array
     #: For each view, the radians by which it is turned further.
     turns: Array
-    #: The length by which the source stands further back.
+    #: The length by which the source is further from the detector, at the same magnification.
     source: float = 0.0
     #: The radians by which the detector's first axis is turned away from the source.
     slant: float = 0.0
@@ -231,7 +231,10 @@ def _moved(frames: Array, moves: Moves, geometry: Any) -> Array:
     detector[:, :2] += change
     if ways[:, 1:].any():
         ways[:, :2] += change
+    if ways[:, 1:].any() and np.any(moves.source):
         ways[:, 0] += moves.source * onward
+        behind_axis = geometry.det_radius / (geometry.src_radius + geometry.det_radius)
+        detector[:, 0] += behind_axis * moves.source * onward
     if not moves.turns.any():
         return frames
     unchecked = copy.copy(geometry)

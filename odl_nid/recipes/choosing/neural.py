@@ -28,11 +28,8 @@ def _small_part(first: Trial) -> Fold:
     kind, shape = kind_of(state.problem), grid_of(state.problem.operator.domain).shape
     if not kind.window_axes:
         return replace(fold, training=state.problem)
-    most = (
-        _SIDE[len(shape)],
-        _SIDE[len(shape)],
-        _WINDOW_SLICES if kind.window_axes == 3 else math.inf,
-    )
+    slices = _WINDOW_SLICES + kind.reach if kind.window_axes == 3 else math.inf
+    most = _SIDE[len(shape)], _SIDE[len(shape)], slices
     window = tuple(int(min(pair)) for pair in zip(shape, most))
     cells = busiest_window(state.x.reshape(-1, *shape).mean(axis=0), window)
     part = fold.part(*kind.window(cells, state.x, state.residual))
@@ -60,7 +57,8 @@ def neural_plan(first: Trial, progress: Progress) -> Plan:
     iterate, factors = solver.start(), [_FACTOR, 1 / _FACTOR]
     for _ in range(_FIRST_ROUNDS):
         iterate = solver.round(iterate, noise, bounds)
-    for _ in range(_MOST_MOVES):
+    # Held-out views would take a model's error for noise, and trade all detail for it.
+    for _ in range(1 if plan.place else _MOST_MOVES):
         staying = trial(iterate, noise)[0]
         for factor in factors:
             moving, moved = trial(iterate, noise * factor)

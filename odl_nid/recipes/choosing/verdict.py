@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from odl_nid._base.notes import Note, as_runs
 from odl_nid._base.validate import Array
@@ -16,8 +15,7 @@ from odl_nid.recipes import fitted
 _STANDS_OUT = 4.0  # times the usual energy
 _DENSE = 0.008  # of the largest attenuation
 _OVER_CHANCE = 8.0  # times the noise of a pixel's mean
-_NEARBY = 9  # views and columns that share one shift
-_LIKE_A_SHIFT = 0.3  # of the residual's energy
+_CAUSES = "angles", "center", "values", "flats", "skip", "effects"
 
 
 def unexplained(problem: LinearProblem, residual: Array, noise: float) -> float:
@@ -38,37 +36,18 @@ def _standing_out(energies: Array) -> Array:
     return high if is_local else high[:0]
 
 
-def _shifted(residual: Array, weights: Array, data: Array) -> float:
-    """Return the energy that shifting explains, either of whole views or smoothly by parts."""
-    slopes = np.gradient(residual + data, axis=1)
-    sums = [np.sum(weights * slopes * each, axis=2, dtype=float) for each in (residual, slopes)]
-    by_parts = [ndimage.uniform_filter(each, _NEARBY) for each in sums]
-    by_views = [each.sum(axis=1) for each in sums]
-    return max(
-        float(np.sum(pull**2 / np.where(size > 0, size, np.inf)))
-        for pull, size in (by_parts, by_views)
-    )
-
-
-def located(problem: LinearProblem, residual: Array) -> tuple[str, tuple[str, ...]]:
-    """Say where the residual of some views has its structure, and which options bear on that."""
+def located(problem: LinearProblem, residual: Array) -> str:
+    """Say where the residual of some views has its structure."""
     shape = (*problem.samples.shape[:2], -1)
-    left, weights = residual.reshape(shape), problem.weights.reshape(shape)
-    energies = weights * left**2
+    energies = problem.weights.reshape(shape) * residual.reshape(shape) ** 2
     if (views := _standing_out(energies.sum(axis=(1, 2), dtype=float))).size:
         indices = as_runs(np.unique(problem.file_views[views].round()))
-        return f"most of it lies in the views {indices}, counted from 0", ("skip",)
-    if _shifted(left, weights, problem.data.reshape(shape)) > _LIKE_A_SHIFT * energies.sum():
-        text = "edges lie beside their places, as from a wrong geometry or an object that moved"
-        return text, ("angles", "center", "source_distance")
+        return f"most of it lies in the views {indices}, counted from 0"
     if (columns := _standing_out(energies.sum(axis=(0, 2), dtype=float))).size:
         share = columns / shape[1]
         where = f"between {share.min():.0%} and {share.max():.0%} of the detector's width"
-        return f"most of it lies in a few columns, {where}", ("flats", "columns", "effects")
-    return "it is spread over views and columns, and does not look like a wrong geometry", (
-        "values",
-        "flats",
-    )
+        return f"most of it lies in a few columns, {where}"
+    return "it is spread over views and columns"
 
 
 def dense_rings(effects: Sequence[Effect], problem: LinearProblem, noise: float) -> str:
@@ -87,12 +66,13 @@ def dense_rings(effects: Sequence[Effect], problem: LinearProblem, noise: float)
     )
 
 
-def complaint(misfit: float, place: tuple[str, tuple[str, ...]] | None) -> Note | None:
+def complaint(misfit: float, place: str | None) -> Note | None:
     """Return a warning if a fit left too much, given what `located` has found."""
     if misfit <= fitted.MISFIT_ALLOWED or not place:
         return None
     text = (
         f"the model leaves {misfit:.0%} of the data unexplained, beyond their noise, so the "
-        f"image may be wrong; {place[0]}"
+        f"image may be wrong; {place}; the cause can be the geometry, the kind of values, the "
+        "flats, spoilt views, a fault of the scanner, or an object that moved or absorbs unevenly"
     )
-    return Note("verdict", text, *place[1], level="warning")
+    return Note("verdict", text, *_CAUSES, level="warning")

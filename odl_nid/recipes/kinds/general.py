@@ -54,6 +54,8 @@ class General:
     cell_cost = 1
     #: How many leading axes of the grid `window` can cut.
     window_axes = 0
+    #: The further slices that a sample sees.
+    reach = 0
     #: Multiplies the iterations, where the start image may be far off and nothing else helps.
     patience = fitted.GENERAL_PATIENCE
 

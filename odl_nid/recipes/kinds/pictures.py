@@ -85,6 +85,7 @@ class Denoising(_Local):
 class Deblurring(_Local):
     def __init__(self, problem: LinearProblem) -> None:
         super().__init__(problem)
+        self.reach = problem.operator.psf.shape[-1] - 1
         if (
             max(problem.operator.psf.shape) ** 2
             > fitted.WINDOW_CELLS[problem.operator.psf.ndim] / 9

@@ -13,6 +13,7 @@ from odl_nid.scans.geometry.setup import MOST_ROOM
 _EDGE = 0.025  # of the detector's width
 # Smaller air offsets, as a fraction of the largest attenuation, are left to the reconstruction.
 _LEAST_AIR = 0.02
+_LEAST_COSINE, _LEFT_OF_TREND = 0.15, 0.25
 _PLATEAUS = 50  # The air beside a margin is at least this part of the detector's width.
 
 
@@ -97,6 +98,34 @@ def room_for(covered: Array) -> float:
     if not (share := float(covered.mean(axis=0).max())):
         return 0.0
     return min(round(0.04 + 0.6 * (1 / np.cos(min(share, 0.9) * np.pi / 2) - 1), 2), MOST_ROOM)
+
+
+def thickening(sample: Array, angles: Array) -> tuple[float, float] | None:
+    """Return a and b, if both ends of each view read a / cos(angle) + b, as behind a section."""
+    cosines, width = np.abs(np.cos(angles)), max(round(4 * _EDGE * sample.shape[2]), 1)
+    if cosines.min() < _LEAST_COSINE or np.ptp(cosines) < _LEAST_COSINE:
+        return None
+    values = filled(sample, np.isfinite(sample))
+    ends = np.median(np.concatenate([values[..., :width], values[..., -width:]], 2), axis=(1, 2))
+    slope, level = np.polyfit(1 / cosines, ends, 1)
+    is_explained = np.var(ends - slope / cosines) < _LEFT_OF_TREND * np.var(ends)
+    return (float(slope), float(level)) if is_explained else None
+
+
+def air_behind_a_slab(
+    sample: Array, angles: Array, detector: Detector, notes: list[Note]
+) -> float | None:
+    """Return what air would read behind a flat object that fills the view, or None if it does not.
+
+    Flats tell that. Without them it is what a tilted section reads at no thickness.
+    """
+    if detector.is_calibrated:
+        ends = np.median(sample[..., [0, -1]])
+        return 0.0 if ends > _LEAST_AIR * np.percentile(sample, 99.5) else None
+    if not (trend := thickening(sample, angles)) or trend[0] <= 0:
+        return None
+    notes.append(Note("air", "none in view, so it follows from how tilting thickens the section"))
+    return trend[1]
 
 
 def air_level(sample: Array, covered: Array, detector: Detector, notes: list[Note]) -> float:

@@ -10,12 +10,14 @@ from odl_nid._base.notes import Note, warned
 from odl_nid._base.validate import Array, one_of
 from odl_nid.io.raw import Frames, Raw, ScanError
 from odl_nid.scans.corrections.air import (
+    air_behind_a_slab,
     air_level,
     covered_edges,
     infer_values,
     is_interior,
     lit_columns,
     room_for,
+    thickening,
 )
 from odl_nid.scans.corrections.counts import FEW, photon_size
 from odl_nid.scans.corrections.detector import VALUES, Detector, filled
@@ -73,7 +75,7 @@ class Survey:
 
 
 def read_values(
-    raw: Raw, readings: Array, values: str | None, notes: list[Note]
+    raw: Raw, angles: Array, readings: Array, values: str | None, notes: list[Note]
 ) -> tuple[str, float, range | None]:
     """Return what the readings are, their dark level, and the columns that the beam lights."""
     stored = raw.frames.stored
@@ -90,9 +92,12 @@ def read_values(
     if values is None:
         if lit:
             values = "counts" if np.nanmedian(readings - black) > 1.5 else "transmission"
+        elif raw.is_tilt_series and (trend := thickening(readings, angles)):
+            # The ray through a section grows with its tilt.
+            values = "attenuation" if trend[0] > 0 else "counts"
         else:
             values = infer_values(readings - black)
-        notes.append(Note("values", f"taken as {values}, from the detector's edges", "values"))
+        notes.append(Note("values", f"taken as {values}, from how the object shows", "values"))
     else:
         notes.append(Note("values", values))
     one_of("values", values, VALUES)
@@ -132,10 +137,15 @@ def _flat_of_each_ray(raw: Raw, held: Frames, notes: list[Note]) -> EachRay | No
 
 
 def _detector(
-    raw: Raw, held: Frames, values: str | None, photon_weights: bool, notes: list[Note]
+    raw: Raw,
+    angles: Array,
+    held: Frames,
+    values: str | None,
+    photon_weights: bool,
+    notes: list[Note],
 ) -> Detector:
     rows, places = raw.sample_rows, raw.places
-    values, black, lit = read_values(raw, held.read(rows), values, notes)
+    values, black, lit = read_values(raw, angles, held.read(rows), values, notes)
     if values != "counts":
         return Detector(raw.frames, None, None, values, photon_weights, places, lit=lit)
     flats = _flat_of_each_ray(raw, held, notes) or _references(raw, "flats", notes)
@@ -179,7 +189,10 @@ def blank_views(raw: Raw, values: str | None) -> Array:
     return np.flatnonzero(is_empty) if is_empty.mean() < 0.5 else np.zeros(0, int)
 
 
-def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, mend: bool) -> Survey:
+def survey(
+    raw: Raw, angles: Array, values: str | None, photon_weights: bool, mend: bool, is_flat: bool
+) -> Survey:
+    """``is_flat`` says that the object is a section or a board, which may fill every view."""
     notes: list[Note] = []
     held = raw.sample()
     readings = np.abs(held.read(raw.sample_rows))
@@ -188,7 +201,7 @@ def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, me
             f"the values reach {usual:.3g}, whose squares do not fit into 32 bits; check the "
             "file's byte order and type, or scale the values down"
         )
-    detector = _detector(raw, held, values, photon_weights, notes)
+    detector = _detector(raw, angles, held, values, photon_weights, notes)
     data, weights = replace(detector, frames=held).read(raw.sample_rows)
     if not weights.any():
         raise ScanError(
@@ -208,7 +221,12 @@ def survey(raw: Raw, angles: Array, values: str | None, photon_weights: bool, me
     covered = covered_edges(lit)
     if detector.is_calibrated and is_interior(lit):
         covered[:] = True
-    air = np.full(len(sample), air_level(lit, covered, detector, notes))
+    level = air_behind_a_slab(lit, angles, detector, notes) if is_flat else None
+    if level is None:
+        level = air_level(lit, covered, detector, notes)
+    else:
+        covered[:] = True
+    air = np.full(len(sample), level)
     sample = (sample - air[:, None, None]).astype(np.float32)
     gaps = binary_opening(weights[:, usable] == 0, np.ones((1, 1, _WIDEST_GAP + 1), bool))
     return Survey(detector, sample, np.array(raw.sample_rows)[usable], air, covered, notes, gaps)

@@ -4,13 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 from odl_nid._base.validate import Array
+from odl_nid.estimate.sample import Sample
 from odl_nid.model.effects.shifts import aligned_scatter
-from odl_nid.model.reducer import summed
 from odl_nid.scans.corrections.detector import filled
 from odl_nid.scans.corrections.survey import Survey
 from odl_nid.scans.geometry.turns import coverage, unwrapped
 
-_COLUMNS, _PAIRS, _VIEWS = 128, 16, 16
+_COLUMNS, _VIEWS = 128, 16
+_APART, _AS_ALIKE = np.deg2rad(8), 1.2
 _LEAST_OVERLAP = 0.4  # of the detector
 _ALIKE = 0.6  # the correlation of a view's detail with that of its mirror image
 _LEAST_SIDE = 32
@@ -43,15 +44,36 @@ def _detail(sinogram: Array, width: float) -> Array:
     return values - np.median(values, axis=0)
 
 
-def half_turn_lag(sinogram: Array) -> int | None:
-    """Return after how many evenly spaced views the mirror images come, if they do."""
-    bins = -(-sinogram.shape[1] // _COLUMNS)
-    views, detail = len(sinogram), _detail(summed(sinogram, (bins,)), 1.0)
-    lags, scores = range(views // 5, views - max(views // 12, 1)), []
-    for lag in lags:
-        firsts = np.unique(np.linspace(0, views - lag - 1, _PAIRS).astype(int))
-        scores.append(_matches(detail[firsts], detail[firsts + lag]).max())
-    return lags[int(np.argmax(scores))] if scores and max(scores) > _ALIKE else None
+def mirrors_itself(sample: Sample, axis: float) -> bool:
+    """Tell whether opposite rays agree better than those of views a few degrees apart.
+
+    The ray at the angle t and the fan angle γ returns at t + π − 2γ, in the mirrored column. Half a
+    turn has such pairs only at its ends, where it fits the data least surely.
+    """
+    angles, columns = sample.frame.angles.ravel(), sample.frame.columns.ravel()
+    data = ndimage.gaussian_filter1d(sample.filled[..., 0], max(len(columns) / _COLUMNS, 1), axis=1)
+    step = float(np.median(np.diff(angles)))
+    apart = max(_APART, 2 * step)
+
+    def at(turns: Array, places: Array) -> Array:
+        views = np.interp(turns, angles, np.arange(len(angles)))
+        return ndimage.map_coordinates(data, [views, places], order=1, mode="nearest")
+
+    def ratio(center: float) -> float:
+        turns, places = np.meshgrid(angles, columns, indexing="ij")
+        opposite = turns + np.pi - 2 * np.arctan((places - center) / sample.frame.source)
+        mirrored = 2 * center - places
+        is_paired = (opposite <= angles[-1] + 1.01 * step) & (
+            abs(mirrored - columns.mean()) < len(columns) / 2
+        )
+        if not is_paired.any():
+            return np.inf
+        own = data[is_paired]
+        mismatch = own - at(opposite[is_paired], mirrored[is_paired])
+        change = own - at(turns[is_paired] + apart, places[is_paired])
+        return float(mismatch.std() / (change.std() or np.inf))
+
+    return min(ratio(axis + shift) for shift in (-0.5, 0, 0.5)) <= _AS_ALIKE
 
 
 def seam_axis(sinogram: Array, angles: Array) -> float | None:

@@ -29,6 +29,8 @@ class Setup:
     room: float = MOST_ROOM
     #: The degrees by which the axis leans in the detector's plane.
     tilt: float = 0.0
+    #: For a flat object: its depth along y, and how far along x the rays reach within it.
+    slab: tuple[float, float] | None = None
 
     @property
     def slices(self) -> int:
@@ -66,7 +68,12 @@ class Setup:
 
     @property
     def image_shape(self) -> tuple[int, ...]:
-        return (self.slices, self.size, self.size)[self.slices == 1 :]
+        return (self.slices, self.depth, self.size)[self.slices == 1 :]
+
+    @property
+    def depth(self) -> int:
+        """The image's cells along y."""
+        return max(math.ceil(self.slab[0] / self.cell[0] - 1e-6), 2) if self.slab else self.size
 
     def detector(self) -> tuple[list[float], list[float], list[int]]:
         """Return the detector's corners and shape."""
@@ -83,20 +90,24 @@ class Setup:
     def margins(self) -> list[tuple[int, int]]:
         """Return the cells that the grid has beyond the image, before and after each axis."""
         room = round(self.room * self.size) if self.cut else 0
+        plane = [(room, room), (room, room)]
+        if self.slab:
+            room = max(math.ceil(self.slab[1] / self.cell[0] - self.size / 2), 0)
+            plane = [(room, room), (0, 0)]
         if not self.is_cone or not self.distances:
-            return [(room, room), (room, room), (0, 0)][: 2 + self.is_volume]
+            return [*plane, (0, 0)][: 2 + self.is_volume]
         # The rays of a cone spread over more slices than they cross on the axis.
         low, high, _ = self.detector()
         spread = [abs(z[1]) / self.zoom * self.spread / self.cell[1] for z in (low, high)]
-        return [(room, room), (room, room), (math.ceil(spread[0]), math.ceil(spread[1]))]
+        return [*plane, (math.ceil(spread[0]), math.ceil(spread[1]))]
 
     def grid(self) -> tuple[list[float], list[float], list[int]]:
         """Return the corners and shape of the grid to solve on."""
         side, thickness = self.cell
-        starts = [-self.size * side / 2] * 2 + [self.detector()[0][-1] / self.zoom]
+        starts = -self.size * side / 2, -self.depth * side / 2, self.detector()[0][-1] / self.zoom
         low, high, shape = [], [], []
         for start, count, step, (before, after) in zip(
-            starts, (self.size, self.size, self.slices), (side, side, thickness), self.margins()
+            starts, (self.size, self.depth, self.slices), (side, side, thickness), self.margins()
         ):
             low.append(start - before * step)
             high.append(start + (count + after) * step)

@@ -29,7 +29,7 @@ _PROBE, _FURTHEST = 0.25, 1.0
 _SMOOTHING = 2.0  # cells
 _GROUPS = 12  # of views, whose disagreement gives the error bars
 _AS_GOOD = 1.05  # times the least held-out error
-_WIDEST = 2.5  # times the field of view
+_WIDEST = 4.0  # times the field of view
 
 
 class Guess(NamedTuple):
@@ -168,7 +168,8 @@ def _first_extent(level: Level, guess: Guess, is_cut: bool) -> Extent:
     seen = seen_by(orbit, level.setup)
     if not _is_flat(orbit):
         return Extent(-np.inf, np.inf, seen.radius * (1 + 2 * MOST_ROOM * is_cut))
-    along = (seen.high - seen.low) / 2 / math.tan(abs(orbit.lean))
+    # Rays through the detector's top and bottom cross a board far from the axis.
+    along = (seen.high - seen.low) / math.tan(abs(orbit.lean))
     return seen._replace(
         radius=min(math.hypot(seen.radius, along), _WIDEST * seen.radius) if is_cut else seen.radius
     )
@@ -223,7 +224,12 @@ def _levels(scan: Scan, poses: Array | None) -> Iterator[Level]:
 
 
 def fit_trajectory(
-    scan: Scan, poses: Array | None, guesses: list[Guess], free: Array, is_cut: bool
+    scan: Scan,
+    poses: Array | None,
+    guesses: list[Guess],
+    free: Array,
+    is_cut: bool,
+    thickness: float | None,
 ) -> Found:
     """Refine the ``free`` numbers of the best of some guesses, or check given ``poses``."""
     levels = _levels(scan, poses)
@@ -239,7 +245,8 @@ def fit_trajectory(
     def attempt(guess: Guess) -> tuple[float, Guess, Array, float]:
         extent = _first_extent(level, guess, is_cut)
         guess, errors, left = level.refined(guess, extent, free, ITERATIONS)
-        return level.fit(guess, extent).held_out_error(), guess, errors, left
+        # What an unfinished solve leaves is alike for all guesses, and would hide the rest.
+        return level.fit(guess, extent).held_out_error(5 * ITERATIONS), guess, errors, left
 
     if len(guesses) > 1:
         guesses.sort(key=lambda e: level.fit(e, _first_extent(level, e, is_cut)).held_out_error(12))
@@ -260,13 +267,16 @@ def fit_trajectory(
             filled = _with_room(level, guess, _narrowed(level, guess, extent, 3), first)
         if np.all(errors / level.units() * level.span < _GOOD_ENOUGH * scan.setup.bin):
             break
+    if thickness:
+        middle = (extent.low + extent.high) / 2 if _is_flat(level.orbit(guess)) else 0.0
+        filled = filled._replace(low=middle - thickness / 2, high=middle + thickness / 2)
     return Found(guess, errors, filled, unexplained, other_way)
 
 
-def guesses_for(motion: Motion, ways: tuple[int, ...], pitches: list[float]) -> list[Guess]:
-    """Return a motion with each sign of its lean and of each of the ``pitches``."""
+def guesses_for(motion: Motion, ways: tuple[int, ...]) -> list[Guess]:
+    """Return a motion with each sign of its lean and of its pitch."""
     leans = dict.fromkeys([motion.laminography, -motion.laminography or 0.0])
-    pitches = list(dict.fromkeys(sign * each or 0.0 for each in pitches for sign in (1, -1)))
+    pitches = dict.fromkeys([motion.pitch, -motion.pitch or 0.0])
     return [
         Guess(motion._replace(laminography=lean, pitch=pitch), way)
         for way, lean, pitch in product(ways, leans, pitches)

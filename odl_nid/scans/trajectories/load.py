@@ -1,11 +1,11 @@
 """Giving a loaded scan its trajectory."""
 
-import math
 from dataclasses import fields, replace
 
 import numpy as np
 
 from odl_nid._base.notes import Note, warned
+from odl_nid.estimate.judge import ANSWER_FITS
 from odl_nid.io.raw import ScanError
 from odl_nid.operators.ray.vectors import Orbit
 from odl_nid.scans.described import column_name
@@ -18,15 +18,16 @@ from odl_nid.scans.trajectories.scan import Trajectory
 from odl_nid.scans.trajectories.stated import Course
 
 _LEAST_ROWS, _LEAST_COLUMNS, _LEAST_VIEWS = 4, 12, 8
-_PITCHES = 0.0, 0.125, 0.25, 0.5, 0.75, 1.0, 1.4  # of the detector's height, if none is stated
-_FITS = 0.03  # of the data
+_WORTH_A_WARNING = 0.03  # of the data
 _CLEARLY = 1.1  # times the error
 _SURE = 3.0  # standard errors
-_FAR_OFF = 8.0, 0.2  # degrees of lean, and of the pitch
+_EXACT = 0.003  # of the data. A stated number that leaves less is not doubted.
+_FAR_BETTER = 0.6  # times what the stated numbers leave
+_STEEPEST_HELIX = 5.0  # detector heights in a turn
 
 
-def along(scan: Scan, course: Course, stated: Stated, is_cut: bool) -> Trajectory:
-    """``scan`` has its detector and its angles as stated, and no tilt."""
+def along(scan: Scan, course: Course, stated: Stated, is_cut: bool, is_known: bool) -> Trajectory:
+    """``scan`` has its detector and angles as stated, and no tilt. ``is_known`` fits nothing."""
     setup, poses = scan.setup, None
     if (
         setup.slices < _LEAST_ROWS
@@ -37,27 +38,20 @@ def along(scan: Scan, course: Course, stated: Stated, is_cut: bool) -> Trajector
             f"a scan that is no upright circle needs at least {_LEAST_VIEWS} views of "
             f"{_LEAST_ROWS} rows and {_LEAST_COLUMNS} columns, after any --rows and --bin"
         )
-    free = np.array(
-        [course.laminography, course.pitch, stated.center is None, stated.tilt is None], bool
-    )
+    height = setup.all_rows * setup.pixel[1] / setup.zoom
+    if abs(course.pitch) > _STEEPEST_HELIX * height:
+        unit = setup.unit or "pixels"
+        raise ScanError(
+            f"a pitch of {course.pitch:g} {unit} leaves most of the object unseen, since the "
+            f"detector covers {height:.4g} {unit} at the axis; check the unit of --pitch"
+        )
     if course.vectors is not None:
         poses = as_poses(course.vectors[scan._detector.places], setup, scan._middle_column)
-        guesses, free = [Guess(None)], free & False
+        found = fit_trajectory(
+            scan, poses, [Guess(None)], np.zeros(4, bool), is_cut, course.thickness
+        )
     else:
-        height = setup.all_rows * setup.pixel[1] / setup.zoom
-        pitches = (
-            [height * each for each in _PITCHES] if math.isnan(course.pitch) else [course.pitch]
-        )
-        # A parallel beam that turns the other way sees the mirror image, and fits as well.
-        ways = (
-            (1, -1)
-            if setup.distances and stated.reverse is None
-            else (-1 if stated.reverse else 1,)
-        )
-        guesses = guesses_for(
-            Motion(course.laminography, 0, setup.center, stated.tilt or 0.0), ways, pitches
-        )
-    found = fit_trajectory(scan, poses, guesses, free, is_cut)
+        found = _fitted_motion(scan, course, stated, is_cut, is_known)
     angles, motion, errors = scan.angles * found.guess.way, found.guess.motion, None
     inferred = dict(scan._found or {})
     if motion:
@@ -79,6 +73,43 @@ def along(scan: Scan, course: Course, stated: Stated, is_cut: bool) -> Trajector
     return Trajectory(**given, _poses=poses, _box=box, _motion=motion, _errors=errors)
 
 
+def _fitted_motion(
+    scan: Scan, course: Course, stated: Stated, is_cut: bool, is_known: bool
+) -> Found:
+    """Fit what is open. A stated lean or pitch moves only if that alone makes the data fit."""
+    setup = scan.setup
+    # A parallel beam that turns the other way sees the mirror image, and fits as well.
+    way = -1 if stated.reverse else 1
+    ways = (1, -1) if setup.distances and stated.reverse is None else (way,)
+    motion = Motion(course.laminography, course.pitch, setup.center, stated.tilt or 0.0)
+
+    def fit(frees_stated: bool) -> Found:
+        guesses = [Guess(motion, way)] if is_known else guesses_for(motion, ways)
+        free = [
+            frees_stated and course.laminography,
+            frees_stated and course.pitch,
+            stated.center is None,
+            stated.tilt is None,
+        ]
+        return fit_trajectory(scan, None, guesses, np.array(free, bool), is_cut, course.thickness)
+
+    found = fit(False)
+    if found.unexplained > _EXACT and not is_known:
+        moved = fit(True)
+        if moved.unexplained <= min(ANSWER_FITS, _FAR_BETTER * found.unexplained):
+            found = moved
+    if found.other_way < _CLEARLY:
+        raise ScanError(
+            "neither direction of turning fits clearly better; give --direction normal or reversed"
+        )
+    if found.unexplained > ANSWER_FITS and stated.center is None:
+        raise ScanError(
+            f"no trajectory fits the data: the best leaves {found.unexplained:.0%} of them "
+            "unexplained; give --center, and check --angles and --values"
+        )
+    return found
+
+
 def _rounded(motion: Motion, errors: Motion, usual: Motion) -> Motion:
     """The axis keeps its usual place and stays upright, unless the data clearly say otherwise."""
     return Motion(
@@ -95,28 +126,20 @@ def _about(
     if not (motion and errors):
         return [Note("trajectory", "each view has the pose that its vectors give", "vectors")]
     unit, notes = scan.setup.unit or "pixels", []
-    if course.laminography:
-        text = f"{motion.laminography:.2f}° ± {errors.laminography:.2g}°, by the fit"
-        notes.append(Note("laminography", text, "laminography"))
-        if abs(abs(motion.laminography) - abs(course.laminography)) > _FAR_OFF[0]:
+    for name, suffix in ("laminography", "°"), ("pitch", f" {unit} in a turn"):
+        value, error, given = (getattr(each, name) for each in (motion, errors, course))
+        how = f"± {error:.2g}, by the fit" if error else "as stated"
+        text = f"{value:.5g}{suffix}, {how}"
+        if error:
             notes.append(
                 warned(
                     "geometry",
-                    f"a lean of {course.laminography:g}° is stated, but the data fit {text}",
-                    "laminography",
+                    f"a {name} of {given:g} does not fit the data, so it is {text}",
+                    name,
                 )
             )
-    if course.pitch:
-        text = f"{motion.pitch:.5g} ± {errors.pitch:.2g} {unit} in a turn, by the fit"
-        notes.append(Note("pitch", text, "pitch"))
-        if abs(abs(motion.pitch / course.pitch) - 1) > _FAR_OFF[1]:
-            notes.append(
-                warned(
-                    "geometry",
-                    f"a pitch of {course.pitch:g} is stated, but the data fit {text}",
-                    "pitch",
-                )
-            )
+        if given:
+            notes.append(Note(name, text, name))
     how = f"± {errors.center:.2g}" if errors.center else "as given"
     notes.append(
         Note("rotation axis", f"{column_name(motion.center, scan._first_column)}, {how}", "center")
@@ -139,11 +162,7 @@ def _about_the_fit(found: Found, box: Box, course: Course) -> list[Note]:
         notes.append(
             Note("object", "reaches beyond the detector, so the grid is extended and then cropped")
         )
-    if found.other_way < _CLEARLY:
-        notes.append(
-            warned("geometry", "neither direction of turning fits clearly better", "direction")
-        )
-    if found.unexplained > _FITS:
+    if found.unexplained > _WORTH_A_WARNING:
         text = (
             f"the stated geometry leaves {found.unexplained:.1%} of the data unexplained before "
             "any effect, so the image may be wrong"

@@ -7,8 +7,6 @@ import numpy as np
 from odl_nid._base.notes import Note
 from odl_nid._base.validate import Array, finite
 from odl_nid.io.raw import Raw, ScanError
-from odl_nid.io.vectors import check_vectors
-from odl_nid.scans.geometry.turns import even_angles
 from odl_nid.scans.trajectories.poses import circle_in, summary_of
 
 _IN_VECTORS = (
@@ -16,14 +14,17 @@ _IN_VECTORS = (
     *("direction", "tilt", "laminography", "pitch"),
 )
 _STEEPEST = 80.0  # degrees
+_NEAR_AXIS = 2.0  # pixels, within which the origin stays the middle of the image
+_LEAST_TURNING = 0.01  # of the largest singular value
 
 
 class Course(NamedTuple):
-    """What is stated of a trajectory. A pitch of NaN says only that there is a helix."""
+    """What is stated of a trajectory."""
 
     vectors: Array | None = None
     laminography: float = 0.0
     pitch: float = 0.0
+    thickness: float | None = None
 
     @property
     def is_circle(self) -> bool:
@@ -46,6 +47,25 @@ def refuse_beside_vectors(options: dict[str, Any]) -> None:
         raise ScanError(f"--vectors give the whole geometry, so leave out --{flag}")
 
 
+def about_their_axis(vectors: Array, is_cone: bool, notes: list[Note]) -> Array:
+    """Return the vectors with the rotation axis on z, since the grid is laid about that.
+
+    The detector's middle keeps its distance from the axis along the detector's rows.
+    """
+    middles, steps = vectors[:, 3:5], vectors[:, 6:8]
+    pixel = float(np.linalg.norm(steps, axis=1).mean())
+    sides = np.c_[steps, np.full(len(steps), pixel)]
+    axis = np.linalg.lstsq(sides, np.sum(steps * middles, axis=1), _LEAST_TURNING)[0][:2]
+    if not np.linalg.norm(axis) > _NEAR_AXIS * pixel:
+        return vectors
+    text = f"the axis passes through x = {axis[0]:.5g} and y = {axis[1]:.5g}"
+    notes.append(Note("origin", f"{text}, where the image has its middle", "vectors"))
+    moved = vectors.copy()
+    moved[:, 3:5] -= axis
+    moved[:, 0:2] -= axis * is_cone
+    return moved
+
+
 def circle_or_poses(raw: Raw, vectors: Array, beam: str | None) -> dict[str, Any] | None:
     """Return the options of the circle that the vectors describe, or put them into ``raw``."""
     if beam is None and not raw.distances:
@@ -53,8 +73,7 @@ def circle_or_poses(raw: Raw, vectors: Array, beam: str | None) -> dict[str, Any
             "--vectors needs --beam: cone if they begin with the source, or parallel if with the "
             "rays' direction"
         )
-    is_cone, (views, rows, columns) = beam != "parallel", raw.frames.shape
-    check_vectors(vectors, raw.taken or views, is_cone)
+    is_cone, (_, rows, columns) = beam != "parallel", raw.frames.shape
     angles, pixel, distances, landing = summary_of(vectors, is_cone)
     if distances and not distances[0] > columns * pixel[0] / 2 * distances[0] / sum(distances) > 0:
         raise ScanError(
@@ -73,11 +92,8 @@ def circle_or_poses(raw: Raw, vectors: Array, beam: str | None) -> dict[str, Any
     return None
 
 
-def radians_along(raw: Raw, radians: Array | None, course: Course) -> Array:
+def radians_along(radians: Array | None, course: Course) -> Array:
     """Return the angles with whole turns counted, as a helix needs them."""
     if radians is not None:
         return np.unwrap(radians) if course.pitch else radians
-    if course.pitch:
-        raise ScanError("a helix needs its angles, such as --angles 0:1080 for three turns")
-    raw.notes.append(Note("angles", "none stored, so assumed as 0:360", "angles"))
-    return even_angles("0:360", raw.taken or raw.frames.shape[0])[raw.places]
+    raise ScanError("a helix or a leaning axis needs its angles, such as --angles 0:360")
