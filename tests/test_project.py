@@ -134,6 +134,16 @@ def test_examples(path, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+def test_every_nid_row_beats_the_papers_psnr():
+    table = runpy.run_path(str(ROOT / "examples/paper_table.py"))
+    operator, data, truth = nid.phantoms.paper_problem(2)
+    rows = table["reconstructions"](operator, data, truth, table["NOISE_DB"], 1200)
+    scores = {name: nid.metrics.psnr(x, truth) for name, _, x in rows if "nid" in name}
+    assert len(scores) == 6
+    assert all(score > table["PAPER"][name][1] for name, score in scores.items()), scores
+
+
+@pytest.mark.slow
 def test_the_papers_table_and_figures(tmp_path, monkeypatch):
     run_script(
         ROOT / "examples/paper_table.py",

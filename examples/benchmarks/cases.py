@@ -25,6 +25,11 @@ CASES = [
 ]
 
 
+def psnr(image, truth):
+    """The benchmarks' objects have a peak of 1, whatever part of them is scored."""
+    return nid.metrics.psnr(image, truth, 1.0)
+
+
 def random_shapes(rng: np.random.Generator, ramps: bool) -> list[Ellipse | Polygon]:
     """Return a body with 8 to 20 ellipses and polygons in it, of contrasts from 0.05 to 0.5."""
 
@@ -82,7 +87,7 @@ def best_tv(problem: Problem, bounds: tuple | None = (0, None)) -> float:
         weight = guess.choices["tv_weight"] * 2**octaves
         tv = nid.TotalVariation(truth.space, weight, (rounding / side) ** 2)
         x = nid.LBFGSSolver(fit + tv, bounds).solve(x, 500).x
-        return -nid.metrics.psnr(x, truth)
+        return -psnr(x, truth)
 
     search = {"bounds": (-3, 3), "options": {"xatol": 0.05}}
     return max(-minimize_scalar(loss, args=(each,), **search).fun for each in (3e-4, 2e-3, 8e-3))

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 import odl
 import unseen
+from cases import psnr
 from odl.applications import tomo
 from speed import grid, pair, report
 from timing import COMMAND, interleaved, timed
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 from odl_nid.phantoms import Ellipse, add_noise, line_integrals, rasterize
 
 

@@ -14,6 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from cases import psnr
 from scanner import (
     MODELLED,
     UNMODELLED,
@@ -27,7 +28,6 @@ from scanner import (
 )
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 
 OLDER = ("rings", "shifts", "flux", "response")
 NEWER = ("angles", "lens", "motion")

@@ -14,14 +14,13 @@ from unittest.mock import patch
 import h5py
 import numpy as np
 import odl
-from cases import random_shapes
+from cases import psnr, random_shapes
 from odl.applications import tomo
 from speed import pair, report, square_scan
 from timing import COMMAND, interleaved, timed
 from volumes import save_scan
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 from odl_nid.phantoms import add_noise, line_integrals, rasterize
 
 

@@ -11,13 +11,13 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import odl
+from cases import psnr
 from odl.applications import tomo
 from porous import save_counts, save_porous
 from scipy import ndimage
 from timing import COMMAND, timed
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 
 OBJECTS = ("foam", "fibres", "cracks", "tissue")
 

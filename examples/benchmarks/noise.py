@@ -6,14 +6,13 @@ import warnings
 
 import numpy as np
 import odl
-from cases import random_shapes
+from cases import psnr, random_shapes
 from odl.applications import tomo
 from operators import Linear, deconvolution, pixels, scene
 from scipy import ndimage, sparse
 from scipy.optimize import minimize_scalar
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 from odl_nid.phantoms import Ellipse, line_integrals, rasterize
 
 

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import odl
-from cases import analytic_case, best_tv, random_shapes
+from cases import analytic_case, best_tv, psnr, random_shapes
 from scipy import fft, ndimage
 from scipy.optimize import minimize
 from skimage import data as photos, img_as_float32
@@ -13,7 +13,6 @@ from skimage.restoration import denoise_tv_chambolle
 from timing import interleaved
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 from odl_nid.phantoms import Problem, rasterize
 
 

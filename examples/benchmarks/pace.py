@@ -11,11 +11,11 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from cases import psnr
 from porous import save_porous
 from timing import COMMAND, timed
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 
 OURS, DATA = Path(nid.__file__).parents[1], Path(os.environ.get("ODL_NID_DATA", ".")).absolute()
 MEASURED = {

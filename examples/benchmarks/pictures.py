@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 import odl
 import skimage
-from cases import best_tv, random_shapes
+from cases import best_tv, psnr, random_shapes
 from scipy import ndimage
 from scipy.io import loadmat
 from scipy.optimize import minimize_scalar
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 from odl_nid.phantoms import Problem, rasterize
 from odl_nid.recipes.restore import restore
 

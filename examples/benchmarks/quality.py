@@ -3,10 +3,10 @@
 import argparse
 
 import numpy as np
-from cases import CASES, analytic_case, best_tv
+from cases import CASES, analytic_case, best_tv, psnr
 
 import odl_nid as nid
-from odl_nid.metrics import psnr, ssim
+from odl_nid.metrics import ssim
 
 LEVELS = [0, 0.1, 0.2, 0.3, 0.4, 1]
 

@@ -15,12 +15,12 @@ from unittest.mock import patch
 
 import numpy as np
 import odl
+from cases import psnr
 from odl import nonuniform_partition, uniform_partition
 from odl.applications import tomo
 from timing import interleaved, peak_memory
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 
 RNG = np.random.default_rng(0)
 BINS = uniform_partition(-(2**0.5), 2**0.5, 180)

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import odl
+from cases import psnr
 from odl.applications import tomo
 from skimage import data as photos, io
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 from odl_nid.phantoms import Problem, add_noise
 
 FOLDER = Path(os.environ.get("ODL_NID_DATA", "."))

@@ -14,11 +14,11 @@ import matplotlib.pyplot as plt
 import numba
 import numpy as np
 import odl
+from cases import psnr
 from scipy.spatial.transform import Rotation
 from timing import COMMAND, interleaved, timed
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 from odl_nid.operators.ray.vectors import VectorGeometry
 
 SOURCE, DETECTOR = 2.5, 1.5  # detector widths

@@ -6,12 +6,11 @@ from itertools import product
 
 import numpy as np
 import odl
-from cases import random_shapes
+from cases import psnr, random_shapes
 from odl.applications import tomo
 from scipy import ndimage
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 from odl_nid.phantoms import rasterize
 
 SIZE = 48
@@ -167,6 +166,40 @@ def from_data(seeds):
     print(f"at most {max(solves)} solves")
 
 
+def not_convex(seeds):
+    """Perona-Malik, NID 2 and A-NID in turn, each solved afresh with the parameters found."""
+
+    def perona_malik(weight, threshold):
+        return nid.NID(SQUARE, nid.PeronaMalik(threshold), weight / threshold, stencil="symmetric")
+
+    def shifted(weight, threshold):
+        levels = threshold * np.array([0, 0.1, 0.3])
+        return nid.NID.from_levels(SQUARE, levels, weight, construction="shifted")
+
+    def adaptive(weight, threshold):
+        tv = nid.TotalVariation(SQUARE, weight, EPSILON, stencil="symmetric")
+        return nid.AdaptiveNID(tv, perona_malik(weight, threshold))
+
+    rows = []
+    for seed in seeds[:20]:
+        rng, build = np.random.default_rng(seed), (perona_malik, shifted, adaptive)[seed % 3]
+        A, truth = instrument(rng), SQUARE.element(scene(rng))
+        noise = 10 ** rng.uniform(-2.1, -1.2) * odl.phantom.white_noise(A.range, seed=seed)
+        g, pull = A(truth) + noise, A.adjoint(noise).norm() / SIZE
+        start = {"weight": pull * 3 ** rng.uniform(-1, 1), "threshold": 2 * 3 ** rng.uniform(-1, 1)}
+        ours, best = nid.tune(A, g, build, start), nid.tune(A, g, build, start, truth=truth)
+        fit = 0.5 * odl.functionals.L2NormSquared(A.range).translated(g) * A
+        first, fresh = (
+            nid.LBFGSSolver(fit + build(**each), ours.bounds).solve(ours.x0).x
+            for each in (start, ours.parameters)
+        )
+        rows.append([psnr(x, truth) - psnr(ours.x, truth) for x in (fresh, best.x, first)])
+        print(seed, build.__name__, np.round(rows[-1], 2), flush=True)
+    fresh, best, first = np.transpose(rows)
+    print(f"a fresh solve differs by {np.abs(fresh).max():.2f} dB at most")
+    print(f"{best.mean():.2f} dB below the truth's choice, and {first.max():.2f} below the start")
+
+
 def grid(seeds):
     """Octaves about the truth's choice, for the problems with two parameters."""
     for seed in [each for each in seeds if KINDS[each % len(KINDS)] in (tgv, dynamic)][:5]:
@@ -204,7 +237,7 @@ def flux(seeds):
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (from_data, grid, flux)}
+    parts = {each.__name__: each for each in (from_data, not_convex, grid, flux)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seeds", type=int, nargs=2, default=[100, 130], metavar=("FIRST", "STOP"))

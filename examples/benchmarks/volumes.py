@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import odl
+from cases import psnr
 from odl.applications import tomo
 from porous import save_porous
 from timing import COMMAND, timed
 
 import odl_nid as nid
-from odl_nid.metrics import psnr
 from odl_nid.phantoms import Ellipse, add_noise, line_integrals, rasterize
 
 

@@ -14,6 +14,7 @@ from odl_nid.estimate.judge import PIXELS, SHOWN
 from odl_nid.estimate.sample import Sample
 from odl_nid.model.effects.base import fitted
 from odl_nid.model.effects.flux import Flux
+from odl_nid.model.effects.gain import Gain
 from odl_nid.model.effects.response import Response
 from odl_nid.model.effects.shifts import Shifts
 
@@ -142,11 +143,11 @@ def refined_axis(sample: Sample, place: float, cosines: int = _COSINES) -> Refin
     )
 
 
-def axis_beside_effects(sample: Sample, place: float) -> Refined:
+def axis_beside_effects(sample: Sample, place: float, is_stretched: bool) -> Refined:
     """Fit the axis together with the faults that any scanner may have."""
     small, kinds = (
         _about(sample, place).binned(COLUMNS).thinned(VIEWS),
-        [Flux(), Response(), Shifts()],
+        [Gain() if is_stretched else Flux(), Response(), Shifts()],
     )
     starts = {each.name: fitted(each) for kind in kinds if (each := kind.guess(*small))}
     fit = fit_shared(small, kinds, {each.name: SHOWN for each in kinds}, DEGREE, starts)

@@ -24,7 +24,8 @@ _MOST_ROWS, _ROWS_FOR_PIXELS = 128, 4
 _VIEWS_AT_ONCE = 400
 _FOR_CUPPING = 192  # views and columns
 # Sharper edges also seem rougher, so an effect that explains the misfit may roughen by this share.
-_SHARPER = 0.15
+# One that explains only a part of it must at least show in the FBP.
+_SHARPER, _SMOOTHER = 0.15, 0.01
 # These overrule what was stated, and must remove this share of the misfit's energy.
 _OVERRULING, _MOST_OF_MISFIT = ("angles", "motion", "lens", "distance", "slant"), 0.9
 
@@ -143,8 +144,8 @@ def _objections(ruling: Ruling, roughenings: Mapping[str, float]) -> dict[str, s
             objections[name] = f"removes only {support.removes:.0%} of the misfit"
         elif support.visible < LEAST_VISIBLE:
             objections[name] = "looks like another object"
-        elif change > (_SHARPER if support.explains else 0):
-            objections[name] = "roughens the FBP"
+        elif change > (_SHARPER if support.explains else -_SMOOTHER):
+            objections[name] = "roughens the FBP" if change > 0 else "explains little"
     return objections
 
 

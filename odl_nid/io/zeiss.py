@@ -140,6 +140,7 @@ def read_zeiss(path: Path) -> Raw:
             [path],
             angles=file.per_view("ImageInfo/Angles"),
             flat_level=file.white,
+            likely_center=(file.shape[2] - 1) / 2,  # Its shifts put the axis there.
         )
         raw.notes.append(Note("reference images", f"{len(file.references)} applied"))
         raw.notes.append(

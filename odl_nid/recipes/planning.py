@@ -28,7 +28,7 @@ from odl_nid.recipes.choosing.adapting import adapted_plan, can_adapt
 from odl_nid.recipes.choosing.calibration import calibrate, hardening_of
 from odl_nid.recipes.choosing.default import default_method
 from odl_nid.recipes.choosing.learned import try_series
-from odl_nid.recipes.choosing.neural import neural_plan
+from odl_nid.recipes.choosing.neural import is_limited_by_grid, neural_plan
 from odl_nid.recipes.choosing.noise import Settled, grain_of, settle_noise
 from odl_nid.recipes.choosing.psf import has_signs_against
 from odl_nid.recipes.choosing.search import (
@@ -48,7 +48,7 @@ from odl_nid.recipes.kinds.views import Views
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.request import Request
 from odl_nid.recipes.running.direct import CELLS_PER_VIEW, can_run, series_of
-from odl_nid.recipes.running.ladder import carry_out
+from odl_nid.recipes.running.ladder import carry_out, fineness
 from odl_nid.recipes.running.outer import first_problem, hardened, needs_pilot
 from odl_nid.recipes.running.runner import Runner
 from odl_nid.recipes.running.state import State
@@ -58,6 +58,7 @@ _CALIBRATION_ITERATIONS = 400
 # Searches have not been seen to end further than this factor from the first guess.
 _UNLIKE = 100
 _CELLS_FOR_VERDICT = 96
+_NEARLY_EXACT = 0.1  # of the usual fineness. The network was trained on noisier data.
 _BELOW_ZERO = 2.5  # deviations of the noise, from which a picture has negative parts
 
 
@@ -197,16 +198,30 @@ def _series_plan(
 
 
 def _neural_plan(
-    search: Search, guess: Plan, tv: Trial | None, sign_is_open: bool, doubts_psf: bool | None
+    search: Search,
+    guess: Plan,
+    tv: Trial | None,
+    sign_is_open: bool,
+    may_refine: bool,
+    doubts_psf: bool | None,
 ) -> Plan:
-    """Return the plan of the learned A-NID, or of the filter bank if a PSF needs a refit."""
+    """Return the plan of the learned A-NID, unless a PSF needs a refit or the data are exact."""
     first = tv or search.first(guess, sign_is_open)
     if doubts_psf or doubts_psf is None and has_signs_against(search.problem):
         family = TEXTURE if TEXTURE.suits(search.problem) else VARIATION
         tv = tv or search.total_variation(first)
         if cautious := plan_with_refit(search, tv, guess, family, doubts_psf):
             return cautious
-    return neural_plan(first, search.runner.progress)
+    if tv is None and search.doubts_the_noise(first):
+        tv = search.total_variation(first)
+        first = first._replace(plan=replace(first.plan, noise=tv.plan.noise))
+    if fineness(search.problem, (tv or first).plan) < _NEARLY_EXACT:
+        return (tv or search.total_variation(first)).plan
+    plan = neural_plan(search.problem, first, (tv or first).error, search.runner.progress)
+    if is_limited_by_grid(search.problem, plan):
+        grid = search.finer(first, may_refine, beyond=1.0).plan
+        plan = replace(plan, fine=grid.fine, rays_per_bin=grid.rays_per_bin)
+    return plan
 
 
 def make_plan(
@@ -278,7 +293,7 @@ def make_plan(
         wanted = (sign_is_open, may_refine, hurried)
         if family == NEURAL:
             plan = _neural_plan(
-                Search(problem, runner, hurried), plan, tv, sign_is_open, doubts_psf
+                Search(problem, runner, hurried), plan, tv, sign_is_open, may_refine, doubts_psf
             )
         else:
             plan = choose_plan(problem, plan, family, runner, *wanted, doubts_psf, tv)

@@ -46,6 +46,7 @@ from odl_nid.recipes.planning import (
 )
 from odl_nid.recipes.request import Choices, Request
 from odl_nid.recipes.running.direct import schedule_of
+from odl_nid.recipes.running.neural import holding_term
 from odl_nid.recipes.running.outer import as_solved, first_problem, solve
 from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.recipes.running.state import State
@@ -129,12 +130,13 @@ def _outcome(
     solved, minimiser = state.problem, state.problem.domain.element(state.x)
     x = to_output(minimiser)
     residual = measurement.gain * state.residual * (solved.weights > 0)
+    regulariser = state.regulariser if state.error is None else holding_term(state, plan)
     return Reconstruction(
         x,
         state.status,
         state.history,
         choices=plan.choices(),
-        objective=solved.fit() if state.regulariser is None else solved.fit() + state.regulariser,
+        objective=solved.fit() if regulariser is None else solved.fit() + regulariser,
         minimiser=minimiser,
         bounds=solved.bounds(),
         to_output=to_output,

@@ -51,6 +51,9 @@ class NeuralSolver:
     Channels are turned into their principal components, which the network sees side by side.
     """
 
+    #: The cells whose mean is one cell of the output. Their errors partly cancel in it.
+    cells_per_output = 1
+
     def __init__(self, equations: NormalEquations, weights: Mapping[str, Array]) -> None:
         self.equations, self.weights = equations, weights
         self.free = equations.free.reshape(shape_in_channels(equations.operator.domain))
@@ -73,10 +76,13 @@ class NeuralSolver:
         if not hold > 0:
             raise ValueError("the operator maps every image to zero")
         levels = wanted / np.maximum(given, 1e-4 * hold * ones[0].size)
+        # Where the noise is shared, the lowest frequencies are trusted least, but hold the most.
+        lowest = float(np.clip(given.mean() / ones[0].sum() / (values @ shares), 1e-2, 1))
+        hold, iterations = hold * lowest, min(round(6 / lowest**0.5), 2 * _ITERATIONS)
         constant = ones * _per_channel(levels).astype(self.dtype)
         holds = np.full((1, 1, 1, 1), hold, self.dtype)
         return constant, conjugate_gradients(
-            equations.apply, equations.slope(constant), holds, 6, _TOLERANCE
+            equations.apply, equations.slope(constant), holds, iterations, _TOLERANCE * lowest
         )
 
     def _components(self, channels: Array) -> Array:
@@ -97,7 +103,7 @@ class NeuralSolver:
 
     def error(self, iterate: Iterate) -> Array:
         """Return each cell's expected root mean square error, as a flat array."""
-        variances = _mixed(self._basis**2, iterate.variances) * self.free
+        variances = _mixed(self._basis**2, iterate.variances) * self.free / self.cells_per_output
         return (np.sqrt(variances).astype(self.dtype) * self._unit).ravel()
 
     def step(self, iterate: Iterate, noise: float, bounds: tuple[Any, Any]) -> Iterate:
@@ -152,7 +158,7 @@ class NeuralSolver:
             total += iterate.image
         mean = total / ROUND
         moved = inner(mean - iterate.mean, mean - iterate.mean)
-        expected = iterate.variances.sum(dtype=float, where=self.free)
+        expected = iterate.variances.sum(dtype=float, where=self.free) / self.cells_per_output
         return replace(iterate, mean=mean, is_settled=bool(moved <= _SETTLED**2 * expected))
 
     def settle(

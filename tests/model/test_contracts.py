@@ -180,19 +180,21 @@ def test_every_family_beats_fbp_and_repeats_from_its_choices(method, views):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["anid", "guided", "texture"])
-def test_auto_picks_the_family_that_suits(family, rng):
+def test_the_default_beats_tv_where_another_family_would(family, rng):
     if family == "anid":  # Its edges follow the cells.
-        problem = nid.phantoms.paper_problem(size=96)[:2]
+        *problem, truth = nid.phantoms.paper_problem(size=96)
     elif family == "guided":
         shapes = [Ellipse(1, (0, 0), (0.8, 0.6), 0.4), Ellipse(-0.5, (0.2, 0), (0.3, 0.2), 1)]
         exact = line_integrals(shapes, geometry := parallel(24, 80))
         problem = nid.ray_transform(square(64), geometry), exact + rng.normal(0, 0.01, exact.shape)
+        truth = nid.phantoms.rasterize(shapes, square(64), 4)
     else:
-        picture = photos.camera()[60:156, 200:296] / 255
+        truth = picture = photos.camera()[60:156, 200:296] / 255
         problem = odl.IdentityOperator(square(96)), picture + rng.normal(0, 0.04, picture.shape)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert nid.reconstruct(*problem).choices["method"] == family
+        default, named = (nid.reconstruct(*problem, method=each).x for each in ("auto", "tv"))
+    assert nid.metrics.psnr(default, truth) > nid.metrics.psnr(named, truth)
 
 
 def test_a_large_hole_is_filled_smoothly(rng):

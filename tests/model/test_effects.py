@@ -228,6 +228,7 @@ def test_slabs_move_their_rays_as_a_whole_solve_does(beam, method, tmp_path):
         FAULTS["counts_of"](case, np.exp(-FAULTS["lines_of"](case, shifts))), (1, 2, 1)
     )
     options = {"source_distance": 400, "detector_distance": 0} if beam == "cone" else {}
+    options["direction"] = "normal"  # The data are those of a parallel beam.
     scan = nid.load_scan(
         -np.log(counts / case.dose),
         angles="0:360",

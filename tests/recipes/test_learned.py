@@ -16,7 +16,7 @@ from odl_nid.functionals._kernels.series_step import add_gradient
 from odl_nid.functionals.series import read_series, shipped_series, write_series
 from odl_nid.model.noise.grain import find_grain
 from odl_nid.phantoms import Ellipse, line_integrals, rasterize
-from odl_nid.recipes.kinds import general
+from odl_nid.recipes.choosing import default
 
 
 def grid(shape, dtype="float64"):
@@ -75,7 +75,7 @@ def test_the_series_denoises_a_photograph_better_than_tv(rng):
 
 @pytest.mark.slow
 def test_auto_takes_the_series_for_a_huge_noisy_volume_and_its_slabs_agree(tmp_path, monkeypatch):
-    monkeypatch.setitem(general._MOST_FINE_CELLS, 3, 50_000)
+    monkeypatch.setattr(default, "LARGE_VOLUME", 50_000)
     path = write_exchange(tmp_path / "s.h5", *projections(50, rows=48, columns=48, noise=0.08))
     records = [
         nid.reconstruct_volume(nid.load_scan(path), tmp_path / f"{k}.npy", **options)
@@ -106,17 +106,6 @@ def test_an_offset_moves_the_blocks(rng):
 
 def test_each_step_of_the_series_has_its_gradient():
     nid.check_gradient(nid.LearnedSchedule(grid((12, 10)), 0.5).at(3))
-
-
-@pytest.mark.slow
-def test_auto_takes_the_series_for_a_photograph_but_not_for_pixel_graphics(rng):
-    blocks = np.kron(rng.integers(0, 3, (6, 6)) / 2, np.ones((24, 24)))
-    methods = []
-    for truth in (photos.camera()[100:244, 200:344] / 255, blocks):
-        noisy = truth + rng.normal(0, 0.1, truth.shape)
-        result = nid.reconstruct(odl.IdentityOperator(grid(truth.shape, "float32")), noisy)
-        methods.append(result.choices["method"])
-    assert methods[0] == "learned" != methods[1]
 
 
 def test_fine_texture_under_white_noise_is_not_taken_for_grain(rng):

@@ -74,7 +74,7 @@ def helix(tmp_path_factory):
     degrees, objects = np.arange(0, 4 * 360, 10.0), balls(np.linspace(-17, 17, 26))
     vectors = vectors_for(degrees, True, pitch=-8)
     path = scanned(tmp_path_factory.mktemp("helix"), objects, degrees, vectors, True, 10)
-    return nid.load_scan(path, pitch=8.4, **CONE), objects, vectors
+    return nid.load_scan(path, pitch=8, **CONE), objects, vectors
 
 
 @pytest.mark.slow
@@ -83,14 +83,17 @@ def test_a_lean_is_refined_and_its_record_serves_as_vectors(board, tmp_path, run
     options = "--laminography", 27, "--pixel-size", 1, "--method", "tv"
     said = run("reconstruct", board[0], "-o", out, *options, "--evidence", "--report", page)
     record = json.loads((tmp_path / "out.npy.json").read_text())
-    assert "warning" not in said and "worse than width" in page.read_text()
+    assert said.count("warning") == 1 and "27 does not fit" in said
+    assert "worse than width" in page.read_text()
     assert record["settings"]["laminography"] == pytest.approx(-30, abs=0.2)
     assert np.array(record["vectors"]) == pytest.approx(board[1], abs=0.05)
     shares = record["evidence"]["recovered"]
     assert shares["layer"]["1"] < 0.9 * shares["wall"]["1"]
     scan = nid.load_scan(board[0], vectors=np.array(record["vectors"]), beam="parallel")
     assert scan.setup.slices < 15
-    assert relative(np.load(out), truth_for(scan, FLAT)) < 0.2
+    with pytest.warns(UserWarning, match="27 does not fit"):
+        stated = nid.load_scan(board[0], laminography=27, pixel_size=1)
+    assert relative(np.load(out), truth_for(stated, FLAT)) < 0.2
 
 
 @pytest.mark.slow
@@ -104,9 +107,9 @@ def test_an_edited_lean_is_obeyed(board):
 
 
 @pytest.mark.slow
-def test_a_pitch_is_refined_and_the_direct_start_is_close(helix):
+def test_a_pitch_gets_its_sign_and_the_direct_start_is_close(helix):
     scan, objects, _ = helix
-    assert scan.settings()["pitch"] == pytest.approx(-8, rel=0.005)
+    assert scan.settings()["pitch"] == -8
     image = scan.image(nid.reconstruct(scan, method="fbp").x)
     assert relative(image[4:-4], truth_for(scan, objects)[4:-4]) < 0.3
 
@@ -216,6 +219,6 @@ NIKON = (
 @pytest.mark.slow
 def test_a_header_states_the_lean(tmp_path):
     (tmp_path / "s.xtekct").write_text(NIKON)
-    for k, view in enumerate(chords(FLAT, vectors_for(TURN, True, 30.8), True, 20), 1):
+    for k, view in enumerate(chords(FLAT, vectors_for(TURN, True, -30), True, 20), 1):
         tifffile.imwrite(tmp_path / f"s_{k:04}.tif", (5e4 * np.exp(-view)).astype("uint16"))
-    assert nid.load_scan(tmp_path).settings()["laminography"] == pytest.approx(30.8, abs=0.2)
+    assert nid.load_scan(tmp_path).settings()["laminography"] == -30

@@ -3,9 +3,13 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from odl_nid._base.layout import grid_of
 from odl_nid._base.progress import Progress
+from odl_nid._base.validate import Array
 from odl_nid.model.holdout import Fold
+from odl_nid.model.problem import LinearProblem
 from odl_nid.recipes.choosing.trials import Trial
 from odl_nid.recipes.choosing.windows import busiest_window
 from odl_nid.recipes.families import NEURAL
@@ -13,13 +17,16 @@ from odl_nid.recipes.kinds import kind_of
 from odl_nid.recipes.plan import Plan
 from odl_nid.recipes.running.neural import noise_spectra, solver_for
 from odl_nid.recipes.running.state import State
-from odl_nid.solvers.neural import Iterate
 
 _SIDE = {2: 112, 3: 56}  # cells across a window
 _WINDOW_SLICES = 8
-_FIRST_ROUNDS = 2
+_ROUNDS = 2
 _FACTOR, _MOST_MOVES = 2**0.5, 8
-_CLEARLY = 2.0  # standard errors
+# The shares of the noise's estimate, which texture inflates, and of the grid's usual error.
+_OF_NOISE, _OF_GRID = 0.88, 0.7
+# Held-out views favour too smooth an image. So the assumed noise must predict better by these
+# shares of its square to fall and to rise, and by so many standard errors.
+_TO_FALL, _TO_RISE, _CLEARLY = 0.03, 0.25, 2.0
 
 
 def _small_part(first: Trial) -> Fold:
@@ -36,34 +43,52 @@ def _small_part(first: Trial) -> Fold:
     return part if part.places.size else replace(fold, training=state.problem)
 
 
-def neural_plan(first: Trial, progress: Progress) -> Plan:
+def is_limited_by_grid(problem: LinearProblem, plan: Plan) -> bool:
+    """Tell whether the errors of a grid's own cells are about as large as the noise."""
+    return kind_of(problem).model_error(plan.contrast) > _OF_GRID * plan.noise
+
+
+def _spectra_for(part: LinearProblem, whole: LinearProblem, noise: float) -> dict[int, Array]:
+    """Return the spectra of a problem's noise, at the frequencies of a part of it."""
+    return {
+        axis: np.interp(np.linspace(0, 1, part.samples.shape[axis]), np.linspace(0, 1, len(e)), e)
+        for axis, e in noise_spectra(whole, noise).items()
+    }
+
+
+def neural_plan(
+    problem: LinearProblem, first: Trial, least_error: float, progress: Progress
+) -> Plan:
     """Return the plan of the learned A-NID. ``first`` is a TV trial, which has settled the sign.
 
     The assumed noise starts at the noise's estimate, and moves while that clearly predicts better.
     """
     plan, fold = first.plan, _small_part(first)
     training = plan.bounded(fold.training)
-    solver = solver_for(training, noise_spectra(training, plan.noise))
-    bounds = training.low, training.high
+    solver = solver_for(training, _spectra_for(training, problem, plan.noise))
 
-    def trial(iterate: Iterate, noise: float) -> tuple[Trial, Iterate]:
-        iterate = solver.round(iterate, noise, bounds)
-        progress.advance()
+    def trial(noise: float) -> Trial:
+        iterate = solver.start()
+        for _ in range(_ROUNDS):
+            iterate = solver.round(iterate, noise, (training.low, training.high))
+            progress.advance()
         x = solver.image(iterate)
-        return Trial.scored(plan, [fold], [State(training, x, x[:1])]), iterate
+        return Trial.scored(plan, [fold], [State(training, x, x[:1])])
 
+    noise = math.hypot(
+        _OF_NOISE * plan.noise, _OF_GRID * kind_of(problem).model_error(plan.contrast)
+    )
     # No image predicts held-out samples better than their noise allows.
-    noise = min(plan.noise, math.sqrt(first.error)) or plan.noise
-    iterate, factors = solver.start(), [_FACTOR, 1 / _FACTOR]
-    for _ in range(_FIRST_ROUNDS):
-        iterate = solver.round(iterate, noise, bounds)
+    noise = min(noise, math.sqrt(least_error)) or noise
+    best, moves = trial(noise), [(1 / _FACTOR, _TO_FALL), (_FACTOR, _TO_RISE)]
     # Held-out views would take a model's error for noise, and trade all detail for it.
     for _ in range(1 if plan.place else _MOST_MOVES):
-        staying = trial(iterate, noise)[0]
-        for factor in factors:
-            moving, moved = trial(iterate, noise * factor)
-            if moving.clearly_beats(staying, _CLEARLY):
-                iterate, noise, factors = moved, noise * factor, [factor]
+        for factor, least in moves:
+            if best.error < (1 + least) * (noise * factor / _FACTOR) ** 2 / _OF_NOISE**2:
+                continue  # It could not gain that much.
+            moved = trial(noise * factor)
+            if moved.error < best.error - least * noise**2 and moved.clearly_beats(best, _CLEARLY):
+                best, noise, moves = moved, noise * factor, [(factor, least)]
                 break
         else:
             break

@@ -124,6 +124,13 @@ class Search:
         contrast = self.kind.contrast(state.x)
         return best._replace(plan=replace(best.plan, contrast=contrast, misfit=misfit, place=place))
 
+    def doubts_the_noise(self, first: Trial) -> bool:
+        """Sharp edges can pass for noise. A far weaker TV then predicts far better."""
+        if not self.kind.is_redundant or first.error > _BEYOND_NOISE * first.plan.noise**2:
+            return False
+        first = first.in_windows(self.window) if self.window else first
+        return first.then(self._tv, first.plan.stronger(1 / 8)).error < first.error / 2
+
     def total_variation(self, first: Trial) -> Trial:
         """Choose TV's weight. The images are those of the nearest weight that was tried."""
         first = first.in_windows(self.window) if self.window else first
@@ -143,15 +150,16 @@ class Search:
         noise = min(first.plan.noise, _CLEARLY_LESS * math.sqrt(best.error))
         return best._replace(plan=replace(first.plan.stronger(2.0**octave), noise=noise))
 
-    def finer(self, tv: Trial, may_refine: bool) -> Trial:
+    def finer(self, tv: Trial, may_refine: bool, beyond: float = _BEYOND_NOISE) -> Trial:
         """Give TV itself the grid and the rays that the other families get, in a scanned slice."""
         is_volume = grid_of(self.problem.operator.domain).ndim > 2
         if not may_refine or is_volume or len(tv.folds) > MOST_FOLDS:
             return tv
-        if not self.kind.has_views or tv.error < _BEYOND_NOISE * tv.plan.noise**2:
+        if not self.kind.has_views or tv.error < beyond * tv.plan.noise**2:
             return tv  # TV is the quick method, so the grid's errors must outweigh the noise.
-        plan = replace(tv.plan, fine=True, rays_per_bin=self.kind.rays_to_cover(True))
-        fine = tv.then(self.runner.remodel, plan)
+        counts = sorted({1, self.kind.rays_to_cover(True)})
+        plans = [replace(tv.plan, fine=True, rays_per_bin=count) for count in counts]
+        fine = min((tv.then(self.runner.remodel, e) for e in plans), key=lambda each: each.error)
         return tv if tv.clearly_beats(fine, 0.5) else fine
 
     def family(self, tv: Trial, guess: Plan, family: Family, may_refine: bool) -> Trial:

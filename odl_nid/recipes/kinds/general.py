@@ -127,7 +127,7 @@ class General:
         """Return a TV weight for faults of the operator that held-out data cannot show."""
         return 0.0
 
-    def unseen_normal(self) -> tuple[float, ...] | None:
+    def unseen_normal(self, least: float = 0.0) -> tuple[float, ...] | None:
         """Return the normal of the edges in the middle of a missing wedge, if there is one."""
         return None
 

@@ -18,7 +18,7 @@ from odl_nid.operators.ray.transform import is_ours, ray_transform_onto, samplin
 from odl_nid.operators.resample import Average
 from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General
-from odl_nid.recipes.kinds.views import Views
+from odl_nid.recipes.kinds.views import WEDGE, Views
 
 SAMPLE_SLICES = 8
 _MOST_RAYS = 4
@@ -71,8 +71,8 @@ class Tomography(Views):
     def start(self) -> Array:
         return General.start(self) if self.derived else super().start()
 
-    def unseen_normal(self) -> tuple[float, ...] | None:
-        return None if self.derived else super().unseen_normal()
+    def unseen_normal(self, least: float = WEDGE) -> tuple[float, ...] | None:
+        return None if self.derived else super().unseen_normal(least)
 
     def shows_leftover(self) -> bool:
         return not self.derived and super().shows_leftover()

@@ -16,7 +16,7 @@ from odl_nid.recipes import fitted
 from odl_nid.recipes.kinds.general import General
 
 # Views that leave out more than this angle have a missing wedge.
-_WEDGE = np.deg2rad(50)
+WEDGE = np.deg2rad(50)
 _DENSE_VIEWS = 300  # From these on, neighbouring views differ by little but their noise.
 _CLEARLY_MORE = 1.3
 
@@ -110,13 +110,13 @@ class Views(General):
         problem = self.problem
         return fitted.CELL_MISFIT * contrast * problem.side * float(problem.weights.mean()) ** 0.5
 
-    def unseen_normal(self) -> tuple[float, ...] | None:
+    def unseen_normal(self, least: float = WEDGE) -> tuple[float, ...] | None:
         geometry, orbit = unwrapped(self.problem.operator).geometry, self.orbit
         if orbit and abs(orbit.lean) > LEANING:  # A cone of frequencies about the axis is missing.
             return tuple(orbit.axis.tolist())
         angles = np.sort((orbit or geometry).angles[self.seen()] % np.pi)
         gaps = np.diff(angles, append=angles[0] + np.pi)
-        if gaps.max() <= max(_WEDGE, 3 * np.median(gaps)):
+        if gaps.max() <= max(least, 3 * np.median(gaps)):
             return None
         if orbit:
             middle = angles[gaps.argmax()] + gaps.max() / 2

@@ -64,7 +64,7 @@ def _fill_wedge(runner: Runner, problem: LinearProblem, plan: Plan) -> State:
     return climb(runner, [*map(kind_of(problem).thinned, sizes), problem], work)
 
 
-def _fineness(problem: LinearProblem, plan: Plan) -> float:
+def fineness(problem: LinearProblem, plan: Plan) -> float:
     """Compare how far TV's pull moves a cell against the data with what it usually does."""
     volumes = np.mean(problem.samples.weights) / np.mean(problem.domain.weights)
     curvature = problem.noise_pull(1.0) ** 2 / volumes
@@ -75,9 +75,9 @@ def _fineness(problem: LinearProblem, plan: Plan) -> float:
 def runner_for(problem: LinearProblem, plan: Plan, progress: Progress) -> Runner:
     thorough = problem.domain.size <= fitted.LARGE or plan.levels or _is_sparse_slice(problem)
     size = "small" if thorough else "large"
-    fineness = _fineness(problem, plan) if problem.domain.size <= fitted.LARGE else 1.0
-    effort = fitted.EFFORT[size] / fineness**0.5
-    return Runner(progress, fitted.SETTLED_OF_WAY[size], effort, fineness=fineness)
+    share = fineness(problem, plan) if problem.domain.size <= fitted.LARGE else 1.0
+    effort = fitted.EFFORT[size] / share**0.5
+    return Runner(progress, fitted.SETTLED_OF_WAY[size], effort, fineness=share)
 
 
 def carry_out(

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import odl
+from odl.functionals import Functional
 from scipy import fft, ndimage
 
 from odl_nid._base.layout import grid_of
@@ -24,6 +26,8 @@ from odl_nid.solvers.result import Status
 _SHARED = 1.3
 _WHITE_SHARE = 0.05  # of the mean power, so that the finest detail is not trusted without limit
 _FEWEST_FREQUENCIES = 8
+_MOST_TRUSTED = 3.0  # times the lower quartile of the weights
+_CAST_OUT = 0.02  # times their median
 
 
 def noise_spectra(problem: LinearProblem, noise: float) -> dict[int, Array]:
@@ -44,17 +48,29 @@ def noise_spectra(problem: LinearProblem, noise: float) -> dict[int, Array]:
     return spectra
 
 
+def _evened(weights: Array) -> Array:
+    """The network knows noise of nearly even size, and stalls where some samples outweigh it."""
+    some = weights[:: len(weights) >> 18 | 1]
+    if not (some := some[some > 0]).size:
+        return weights
+    usual = np.percentile(some[some > _CAST_OUT * np.median(some)], 25)
+    return np.minimum(weights, weights.dtype.type(_MOST_TRUSTED * usual))
+
+
 def inverse_covariance(
     problem: LinearProblem, spectra: dict[int, Array]
 ) -> Callable[[Array], Array]:
     """Return the function that weighs flat samples by the inverse of their noise's covariance."""
+    weights = np.concatenate(
+        [*map(_evened, problem.samples.split(problem.weights) or [problem.weights])]
+    )
     if not spectra:
-        return lambda samples: problem.weights * samples
+        return lambda samples: weights * samples
     power = np.ones(())
     for axis, spectrum in spectra.items():
         power = power * spectrum.reshape(-1, *[1] * (-axis - 1))
     gains = (1 / (_WHITE_SHARE + (1 - _WHITE_SHARE) * power)).astype(problem.data.dtype)
-    roots, axes = np.sqrt(problem.weights), list(spectra)
+    roots, axes = np.sqrt(weights), list(spectra)
 
     def weigh(samples: Array) -> Array:
         waves = fft.dctn((roots * samples).reshape(problem.samples.shape), axes=axes, norm="ortho")
@@ -73,13 +89,29 @@ def solver_for(problem: LinearProblem, spectra: dict[int, Array]) -> NeuralSolve
     return NeuralSolver(equations_of(problem, spectra), weights)
 
 
+def holding_term(state: State, plan: Plan) -> Functional:
+    """Return the quadratic term beside which the data term has the network's image as minimiser.
+
+    It holds the image as firmly as its expected error says.
+    """
+    problem, x = state.problem, state.problem.domain.element(state.x)
+    assert state.error is not None
+    variance = float(np.mean(np.square(state.error), dtype=float)) or 1.0
+    volumes = np.mean(problem.samples.weights) / np.mean(problem.domain.weights)
+    hold = float(plan.knobs["assumed_noise"] ** 2 / variance * volumes) or 1.0
+    centre = x + problem.fit().gradient(x) / hold
+    return hold / 2 * odl.functionals.L2NormSquared(x.space).translated(centre)
+
+
 class NeuralRun:
     """A solve that can carry on after the outer loop has linearised the problem anew."""
 
     def __init__(self, problem: LinearProblem, plan: Plan, progress: Progress) -> None:
         self.noise, self.progress = plan.knobs["assumed_noise"], progress
         self.spectra = noise_spectra(problem, plan.noise)
+        problem = kind_of(problem).remodelled(plan.fine, plan.rays_per_bin)
         self.solver = solver_for(problem, self.spectra)
+        self.solver.cells_per_output = 2 ** (plan.fine * grid_of(problem.operator.domain).ndim)
         self.iterate: Iterate = self.solver.start()
         self.state = self._settled(problem)
 
@@ -88,9 +120,8 @@ class NeuralRun:
         self.iterate = self.solver.settle(self.iterate, self.noise, bounds, self.progress.advance)
         x = problem.clipped(self.solver.image(self.iterate))
         status = Status.CONVERGED if self.iterate.is_settled else Status.MAX_ITER
-        return replace(
-            State(problem, x, x[:1]), status=status, error=self.solver.error(self.iterate)
-        )
+        error = self.solver.error(self.iterate)
+        return replace(State(problem, x, x[:1]), status=status, error=error)
 
     def carry_on(self) -> None:
         """Solve the state's new problem, from the last iterate."""

@@ -18,7 +18,7 @@ from odl_nid._base.validate import Array
 from odl_nid.estimate.axis import Refined, axis_beside_effects
 from odl_nid.estimate.judge import ANSWER_FITS, EFFECT_FITS
 from odl_nid.io.raw import Raw, ScanError
-from odl_nid.scans.corrections.survey import Survey
+from odl_nid.scans.corrections.survey import Survey, is_stretched
 from odl_nid.scans.described import column_name
 from odl_nid.scans.geometry.mirrors import is_round, lies_along_rows, mirrors_itself
 from odl_nid.scans.geometry.reading import Reading, Stated
@@ -213,7 +213,8 @@ class Geometry:
         raw, given, columns = reading.raw, self.stated.center, reading.raw.frames.shape[2]
         if found and found.unexplained > ANSWER_FITS and given is None:
             # The scanner's own faults may be all that keeps the data from fitting.
-            found = axis_beside_effects(reading.sample(reading.best.reverse), found.place)
+            sample = reading.sample(reading.best.reverse)
+            found = axis_beside_effects(sample, found.place, is_stretched(reading.survey))
         is_sure = found is not None and found.error < max(_SURE * columns, 0.3)
         answer = found if found and is_sure and found.unexplained <= ANSWER_FITS else None
         stated = next((e for e in (given, raw.center, raw.likely_center) if e is not None), None)

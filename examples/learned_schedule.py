@@ -1,0 +1,65 @@
+"""
+Learning A-NID's schedules
+==========================
+
+ω and ζ are fitted to eight scans, and scored on eight others beside the ones that
+``paper_table.py`` sets by hand. For each schedule, both weights are chosen against the truth.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import odl
+from _common import arguments, compare
+
+import odl_nid as nid
+
+args = arguments("learned_schedule", size=48)
+A = nid.phantoms.paper_problem(size=args.size).operator
+X, steps = A.domain, args.size**2 // 48
+
+
+def scan(seed):
+    """Return the operator, the data and the truth for a head whose inner ellipses are moved."""
+    rng, shapes = np.random.default_rng(seed), odl.phantom.shepp_logan_ellipsoids(2, modified=True)
+    for shape in shapes[2:]:
+        shape[3:5] += rng.uniform(-0.1, 0.1, 2)
+    truth = odl.phantom.ellipsoid_phantom(X, shapes)
+    exact = A(truth)
+    return A, exact + odl.phantom.white_noise(A.range, 0, 0.018 * exact.data.max(), seed), truth
+
+
+def schedules(floor=0.22, handover=400, first_zeta=0.3, sharpening=550):
+    """The defaults are the ones set by hand."""
+    omega = nid.Sigmoid(1.0, floor, midpoint=handover, width=handover / 8)
+    return {"omega": omega, "zeta": nid.Sigmoid(first_zeta, 1.0, sharpening, sharpening / 9.2)}
+
+
+def anid(tv, edges, **numbers):
+    sharp = nid.NID(X, nid.PeronaMalik(0.3), edges, stencil="symmetric")
+    smooth = nid.TotalVariation(X, tv, 0.3, stencil="symmetric")
+    return nid.AdaptiveNID(smooth, sharp, **schedules(**numbers))
+
+
+training, unseen = [scan(k) for k in range(8)], [scan(k) for k in range(8, 16)]
+hand_set = nid.learn(anid, training, {"tv": 1e-4, "edges": 1e-3}, steps=steps // 2 + 2)
+start = hand_set | {"floor": 0.22, "handover": 400, "first_zeta": 0.3, "sharpening": 550}
+ranges = {"floor": (0, 1), "handover": (20, 600), "first_zeta": (0.01, 3), "sharpening": (20, 600)}
+learned = nid.learn(anid, training, start, ranges=ranges, steps=steps)
+
+images, n = {}, np.arange(1000)
+for name, parameters in {"hand-set": hand_set, "learned": learned}.items():
+    scores = []
+    for _, g, truth in unseen:
+        fit = 0.5 * odl.functionals.L2NormSquared(A.range).translated(g) * A
+        images[name] = nid.LBFGSSolver(fit + anid(**parameters), (0, None)).solve(max_iter=1500).x
+        scores.append(nid.metrics.psnr(images[name], truth))
+    print(f"{name}, on average: {np.mean(scores):.2f} dB")
+
+compare(truth, images, args.out, spare=1)
+numbers = {name: learned[name] for name in ranges}
+for style, name, curves in ("--", "hand-set", schedules()), ("-", "learned", schedules(**numbers)):
+    for colour, symbol, curve in zip(("C0", "C1"), "ωζ", curves.values()):
+        plt.plot(n, [curve(each) for each in n], colour + style, label=f"{symbol}, {name}")
+plt.xlabel("iteration")
+plt.legend()
+plt.savefig(args.out)
