@@ -74,7 +74,10 @@ def scores_of(case: Case, alone: bool) -> dict:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         began = time.process_time()
-        scan = load(case, counts)
+        try:
+            scan = load(case, counts)
+        except nid.ScanError as error:
+            return {"question": str(error)}
         if not case.faults:
             effects = [each.name for each in nid.reconstruct(scan, method="fbp").effects]
         seconds = time.process_time() - began
@@ -102,7 +105,10 @@ def scored(cases: list[Case], folder: Path, alone: bool = False) -> dict[Case, d
 
 def stored(cases: list[Case], folder: Path) -> dict[Case, dict]:
     paths = {case: folder / f"{case.seed}.json" for case in cases}
-    return {case: json.loads(path.read_text()) for case, path in paths.items() if path.exists()}
+    found = {case: json.loads(path.read_text()) for case, path in paths.items() if path.exists()}
+    if asked := [case.seed for case in found if "question" in found[case]]:
+        print(f"{len(asked)} of {len(found)} get a question: {asked}")
+    return {case: each for case, each in found.items() if case.seed not in asked}
 
 
 def report_clean(ours: dict[Case, dict], peer: dict[Case, dict]) -> None:
@@ -167,6 +173,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*parts, "measured"])
     parser.add_argument("--seed", type=int, default=9000, help="the first of 340")
+    parser.add_argument("--every", type=int, default=1, help="take only every Nth scan")
     parser.add_argument("--scores", type=Path, default=Path("scores"))
     parser.add_argument("--peer", type=Path, default=Path("peer"))
     parser.add_argument("--as-peer", action="store_true", help="score only the default")
@@ -175,7 +182,7 @@ def main() -> None:
         if part == "measured":
             measured(args.seed)
             continue
-        cases = list(parts[part](args.seed))
+        cases = list(parts[part](args.seed))[:: args.every]
         ours, peer = scored(cases, args.scores, args.as_peer), stored(cases, args.peer)
         if args.as_peer:
             continue

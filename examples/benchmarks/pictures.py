@@ -168,8 +168,29 @@ def camera():
         yield name, psnr(np.moveaxis(values, 0, 2), truth), best, result
 
 
+def blind():
+    """Forty textured and flat pictures, half of them blurred. The baseline is the input."""
+    rng, square = np.random.default_rng(77), odl.uniform_discr([-1, -1], [1, 1], [112, 112])
+    names = "grass", "gravel", "brick", "camera", "moon", "coins", "text", "page"
+    for k in range(40):
+        name, noise = (*names, "shapes", "shapes")[k // 4], 10 ** rng.uniform(-2.3, -0.9)
+        if name == "shapes":
+            truth = rasterize(random_shapes(rng, True), square).data
+        else:
+            row, column = rng.integers(0, 60, 2)
+            truth = getattr(skimage.data, name)()[row : row + 112, column : column + 112] / 255
+        operator = odl.IdentityOperator(pixels(truth.shape))
+        if k % 2:
+            line = np.exp(-0.5 * (np.arange(-5, 6) / rng.uniform(0.7, 2)) ** 2)
+            operator = nid.Blur(operator.domain, np.outer(line, line), boundary="reflect")
+        given = operator(truth).data + rng.normal(0, noise / (1 + 2 * (k % 2)), truth.shape)
+        image, _, result = restore(given[None], None, operator.psf if k % 2 else None, str)
+        label = f"{name}, {'blurred' if k % 2 else 'noisy'}"
+        yield label, psnr(image[0], truth), psnr(given, truth), result
+
+
 def main():
-    parts = levin, wrong_psf, exact_psf, shapes, photographs, camera
+    parts = levin, wrong_psf, exact_psf, shapes, photographs, camera, blind
     sets = {each.__name__: each for each in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=list(sets))

@@ -24,6 +24,11 @@ _ROUNDS = 2
 _FACTOR, _MOST_MOVES = 2**0.5, 8
 # The shares of the noise's estimate, which texture inflates, and of the grid's usual error.
 _OF_NOISE, _OF_GRID = 0.88, 0.7
+_MOSTLY_NOISE = (
+    0.7,
+    1.1,
+)  # Held-out errors of this size, over the noise's estimate, hold little else.
+_FOR_TAILS = 1.3
 # Held-out views favour too smooth an image. So the assumed noise must predict better by these
 # shares of its square to fall and to rise, and by so many standard errors.
 _TO_FALL, _TO_RISE, _CLEARLY = 0.03, 0.25, 2.0
@@ -56,6 +61,18 @@ def _spectra_for(part: LinearProblem, whole: LinearProblem, noise: float) -> dic
     }
 
 
+def _first_noise(problem: LinearProblem, first: Trial, least_error: float) -> float:
+    """Return the noise to begin with. No image predicts held-out samples better than it allows."""
+    plan, held_out = first.plan, math.sqrt(least_error)
+    if _MOSTLY_NOISE[0] * plan.noise < held_out < _MOSTLY_NOISE[1] * plan.noise:
+        # The held-out errors are the noise itself. Its tails would pass for pores.
+        kurtosis = float(np.mean((first.errors / first.error) ** 2))
+        return held_out * float(np.clip(1 + (kurtosis - 3) / 4, 1, _FOR_TAILS))
+    of_grid = _OF_GRID * kind_of(problem).model_error(plan.contrast)
+    noise = math.hypot(_OF_NOISE * plan.noise, of_grid)
+    return min(noise, held_out) or noise
+
+
 def neural_plan(
     problem: LinearProblem, first: Trial, least_error: float, progress: Progress
 ) -> Plan:
@@ -75,11 +92,7 @@ def neural_plan(
         x = solver.image(iterate)
         return Trial.scored(plan, [fold], [State(training, x, x[:1])])
 
-    noise = math.hypot(
-        _OF_NOISE * plan.noise, _OF_GRID * kind_of(problem).model_error(plan.contrast)
-    )
-    # No image predicts held-out samples better than their noise allows.
-    noise = min(noise, math.sqrt(least_error)) or noise
+    noise = _first_noise(problem, first, least_error)
     best, moves = trial(noise), [(1 / _FACTOR, _TO_FALL), (_FACTOR, _TO_RISE)]
     # Held-out views would take a model's error for noise, and trade all detail for it.
     for _ in range(1 if plan.place else _MOST_MOVES):
