@@ -178,8 +178,8 @@ IMAGES = {
 def solved(operator, data, truth, peak=None):
     """Return a function that reconstructs, and gives the result, its image and the truth."""
 
-    def solve():
-        result = nid.reconstruct(operator, data)
+    def solve(method):
+        result = nid.reconstruct(operator, data, method=method)
         return result, lambda x: np.asarray(x.asarray()), truth, peak or np.ptp(truth)
 
     return solve
@@ -218,7 +218,11 @@ def volumes(seed):
         options, truth_of = save(Path(folder.name) / "scan.h5")
         scan = nid.load_scan(Path(folder.name) / "scan.h5", **options)
         truth = truth_of(scan)
-        return lambda _=folder: (nid.reconstruct(scan), scan.image, truth, np.ptp(truth))
+
+        def solve(method, _=folder):
+            return nid.reconstruct(scan, method=method), scan.image, truth, np.ptp(truth)
+
+        return solve
 
     def structure(name, photons, views, path):
         truth, density = learned.save_object(path, name, photons, seed, 112, 16, views)
@@ -247,10 +251,10 @@ def volumes(seed):
         yield name, partial(from_file, save)
 
 
-def score(prepare, stem):
+def score(prepare, method, stem):
     solve = prepare()
     began = time.process_time()
-    result, as_array, truth, peak = solve()
+    result, as_array, truth, peak = solve(method)
     seconds, image = time.process_time() - began, as_array(result.x)
     np.savez(f"{stem}.npz", image=image, truth=truth)
     scores = {"psnr": psnr(image, truth, float(peak)), "seconds": seconds}
@@ -282,6 +286,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--label", default="ours", help="the version that runs")
+    parser.add_argument("--method", default="auto", help="a method by name, in both versions")
+    parser.add_argument("--every", type=int, default=1, help="take only every Nth case")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", default="", help="a part of the cases' names")
     parser.add_argument("--scores", type=Path, default=Path("default"))
@@ -291,10 +297,11 @@ def main():
     nid.reconstruct(*nid.phantoms.paper_problem(size=96)[:2])  # It may have to compile.
     for part in args.parts:
         rows = []
-        for name, prepare in (case for case in parts[part](args.seed) if args.only in case[0]):
-            stem = args.scores / f"{args.seed} {name}"
+        cases = [case for case in parts[part](args.seed) if args.only in case[0]]
+        for name, prepare in cases[:: args.every]:
+            stem = args.scores / f"{args.seed} {name} {args.method}"
             if not (path := Path(f"{stem} {args.label}.json")).exists():
-                path.write_text(json.dumps(score(prepare, f"{stem} {args.label}")))
+                path.write_text(json.dumps(score(prepare, args.method, f"{stem} {args.label}")))
             ours, other = json.loads(path.read_text()), Path(f"{stem} peer.json")
             peer = json.loads(other.read_text()) if other.exists() else None
             line = "{:28} {psnr:.2f} dB by {method} in {seconds:.1f} s".format(name, **ours)
