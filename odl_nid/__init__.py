@@ -6,7 +6,7 @@ package loads nothing heavy.
 
 import lazy_loader
 
-from odl_nid._compat.modules import keep_former_names
+from odl_nid._stored.modules import keep_former_names
 
 __version__ = "0.5.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

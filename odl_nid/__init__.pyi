@@ -10,6 +10,8 @@ from ._base.threads import (
     get_num_threads as get_num_threads,
     set_num_threads as set_num_threads,
 )
+from .auto.outcome import Reconstruction as Reconstruction
+from .auto.pipeline import Pipeline as Pipeline
 from .checks import (
     check_adjoint as check_adjoint,
     check_gradient as check_gradient,
@@ -56,12 +58,8 @@ from .penalties.classic import (
 from .penalties.designed import DesignedFlux as DesignedFlux
 from .penalties.shifted import ShiftedPeronaMalik as ShiftedPeronaMalik
 from .penalties.spline import SplinePenalty as SplinePenalty
-from .recipes.outcome import Reconstruction as Reconstruction
-from .recipes.pipeline import Pipeline as Pipeline
-from .recipes.reconstruct import reconstruct as reconstruct
-from .recipes.restore import deblur as deblur, denoise as denoise
-from .recipes.tuning.learn import learn as learn
-from .recipes.tuning.tune import Tuned as Tuned, choose_weight as choose_weight, tune as tune
+from .pictures.restore import deblur as deblur, denoise as denoise
+from .runs.reconstruct import reconstruct as reconstruct
 from .scans.load import load_scan as load_scan
 from .scans.scan import Scan as Scan
 from .solvers.denoiser import NeuralDenoiser as NeuralDenoiser
@@ -73,6 +71,8 @@ from .solvers.solvers import (
     LBFGSSolver as LBFGSSolver,
     Solver as Solver,
 )
+from .tuning.learn import learn as learn
+from .tuning.tune import Tuned as Tuned, choose_weight as choose_weight, tune as tune
 from .volumes.run import reconstruct_volume as reconstruct_volume
 
 __version__: str

@@ -18,9 +18,8 @@ def _pair(image: Element, truth: Element) -> tuple[Array, Array]:
 
 
 def _range_of(truth: Array) -> float:
-    """Return the range of the values, or the largest modulus if they are complex or all alike."""
-    spread = 0.0 if np.iscomplexobj(truth) else float(np.ptp(truth))
-    return spread or float(np.abs(truth).max()) or 1.0
+    """Return the range of the values, also in the complex plane. A constant has the range 1."""
+    return float(np.hypot(np.ptp(truth.real), np.ptp(truth.imag))) or 1.0
 
 
 def psnr(image: Element, truth: Element, peak: float | None = None) -> float:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from odl_nid._base.layout import Element, to_numpy
 from odl_nid._base.orientation import to_image
@@ -187,49 +186,3 @@ def plot_sinogram(data: Element, ax: Axes | None = None, **style: Any) -> Axes:
     )
     ax.set(xlabel="bin", ylabel="view")
     return ax
-
-
-def report_figure(
-    image: Array, fbp: Array, residual: Array, gradient_norms: Array, method: str
-) -> Figure:
-    """Draw what ``--report`` shows. The images have row 0 on top."""
-    figure = Figure(figsize=(14, 9), layout="constrained")
-    _draw_report(figure, image, fbp, residual, gradient_norms, method)
-    return figure
-
-
-def _draw_report(
-    figure: Any,
-    image: Array,
-    fbp: Array,
-    residual: Array,
-    gradient_norms: Array,
-    method: str,
-    error: Array | None = None,
-) -> None:
-    axes = figure.subplot_mosaic(
-        [["image", "fbp", "residual"], ["profile", "profile", "steps"]], height_ratios=[3, 2]
-    )
-    low, high = np.percentile(image, [0.1, 99.9])
-    row = int(np.argmax(np.abs(np.diff(image, axis=1)).sum(axis=1)))
-    for name, title, values, colour in (
-        ("fbp", "plain FBP", fbp, "darkgrey"),
-        ("image", f"result ({method})", image, "tab:blue"),
-    ):
-        axes[name].imshow(values, cmap="gray", vmin=low, vmax=high)
-        axes[name].axhline(row, color="tab:orange", linewidth=0.6)
-        axes[name].set_title(title)
-        axes["profile"].plot(values[row], color=colour, label=title)
-    axes["profile"].set(title=f"profile along row {row}", xlabel="column", ylabel="attenuation")
-    axes["profile"].legend()
-    limit = float(np.percentile(np.abs(residual), 99.5)) or 1.0
-    plot_sinogram(residual, axes["residual"], cmap="RdBu", vmin=-limit, vmax=limit).set_title(
-        "residual: should look like noise"
-    )
-    figure.colorbar(axes["residual"].images[0])
-    if error is None:
-        title = "convergence: each jump is a new stage"
-        _convergence(axes["steps"], gradient_norms, {}).set_title(title)
-    else:
-        figure.colorbar(axes["steps"].imshow(error, cmap="magma", vmin=0))
-        axes["steps"].set_title("expected error")

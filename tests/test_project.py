@@ -16,12 +16,11 @@ import pytest
 from helpers import projections, write_exchange
 
 import odl_nid as nid
+from odl_nid import methods
 from odl_nid.cli.arguments import METHODS, SCAN_OPTIONS
-from odl_nid.recipes import request
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "_compat",
     "_base",
     "penalties",
     "operators",
@@ -29,10 +28,15 @@ LAYERS = [
     "solvers",
     "model",
     "estimate",
-    "recipes",
+    "tuning",
+    "methods",
+    "_stored",
+    "auto",
     "evidence",
     "io",
     "scans",
+    "runs",
+    "pictures",
     "reports",
     "volumes",
     "cli",
@@ -61,6 +65,7 @@ def test_imports_follow_the_layers():
     for path in ROOT.glob("odl_nid/**/*.py"):
         if (home := path.relative_to(ROOT).parts[1].removesuffix(".py")).startswith("__"):
             continue
+        home = "volumes" if path.match("_stored/folder.py") else home  # It solves a slice anew.
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("odl_nid."):
                 assert rank[node.module.split(".")[1]] <= rank[home], (
@@ -91,7 +96,7 @@ def test_public_names_are_documented_and_typed():
 
 
 def test_the_command_line_matches_the_library_and_the_manual():
-    assert METHODS == request.METHODS
+    assert ("auto", *methods.METHODS) == METHODS
     assert set(SCAN_OPTIONS) == set(nid.load_scan.__kwdefaults__)
     manual = (ROOT / "docs/scans.md").read_text()
     assert all(name.replace("_", "-") in manual for name in SCAN_OPTIONS)

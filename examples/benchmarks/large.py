@@ -1,15 +1,8 @@
-"""Whole runs on large scans, each beside its peer.
-
-The rows that compare with an earlier release need its source tree, as ``--release FOLDER``.
-"""
+"""Whole runs on large slices, and the fast projector beside its peers."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
-from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -18,10 +11,9 @@ from cases import psnr, random_shapes
 from odl.applications import tomo
 from speed import pair, report, square_scan
 from timing import COMMAND, interleaved, timed
-from volumes import save_scan
 
 import odl_nid as nid
-from odl_nid.phantoms import add_noise, line_integrals, rasterize
+from odl_nid.phantoms import line_integrals, rasterize
 
 
 def synchrotron_scan(path: Path, size: int, views: int, seed: int = 3):
@@ -38,21 +30,12 @@ def synchrotron_scan(path: Path, size: int, views: int, seed: int = 3):
     return nid.to_image(rasterize(shapes, square_scan(size, views)[0], 2)) * 2 / size
 
 
-def full_size(folder: Path, _) -> None:
+def full_size(folder: Path) -> None:
     truth = synchrotron_scan(path := folder / "large.h5", 2048, 1501)
     for name, more in (("auto", []), ("reused", ["--choices", folder / "auto.npy.json"])):
         seconds, peak = timed([*COMMAND, path, "-o", output := folder / f"{name}.npy", *more])
         score = psnr(np.load(output) * 1024, truth * 1024)
         print(f"{name}: {seconds:.1f} s, {peak:.0f} MB, {score:.2f} dB")
-
-
-def filtered(folder: Path, release: Path) -> None:
-    synchrotron_scan(path := folder / "large.h5", 2048, 1501)
-    call = "nid.fbp(operator, data)"
-    start = (
-        f"scan = nid.load_scan({str(path)!r}); operator, data = scan.operator, scan.data; {call}"
-    )
-    against_release("fifty calls of nid.fbp", start, f"for _ in range(50): {call}", release)
 
 
 def fast_pair(*_) -> None:
@@ -84,57 +67,7 @@ def fast_pair(*_) -> None:
     report("against finufft's transforms alone", fast, peer)
 
 
-def tooth(folder: Path, _) -> None:
-    import svmbir
-
-    def load():
-        return nid.load_scan(Path(os.environ["ODL_NID_DATA"], "tooth.h5"), rows=slice(0, 1))
-
-    def ours():
-        nid.reconstruct_volume(load(), folder / "tooth.npy", overwrite=True)
-
-    def peer():
-        offset = scan.center - 319.5
-        svmbir.recon(
-            scan.sinogram[:, None],
-            scan.angles,
-            center_offset=offset,
-            verbose=0,
-            svmbir_lib_path=folder,
-        )
-
-    scan = load()
-    peer()
-    report("a tooth slice, against svmbir", *interleaved(ours, peer, rounds=3))
-
-
-def against_release(work: str, warm_up: str, code: str, release: Path) -> None:
-    lines = warm_up, "began = time.perf_counter()", code, "print(time.perf_counter() - began)"
-    script = "\n".join(["import time, odl_nid as nid", *lines])
-    times = [
-        float(subprocess.check_output([sys.executable, "-c", script], cwd=tree))
-        for tree in (Path(nid.__file__).parents[1], release)
-    ]
-    report(f"{work}, against the release", *times)
-
-
-def paper(_, release: Path) -> None:
-    code = "for seed in (1, 2, 3): nid.reconstruct(*nid.phantoms.paper_problem(seed)[:2])"
-    against_release(
-        "three seeds", "nid.reconstruct(*nid.phantoms.paper_problem()[:2])", code, release
-    )
-
-
-def slab(folder: Path, release: Path) -> None:
-    calls = []
-    for name, sizes in (("small", (48, 12, 30)), ("slab", (512, 32, 450))):
-        options, _ = save_scan(path := folder / f"{name}.npy", *sizes, 35)
-        scan, output = f"nid.load_scan({str(path)!r}, **{options})", str(folder / "out.npy")
-        calls.append(f"nid.reconstruct_volume({scan}, {output!r}, overwrite=True)")
-    against_release("32 slices", *calls, release)
-
-
-def scaling(folder: Path, _) -> None:
+def scaling(folder: Path) -> None:
     """Ten times the cells, and the memory beyond that of a tiny run."""
     runs = {}
     for size in (64, 648, 2048):
@@ -144,32 +77,11 @@ def scaling(folder: Path, _) -> None:
     print(f"{(runs[2048][1] - runs[64][1]) / 4:.0f} bytes per cell")
 
 
-def quick_choice(*_) -> None:
-    """The choice on windows or a coarser grid, beside the same search on all the data."""
-    cases = (400, 35), (150, 45), (300, 28), (300, 33), (200, 38), (500, 50)
-    for seed, (views, noise_db) in enumerate(cases, 21):
-        space, geometry = square_scan(640, views)
-        shapes = random_shapes(np.random.default_rng(seed), True)
-        data = add_noise(line_integrals(shapes, geometry), noise_db, seed)
-        operator, truth = nid.ray_transform(space, geometry), rasterize(shapes, space, 4)
-        quick = psnr(nid.reconstruct(operator, data).x, truth)
-        with (
-            patch("odl_nid.recipes.choosing.search.window_shape", return_value=None),
-            patch("odl_nid.recipes.planning._chosen_on", lambda problem, _: problem),
-        ):
-            whole = psnr(nid.reconstruct(operator, data).x, truth)
-        print(f"{views} views, {noise_db} dB: {quick:.2f} dB, on all data {whole:.2f}", flush=True)
-
-
 if __name__ == "__main__":
-    parts = {
-        f.__name__: f
-        for f in (full_size, fast_pair, tooth, scaling, quick_choice, filtered, paper, slab)
-    }
+    parts = {each.__name__: each for each in (full_size, fast_pair, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts)[:-3], help=f"of {', '.join(parts)}")
-    parser.add_argument("--release", type=Path, help="the source tree of an earlier release")
+    parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         for part in args.parts:
-            parts[part](Path(scratch), args.release)
+            parts[part](Path(scratch))

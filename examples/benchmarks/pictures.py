@@ -14,7 +14,7 @@ from scipy.optimize import minimize_scalar
 
 import odl_nid as nid
 from odl_nid.phantoms import Problem, rasterize
-from odl_nid.recipes.restore import restore
+from odl_nid.pictures.restore import restore
 
 
 def pixels(shape):

@@ -47,7 +47,8 @@ class DataStep(torch.autograd.Function):
     @staticmethod
     def forward(context, side, hold, batch):
         found = solve(side, hold, batch, 6)
-        context.batch = batch
+        # The whole batch holds the result, and that circle would never be freed.
+        context.batch = {name: batch[name] for name in ("spectral", "local")}
         context.save_for_backward(hold, found)
         return found
 

@@ -44,7 +44,7 @@ def _centers(text: str) -> tuple[float, float, float | None]:
     found = re.fullmatch(f"{number}:{number}(?::{number})?", text)
     if not found or float(found[1]) > float(found[2]):
         raise argparse.ArgumentTypeError(f"expected FIRST:LAST or FIRST:LAST:STEP, got {text!r}")
-    return float(found[1]), float(found[2]), found[3] and _positive(found[3])
+    return float(found[1]), float(found[2]), _positive(found[3]) if found[3] else None
 
 
 def _widths(text: str) -> list[float]:
@@ -87,7 +87,7 @@ SCAN_OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "A",
         "help": "a file, an array's name, 0:180 (end left out), 0..360 (end included) or 0:180:0.5",
     },
-    "angle_unit": {"choices": ["degrees", "radians", "deg", "rad"]},
+    "angle_unit": {"choices": ["degrees", "radians"]},
     "values": {"choices": ["counts", "transmission", "attenuation"], "help": "what the file holds"},
     "dataset": {"metavar": "NAME", "help": "the array, or pattern of files, with the projections"},
     "axes": {

@@ -10,10 +10,11 @@ from odl_nid._base.files import whole_file
 from odl_nid.cli.scans import load
 from odl_nid.io.output import check_output
 from odl_nid.io.raw import ScanError
-from odl_nid.recipes.families import FILTERED
-from odl_nid.recipes.plan import Plan
+from odl_nid.methods.base import Plan
+from odl_nid.methods.fbp import FBP
+from odl_nid.runs.rows import busiest_slice
 from odl_nid.scans.trajectories.scan import Trajectory
-from odl_nid.volumes.tasks import Recipe, busiest_slice, filtered_slice
+from odl_nid.volumes.tasks import Recipe, filtered_slice
 
 _MOST_CANDIDATES, _PANEL_INCHES, _LARGEST_PANEL = 48, 2.8, 560  # The last is in pixels.
 
@@ -32,9 +33,9 @@ def preview_centers(args: Namespace) -> None:
     before = check_output(args.output, (".png",), scan.files, args.overwrite)
     if isinstance(scan, Trajectory):
         raise ScanError("--centers needs a scan on a circle, with an upright axis")
-    if candidates[0] < 0 or candidates[-1] > scan.setup.columns - 1:
-        raise ScanError(f"--centers must lie within the columns 0 to {scan.setup.columns - 1}")
-    index, plain = busiest_slice(scan), Recipe(Plan(FILTERED), ())
+    if candidates[0] < 0 or candidates[-1] > scan._sizes.columns - 1:
+        raise ScanError(f"--centers must lie within the columns 0 to {scan._sizes.columns - 1}")
+    index, plain = busiest_slice(scan), Recipe(Plan(FBP), ())
     images = [filtered_slice(scan._with(center=each), plain, index) for each in candidates]
     low, high = np.percentile(images[:: len(images) // 4 + 1], [0.5, 99.9])
     across = math.ceil(math.sqrt(len(images)))

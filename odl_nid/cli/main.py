@@ -33,6 +33,16 @@ def _describe(error: Exception) -> str:
     return " ".join(str(error.args[1] if bare else error).split()) or "out of memory"
 
 
+def _import_odl_alone() -> None:
+    """ODL imports PyTorch wherever it finds it, which takes seconds. No command needs it."""
+    if "torch" not in sys.modules:
+        sys.modules["torch"] = None  # type: ignore[assignment]
+        try:
+            import_module("odl")
+        finally:
+            del sys.modules["torch"]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. ``ODL_NID_DEBUG=1`` shows tracebacks."""
     with tolerant_streams():
@@ -44,6 +54,7 @@ def _run(argv: Sequence[str] | None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            _import_odl_alone()
             if getattr(args, "threads", None) is not None:
                 import_module("odl_nid").set_num_threads(args.threads)
             getattr(import_module(f"odl_nid.cli.{_HOMES[args.command]}"), args.command)(args)

@@ -14,8 +14,8 @@ from odl_nid.cli.scans import describe_choices
 from odl_nid.io.output import check_output
 from odl_nid.io.pictures import PICTURE_ENDINGS, Picture, check_fits, read_picture, write_picture
 from odl_nid.io.record import check_record, recorded
-from odl_nid.recipes.psfs import centred, gaussian_psf, resampled_psf
-from odl_nid.recipes.restore import restore
+from odl_nid.pictures.psfs import centred, gaussian_psf, resampled_psf
+from odl_nid.pictures.restore import restore
 from odl_nid.solvers.result import Status
 
 

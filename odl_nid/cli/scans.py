@@ -13,17 +13,17 @@ from odl_nid._base.files import whole_file
 from odl_nid._base.memory import parse_bytes
 from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
+from odl_nid.auto.pipeline import Pipeline
+from odl_nid.auto.request import Request
 from odl_nid.cli.arguments import SCAN_OPTIONS
 from odl_nid.io.output import check_output
 from odl_nid.io.raw import HeaderOnly
 from odl_nid.model.effects.wishes import Wishes
-from odl_nid.recipes.pipeline import Pipeline
-from odl_nid.recipes.request import Request
 from odl_nid.reports.contents import evidence_lines
 from odl_nid.scans.described import load_options
 from odl_nid.scans.load import Question, open_scan
-from odl_nid.volumes.automation import write_pipeline
 from odl_nid.volumes.cost import describe_cost
+from odl_nid.volumes.job import plan_in
 from odl_nid.volumes.slabs import cut_into_slabs
 
 
@@ -147,7 +147,7 @@ def plan(args: Namespace) -> None:
     before = check_output(args.output, (".json",), scan.files, args.overwrite)
     request = request_of(args, pipeline)
     cutting = cut_into_slabs(scan, request, args.memory and parse_bytes(args.memory))
-    written = write_pipeline(scan, request, cutting, Progress(not args.quiet))
+    written = plan_in(cutting, scan, request, Progress(not args.quiet))
     with whole_file(args.output, before) as draft:
         draft.write_text(written.pipeline._as_text(), encoding="utf-8")
     if not args.quiet:
@@ -185,6 +185,6 @@ def reconstruct(args: Namespace) -> None:
         print(describe_choices(record["choices"]))
         print(f"samples left out: {record['samples_left_out']}")
         if args.evidence:
-            for name, value in evidence_lines(record["evidence"], scan.setup.unit):
+            for name, value in evidence_lines(record["evidence"], scan._sizes.unit):
                 print(f"{name}: {value}")
         print(f"wrote {args.output} and its record, {Path(args.output)}.json")

@@ -12,6 +12,7 @@ from odl_nid.estimate.coarse import ITERATIONS, Coarse, Extent, Fit, spans_for
 from odl_nid.estimate.effects import Findings, declined_notes, pixel_gain
 from odl_nid.estimate.judge import EFFECT_FITS, LEAST_VISIBLE, SHOWN
 from odl_nid.estimate.sample import Sample
+from odl_nid.model.binning import summed
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.flux import Flux
 from odl_nid.model.effects.gain import Gain
@@ -19,7 +20,6 @@ from odl_nid.model.effects.response import Response
 from odl_nid.model.effects.rings import Rings
 from odl_nid.model.effects.shifts import Shifts
 from odl_nid.model.effects.wishes import Wishes, in_order
-from odl_nid.model.reducer import summed
 from odl_nid.operators.ray.vectors import VectorGeometry
 
 _TRIED = Rings, Gain, Flux, Shifts, Response

@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 from odl_nid._base.memory import require_memory
 from odl_nid._base.validate import Array
 from odl_nid._base.vectors import dot
-from odl_nid.model.reducer import summed
+from odl_nid.model.binning import summed
 from odl_nid.operators.fbp import fill_gaps
 from odl_nid.operators.ray.beam import Beam
 from odl_nid.operators.ray.joseph import JosephProjector

@@ -13,8 +13,8 @@ from odl_nid._base.validate import Array
 from odl_nid.estimate.images import Plane
 from odl_nid.estimate.judge import SHOWN
 from odl_nid.estimate.sample import Sample
+from odl_nid.model.binning import summed
 from odl_nid.model.effects.base import Effect
-from odl_nid.model.reducer import summed
 
 _SMOOTHING, _CLEARANCE = 1.2, 3  # cells
 _EDGE = 3.0  # times the usual slope

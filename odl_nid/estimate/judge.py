@@ -3,17 +3,23 @@
 No measured scan follows the ray model down to its noise: metal, scatter and a cone's angle leave a
 smooth misfit, which any flexible effect would claim. So that misfit is an unknown of its own, and
 an effect counts only for what it explains better.
+
+An effect is a sum of terms, each with a Gaussian prior whose variance is the likeliest one. With n
+redundant coefficients of unknown noise, its gain is (n/2)·log(E_without / E_with) − ½·log det,
+where `marginal` gives the energies E and the determinant.
 """
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from odl_nid._base.threads import parallel
 from odl_nid._base.validate import Array
 from odl_nid.estimate.consistency import Consistency
+from odl_nid.estimate.marginal import Linear, Prior
 from odl_nid.model.effects.base import Effect, Frame
 from odl_nid.model.effects.frame import slope_across
 
@@ -41,42 +47,9 @@ _SLOW, _BROAD = 8, 2  # The half waves in the angle and across the detector at w
 #: The unknowns that are no effects: the axis, the air's level, the pixels' offsets, and the misfit.
 AXIS, AIR, PIXELS, MISFIT = "the axis", "the air", "the pixels", "the misfit"
 
-
-#: For each unknown that is kept, a root of its prior covariance.
-Roots = dict[str, Array]
-
-
-class Linear(NamedTuple):
-    """The normal equations of some unknowns, with the image and any others integrated out."""
-
-    curvature: Array
-    pull: Array
-    #: The energy that is left while these unknowns are zero.
-    left: float
-    #: The log-likelihood that has been paid for the unknowns that are integrated out.
-    freedom: float = 0.0
-
-    def given(self, root: Array, places: Array | None = None) -> "Linear":
-        """Integrate out unknowns whose prior covariance is root·rootᵀ, and keep some ``places``."""
-        places = np.arange(len(root)) if places is None else places
-        used = np.flatnonzero(root.any(axis=1))
-        root = root[used]
-        factor = _factor(root.T @ self.curvature[np.ix_(used, used)] @ root)
-        coupling = root.T @ np.c_[self.curvature[np.ix_(used, places)], self.pull[used]]
-        taken = linalg.solve_triangular(factor, coupling, lower=True, check_finite=False)
-        taken, pulled = taken[:, :-1], taken[:, -1]
-        return Linear(
-            self.curvature[np.ix_(places, places)] - taken.T @ taken,
-            self.pull[places] - taken.T @ pulled,
-            self.left - float(pulled @ pulled),
-            self.freedom + float(np.sum(np.log(np.diag(factor)))),
-        )
-
-
-def _factor(curvature: Array) -> Array:
-    """Return the Cholesky factor of the identity plus a curvature, which rounding may spoil."""
-    ridge = 1 + 1e-9 * np.abs(np.diag(curvature))
-    return linalg.cholesky(curvature + np.diag(ridge), lower=True, check_finite=False)
+#: The prior of each unknown that is kept.
+Priors = dict[str, Prior]
+_NOWHERE = np.zeros(0, int)
 
 
 def _visible(own: Linear, plain: Array, term: Array) -> float:
@@ -223,7 +196,7 @@ class Judge:
 
     def _best_variance(self, own: Linear, term: Array) -> tuple[float, Array]:
         """Return a term's gain in log-likelihood at its likeliest size, and its root."""
-        strengths, ways = linalg.eigh(term.T @ own.curvature @ term, driver="evd")
+        strengths, ways = np.linalg.eigh(term.T @ own.curvature @ term)
         if not strengths[-1] > 0:
             return 0.0, 0 * term
         strengths = np.maximum(strengths, 1e-9 * strengths[-1])
@@ -235,41 +208,35 @@ class Judge:
         best = int(np.argmax(gains))
         return float(gains[best]), math.sqrt(variances[best, 0]) * term
 
-    def _beside(self, equations: Linear, roots: Roots, name: str, places: Array) -> Linear:
-        others = [root for other, root in roots.items() if other != name]
-        return equations.given(np.hstack([np.zeros((len(self.plain), 0)), *others]), places)
+    def _beside(self, equations: Linear, priors: Priors, name: str, places: Array) -> Linear:
+        return equations.given([each for other, each in priors.items() if other != name], places)
 
-    def _likelihood(self, equations: Linear, roots: Roots) -> float:
-        rest = self._beside(equations, roots, "", np.zeros(0, int))
+    def _likelihood(self, equations: Linear, priors: Priors) -> float:
+        rest = equations.given(list(priors.values()), _NOWHERE)
         return float(-self.count / 2 * np.log(self._energy(rest.left)) - rest.freedom)
 
-    def _weighed(self, name: str, equations: Linear, roots: Roots) -> tuple[float, Array]:
-        """Return an unknown's gain beside the other ``roots``, and its paying terms' root."""
-        own, terms = self._beside(equations, roots, name, self.places[name]), list(self.terms[name])
-        plain = self.plain[self.places[name]]
+    def _weighed(self, name: str, own: Linear) -> tuple[float, Prior]:
+        """Return an unknown's gain in its ``own`` equations, and the prior of its paying terms."""
+        terms, places = list(self.terms[name]), self.places[name]
+        plain, every = self.plain[places], np.arange(len(places))
         total, paying = -math.log(len(terms)), list[Array]()
         while terms:
             tried = [self._best_variance(own, each) for each in terms]
             gains = np.array([gain for gain, _ in tried])
             if self.is_far and name != MISFIT and gains.max() > SHOWN:
                 best = int(np.argmax(gains > _MOST_WORK * gains.max()))
-                return total + gains.max(), self._placed(name, tried[best][1])
+                return total + gains.max(), Prior.of_sum(places, [tried[best][1]])
             best = int(np.argmax(gains))
             gain, root = tried[best]
             if paying and gain < _WORTH_A_TERM:
                 break
             total += gain
             paying.append(root)
-            own = own.given(root)
             # A term that gains nothing now will not gain beside this one.
             terms = [t for k, t in enumerate(terms) if k != best and tried[k][0] >= _WORTH_A_TERM]
+            own = own.given([Prior.of_sum(every, [root])], every) if terms and root.any() else own
             terms = [each for each in terms if _visible(own, plain, each) >= LEAST_VISIBLE]
-        return total, self._placed(name, np.hstack(paying))
-
-    def _placed(self, name: str, root: Array) -> Array:
-        whole = np.zeros((len(self.plain), root.shape[1]))
-        whole[self.places[name]] = root
-        return whole
+        return total, Prior.of_sum(places, paying)
 
     def rule(self, applied: Mapping[str, Array], needed: Mapping[str, float]) -> Ruling:
         """Decide which unknowns reach the gain that is ``needed`` of them, and fit those.
@@ -283,56 +250,66 @@ class Judge:
         added = curvature @ before
         whole = Linear(curvature, pull + added, left + float(before @ (2 * pull + added)))
         free = {
-            name: self._placed(name, np.sqrt(_FREE / (self.plain[self.places[name], None] + 1)))
-            for name in (AXIS, AIR)
+            name: Prior(places, np.sqrt(_FREE / (self.plain[places, None] + 1)))
+            for name, places in self.places.items()
+            if name in (AXIS, AIR)
         }
-        equations = whole.given(np.hstack([*free.values()]))
+        equations = whole.given(list(free.values()), np.arange(len(pull)))
         needed = {name: gain for name, gain in needed.items() if self.terms.get(name)}
-        roots, gains = self._confirmed(equations, self._selected(equations, needed), needed)
-        return self._fitted(whole, free | roots, gains, before)
+        priors, gains = self._confirmed(equations, self._selected(equations, needed), needed)
+        return self._fitted(whole, free | priors, gains, before)
 
-    def _selected(self, equations: Linear, needed: Mapping[str, float]) -> Roots:
+    def _selected(self, equations: Linear, needed: Mapping[str, float]) -> Priors:
         """Take the likeliest unknown beside those that are taken, until none is shown."""
-        waiting, roots = {PIXELS: _WORTH_A_TERM, **needed}, Roots()
+        waiting, priors = {PIXELS: _WORTH_A_TERM, **needed}, Priors()
         while waiting:
-            tried = {name: self._weighed(name, equations, roots) for name in sorted(waiting)}
+            tried = {
+                name: self._weighed(name, equations.of(self.places[name]))
+                for name in sorted(waiting)
+            }
             if not (shown := [name for name in tried if tried[name][0] >= waiting[name]]):
                 break
             best = max(shown, key=lambda name: tried[name][0])
-            roots[best] = tried[best][1]
+            priors[best] = tried[best][1]
+            equations = equations.given([priors[best]], np.arange(len(self.plain)))
             del waiting[best]
-        return roots
+        return priors
 
     def _confirmed(
-        self, equations: Linear, roots: Roots, needed: Mapping[str, float]
-    ) -> tuple[Roots, dict[str, float]]:
+        self, equations: Linear, priors: Priors, needed: Mapping[str, float]
+    ) -> tuple[Priors, dict[str, float]]:
         """Drop the weakest effect, while the misfit and the others can do nearly as well."""
 
-        def refitted(roots: Roots, names: Sequence[str]) -> Roots:
+        def refitted(priors: Priors, names: Sequence[str]) -> Priors:
             for name in names:
-                roots = roots | {name: self._weighed(name, equations, roots)[1]}
-            return roots
+                own = self._beside(equations, priors, name, self.places[name])
+                priors = priors | {name: self._weighed(name, own)[1]}
+            return priors
 
-        def without(roots: Roots, name: str) -> Roots:
-            return {other: root for other, root in roots.items() if other != name}
+        def without(priors: Priors, name: str) -> Priors:
+            return {other: root for other, root in priors.items() if other != name}
 
-        def score(roots: Roots) -> tuple[float, float]:
+        def score(priors: Priors) -> tuple[float, float]:
             """Return the log-likelihood, where a misfit has its price, and the misfit's gain."""
             smooth, white = (
-                self._likelihood(equations, each) for each in (roots, without(roots, MISFIT))
+                self._likelihood(equations, each) for each in (priors, without(priors, MISFIT))
             )
             return max(smooth - _PRICE_OF_MISFIT, white), smooth - white
 
+        def rival(priors: Priors, name: str) -> tuple[Priors, float]:
+            others = refitted(without(priors, name), [MISFIT])
+            return others, score(others)[0]
+
         while True:
-            names = [name for name in roots if name in needed]
-            roots = refitted(roots, [MISFIT, *names])
-            best, misfit = score(roots)
-            rivals = {name: refitted(without(roots, name), [MISFIT]) for name in names}
-            gains = {MISFIT: misfit} | {name: best - score(rivals[name])[0] for name in names}
+            names = [name for name in priors if name in needed]
+            priors = refitted(priors, [MISFIT, *names])
+            best, misfit = score(priors)
+            rivals = dict(zip(names, parallel(partial(rival, priors), names)))
+            gains = {MISFIT: misfit} | {name: best - rivals[name][1] for name in names}
             weakest = min(names, key=lambda name: gains[name] - needed[name], default=None)
             if weakest is None or gains[weakest] >= needed[weakest]:
-                return roots, gains
-            roots = rivals[weakest]
+                return priors, gains
+            priors = rivals[weakest][0]
 
     def _varying(self, name: str, amounts: Array) -> Array:
         """Return one unknown's amounts. The views' mean belongs to the image, air or axis."""
@@ -341,17 +318,16 @@ class Judge:
         return kept
 
     def _fitted(
-        self, equations: Linear, roots: Roots, gains: dict[str, float], before: Array
+        self, equations: Linear, priors: Priors, gains: dict[str, float], before: Array
     ) -> Ruling:
-        effects = roots.keys() - {AXIS, AIR, PIXELS, MISFIT}
-        nowhere = np.zeros(0, int)
-        rough, white = (self._beside(equations, roots, name, nowhere).left for name in (MISFIT, ""))
+        effects = priors.keys() - {AXIS, AIR, PIXELS, MISFIT}
+        rough, white = (
+            self._beside(equations, priors, name, _NOWHERE).left for name in (MISFIT, "")
+        )
         misfit = (gains[MISFIT] >= SHOWN) * (rough - white)
         misfit += max(white - _MOST_NOISE * self.count, 0)
         # Before any effect is fitted, the misfit would only hide the axis.
-        root = np.hstack([each for name, each in roots.items() if effects or name != MISFIT])
-        factor = _factor(root.T @ equations.curvature @ root)
-        spread = linalg.solve_triangular(factor, root.T, lower=True)
+        spread = equations.spread([e for name, e in priors.items() if effects or name != MISFIT])
         pulled = spread @ equations.pull
         solution = spread.T @ pulled
         noise = float(self._energy(equations.left - pulled @ pulled)) / self.count
@@ -360,7 +336,7 @@ class Judge:
             name: solution[self.places[name]].reshape(self.shapes[name])
             for name in (AXIS, *effects)
         }
-        fixed = {name: roots[name] for name in roots.keys() & {AXIS, AIR, PIXELS}}
+        fixed = {name: priors[name] for name in priors.keys() & {AXIS, AIR, PIXELS}}
         unexplained = math.sqrt(misfit / (np.sum(self.model.coefficients**2) or 1))
         wanted, support = misfit * (_EXPLAINS if unexplained > SLIGHT else 1), {}
         for name in effects:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odl_nid._base.validate import Array
+from odl_nid.model.binning import summed
 from odl_nid.model.effects.base import Effect, Frame
 from odl_nid.model.effects.frame import read_beside
-from odl_nid.model.reducer import summed
 from odl_nid.operators.fbp import fill_gaps
 
 #: The least span of angles that counts as half a turn.

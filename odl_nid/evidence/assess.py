@@ -10,15 +10,14 @@ from odl_nid._base.gaussian import gaussian
 from odl_nid._base.layout import cell_sides
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array
+from odl_nid.auto.leftover import leftover_of
+from odl_nid.auto.outcome import Reconstruction
 from odl_nid.evidence.fractions import Interval, fractions_of
 from odl_nid.evidence.planting import Ground, crossing, over_noise, recovered
 from odl_nid.evidence.scatter import deviation_map, noise_images, resolution_of
 from odl_nid.evidence.subject import Subject
-from odl_nid.recipes.choosing.leftover import leftover_of
-from odl_nid.recipes.families import FILTERED
-from odl_nid.recipes.kinds import kind_of
-from odl_nid.recipes.outcome import Reconstruction
-from odl_nid.recipes.plan import Plan
+from odl_nid.methods.base import Plan
+from odl_nid.methods.fbp import FBP
 
 _ROSE = 4.0  # The contrast over the noise from which people make a feature out.
 _PLANTED = 32  # of each small size
@@ -74,7 +73,7 @@ class Evidence:
 
 def _sheets(subject: Subject, image: Array, sides: Array) -> dict[str, dict[float, float]]:
     """Return what FBP gives back of thin sheets. It is linear, so they may lie in air too."""
-    plain, middle = replace(subject, plan=Plan(FILTERED, nonnegative=False)), np.zeros_like(image)
+    plain, middle = replace(subject, plan=Plan(FBP)), np.zeros_like(image)
     middle[tuple(slice(n // 6, n - n // 6) for n in image.shape[:2])] = image.max()
     ground = Ground(middle, middle, sides)
     ground.free = middle > 0
@@ -85,21 +84,21 @@ def examine(
     subject: Subject, image: Array, knows_levels: bool, counts: Array | None = None
 ) -> Evidence:
     """``image`` is the subject's own. ``counts`` are the materials' cells in a whole volume."""
-    problem, plan, kind = subject.problem, subject.plan, kind_of(subject.problem)
-    sides, noise = cell_sides(problem.operator.domain), plan.noise or kind.noise()
+    problem, plan = subject.problem, subject.plan
+    sides, noise = cell_sides(problem.operator.domain), plan.noise or problem.noise()
     solved = image.size * 2 ** (image.ndim * plan.fine)
     side, repeats = float(sides.min()), max(_CELLS_TO_SOLVE // solved, 1)
     noises = noise_images(subject, image, noise, min(repeats, _MOST_DRAWS))
-    smooth = _without_noise(image, noises[0], plan.family == FILTERED)
+    smooth = _without_noise(image, noises[0], plan.method == FBP)
     ground, rounds = Ground(image, smooth, sides), min(repeats, _MOST_ROUNDS)
     shares = recovered(subject, image, ground, ["pore", "grain", "crack"], _PLANTED, rounds)
-    if any((kind.unseen_normal() or ())[2:]):  # The axis leans, so depth is partly unmeasured.
+    if any((problem.unseen_normal() or ())[2:]):  # The axis leans, so depth is partly unmeasured.
         shares |= _sheets(subject, image, sides)
     smallest = crossing(shares["pore"], 0.5)
     ratios = over_noise(shares["pore"], ground, noises[0]) if shares["pore"] else {}
 
     fewer, halves = {}, list[Array]()
-    for step in (2, 4) if kind.has_views and problem.samples.shape[0] >= 8 else ():
+    for step in (2, 4) if problem.has_views and problem.samples.shape[0] >= 8 else ():
         thin = subject.thinned(step)
         halves.append(thin.image())
         pores = recovered(thin, halves[-1], ground, ["pore"], _PLANTED // 2, -(-rounds // 4))

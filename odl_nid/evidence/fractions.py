@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from odl_nid._base.validate import Array
-from odl_nid.model.problem import LinearProblem
-from odl_nid.recipes.choosing.calibration import labels_of
+from odl_nid.auto.calibration import labels_of
+from odl_nid.model.problem import Problem
 
 _NINETY = 1.645  # deviations
 # evidence.py: the doubt about a boundary's place in cells, and the unseen pores' volume over that
@@ -36,7 +36,7 @@ def counts_in(slices: Iterable[Array], materials: int) -> Array:
     return np.sum([np.bincount(each[_body(each)], minlength=materials) for each in slices], axis=0)
 
 
-def _missing_matter(problem: LinearProblem, labels: Array, levels: Array, body: Array) -> float:
+def _missing_matter(problem: Problem, labels: Array, levels: Array, body: Array) -> float:
     """Return by how much the data call for less matter than the labels have, per cell."""
     shadow = problem.project(body.ravel().astype(problem.domain.dtype)).astype(float)
     excess = problem.project(levels[labels].ravel().astype(problem.domain.dtype)) - problem.data
@@ -44,7 +44,7 @@ def _missing_matter(problem: LinearProblem, labels: Array, levels: Array, body: 
 
 
 def fractions_of(
-    problem: LinearProblem,
+    problem: Problem,
     image: Array,
     noises: list[Array],
     levels: tuple[float, ...],

@@ -6,7 +6,6 @@ from scipy import fft
 from odl_nid._base.gaussian import gaussian
 from odl_nid._base.validate import Array
 from odl_nid.evidence.subject import Subject
-from odl_nid.recipes.choosing.probes import noise_draw
 
 _RENEWED = 0.8  # The size of the new noise in a draw, as a share of the noise.
 _ENOUGH = 25  # squares, to average for one deviation
@@ -23,7 +22,7 @@ def noise_images(subject: Subject, image: Array, noise: float, count: int) -> li
     shrunk = (1 - kept) * (problem.project(image.ravel()) - problem.data) * (problem.weights > 0)
     changes = []
     for seed in range(1, count + 1):
-        draw = _RENEWED * noise_draw(problem, noise, seed)
+        draw = _RENEWED * problem.noise_draw(noise, seed)
         first, second = (subject.image(shrunk + sign * draw) for sign in (1, -1))
         changes.append((first - second) / (2 * _RENEWED))
     return changes

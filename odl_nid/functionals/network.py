@@ -101,7 +101,7 @@ class Network:
         blocks = [fold(images[..., k : k + 1]) for k in range(4)]
         log_freedom = blocks.pop()
         finest = blocks
-        fluxes, encoded = [], []
+        fluxes, encoded = list[Tensor](), list[Tensor]()
         from_above = convolve(log_freedom, weights["freedom"])
         for scale in range(SCALES):
             if scale:

@@ -37,7 +37,7 @@ def _pixel_size(pyramid: dict[str, Any]) -> tuple[float, float] | None:
     ]
     if not (scales and len(units) == 2 and all(units)):
         return None
-    down, across = np.prod([*scales, units], axis=0).tolist()
+    down, across = np.array([*scales, units], float).prod(axis=0).tolist()
     return across, down
 
 

@@ -173,7 +173,8 @@ class _Stacked:
 
 def with_series_stacked(arrays: list[Stored]) -> tuple[list[Stored], dict[str, Array | None]]:
     """Join like frames whose names differ only in a number. Also return each series' numbering."""
-    alike, joined, places = defaultdict(dict[str, Stored]), [], {}
+    alike: dict[tuple, dict[str, Stored]] = defaultdict(dict)
+    joined, places = [], {}
     for each in sorted(arrays, key=lambda each: [*map(int, re.findall(r"\d+", each.name))]):
         if len(each.shape) >= 2 and math.prod(each.shape[:-2]) == 1:
             alike[each.shape, np.dtype(each.dtype)][each.name] = each

@@ -17,7 +17,7 @@ from odl_nid.model.noise.grain import Grain
 from odl_nid.model.noise.level import estimate_noise
 from odl_nid.model.noise.neighbours import mean_around
 from odl_nid.model.noise.spread import WHITE, Gaussian
-from odl_nid.model.problem import LinearProblem
+from odl_nid.model.problem import Problem
 from odl_nid.operators.foreign import WithMendedAdjoint, is_foreign, with_true_adjoint
 
 _BLOCK = 1 << 20  # Samples that a noise model works on at once.
@@ -30,7 +30,7 @@ class Measurement:
     For a ``nonlinear`` operator that is its tangent at the image ``anchor``.
     """
 
-    given: LinearProblem
+    given: Problem
     gain: Any = 1.0
     shift: Any = 0.0
     noise: NoiseModel = WHITE
@@ -44,7 +44,7 @@ class Measurement:
     def read(
         operator: Any, data: Any, weights: Any, bounds: Any, support: Any, x0: Array | None = None
     ) -> "Measurement":
-        given = replace(LinearProblem.read(operator, data, weights, bounds, support), start=x0)
+        given = replace(Problem.read(operator, data, weights, bounds, support), start=x0)
         given = given.without_blanks()
         if affine := as_affine(operator):
             return Measurement(given)._with(affine)
@@ -70,7 +70,7 @@ class Measurement:
             core = with_true_adjoint(core)
         if isinstance(core, WithMendedAdjoint):
             notes = (Note("adjoint", f"is {core.excess:.4g} times the true one, and is corrected"),)
-        given = replace(self.given, operator=core)
+        given = self.given.with_operator(core)
         return replace(
             self,
             given=given,
@@ -130,13 +130,19 @@ class Measurement:
         samples = (each[used] for each in (prediction, self.given.data, self.weights))
         return float(np.sum(self.noise.loss(*samples), dtype=float))
 
-    def first(self, on_grid: bool) -> LinearProblem:
-        """Return the problem before any solve. Samples ``on_grid`` have telling neighbours."""
+    @property
+    def needs_pilot(self) -> bool:
+        """Whether only a solve can give a linearisation that is worth choosing or solving on."""
+        is_local = self.noise._weighs_by_neighbours and self.given.on_grid
+        return not self.is_fixed and (self.nonlinear is not None or not is_local)
+
+    def first(self) -> Problem:
+        """Return the problem before any solve."""
         given, used = self.given, self.given.weights > 0
         if self.is_fixed:
             return self._problem(given.data, self.weights)
         around = None
-        if on_grid:
+        if given.on_grid:
             data, known = (each.reshape(given.samples.shape) for each in (given.data, used))
             around = mean_around(data, known, grid_of(given.operator.range).ndim).ravel()[used]
         working, weights = np.zeros((2, len(used)), given.data.dtype)
@@ -148,7 +154,7 @@ class Measurement:
         usable = np.isfinite(working + weights)
         return self._problem(np.where(usable, working, 0), np.where(usable, weights, 0))
 
-    def linearised(self, prediction: Array) -> LinearProblem:
+    def linearised(self, prediction: Array) -> Problem:
         """Return the problem that has the noise model's slope at ``prediction``."""
         data, given = self.given.data, self.weights
         if self.is_fixed:
@@ -165,7 +171,7 @@ class Measurement:
             )
         return self._problem(working, weights)
 
-    def _problem(self, working: Array, weights: Array) -> LinearProblem:
+    def _problem(self, working: Array, weights: Array) -> Problem:
         if not self._is_bare:
             seen = np.abs(self.gain) > np.finfo(working.dtype).tiny ** 0.25 * np.max(
                 np.abs(self.gain)
@@ -191,7 +197,7 @@ class Measurement:
         prediction = gain * (working[places] + residual.astype(float)) - shift
         return 2 * self.noise.loss(prediction, self.given.data[places], self.weights[places])
 
-    def corrected(self, before: LinearProblem, after: LinearProblem) -> "Measurement":
+    def corrected(self, before: Problem, after: Problem) -> "Measurement":
         """Return the measurement with what turned ``before`` into ``after`` as a part of it."""
         given = self.given
         if after.operator is not before.operator:
@@ -204,7 +210,7 @@ class Measurement:
         return replace(self, given=given, shift=self.shift + self.gain * (after.data - before.data))
 
 
-def _correlated(problem: LinearProblem, blur: float) -> LinearProblem:
+def _correlated(problem: Problem, blur: float) -> Problem:
     """Samples that lie a few blurs apart have white noise, which tells its level."""
     shape, axes = problem.samples.shape, tuple(range(-grid_of(problem.operator.range).ndim, 0))
     apart: Any = (..., *[slice(None, None, round(3.5 * blur) or 1)] * len(axes))

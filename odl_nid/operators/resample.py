@@ -110,3 +110,16 @@ class Average(ArrayOperator):
                 else y.repeat(2, axis)
             )
         return y
+
+
+class FromSingle(ArrayOperator):
+    """Takes the float32 images of a space to its own precision."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space.astype("float32"), space)
+
+    def _apply(self, x: Array) -> Array:
+        return x.astype(self._target.dtype)
+
+    def _transpose(self, y: Array) -> Array:
+        return y.astype(np.float32)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from odl_nid._base.validate import Array
+from odl_nid.auto.pipeline import Pipeline
+from odl_nid.auto.schema import GEOMETRY
 from odl_nid.io.angles import expand_range, is_range
-from odl_nid.recipes.pipeline import GEOMETRY, Pipeline
 
 #: What a pipeline can change in a scan that is already loaded.
 CHANGEABLE = ("center", "tilt", "direction", "angles", "laminography", "pitch")

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from odl_nid._base.validate import Array, one_of
-from odl_nid.recipes.pipeline import GEOMETRY
+from odl_nid._base.validate import Array
+from odl_nid.auto.schema import GEOMETRY
 from odl_nid.scans.described import CHANGEABLE, radians_of
 
 Options = dict[str, Any]
@@ -24,7 +24,6 @@ def refuse_other_reading(wanted: Options, in_force: Options) -> None:
 def angles_for(wanted: Options, own: Options, angles: Array, count: int, places: Array) -> Array:
     """Return the angles of a scan that keeps these ``places`` of its file's ``count`` views."""
     direction = wanted.get("direction", own.get("direction", "normal"))
-    one_of("the pipeline's direction", direction, ("normal", "reversed"))
     angles = angles * (-1 if own.get("direction") == "reversed" else 1)
     if wanted.get("angles", own.get("angles")) != own.get("angles"):
         angles = radians_of(wanted["angles"], count)[places]

@@ -245,7 +245,7 @@ def open_scan(arguments: dict[str, Any], is_known: bool = False) -> Scan:
     else:
         is_cut = is_flat or bool(found.survey.covered.any())
         scan = along(scan, course._replace(thickness=thickness), stated, is_cut, is_known)
-    scan = replace(scan, notes=(*scan.notes, _image_note(scan.setup, len(picked))))
+    scan = replace(scan, notes=(*scan.notes, _image_note(scan._sizes, len(picked))))
     if found.questions:
         raise Question(found.questions, scan)
     return scan

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -18,27 +18,26 @@ from odl_nid._base.orientation import to_image
 from odl_nid._base.threads import parallel
 from odl_nid._base.transpose import transposed
 from odl_nid._base.units import metres_in
-from odl_nid._base.validate import Array, finite
+from odl_nid._base.validate import Array
+from odl_nid.auto.corrections import corrected, findings_for
+from odl_nid.auto.pipeline import Pipeline, as_step
 from odl_nid.io.raw import ScanError
+from odl_nid.model.binning import averaged
 from odl_nid.model.effects.base import Effect
 from odl_nid.model.effects.flux import Flux
 from odl_nid.model.effects.fringes import Fringes
 from odl_nid.model.effects.gain import Gain
 from odl_nid.model.effects.rings import Rings
 from odl_nid.model.effects.wishes import Wishes
-from odl_nid.model.problem import LinearProblem
-from odl_nid.model.reducer import averaged
+from odl_nid.model.problem import Problem
 from odl_nid.operators.ray.transform import ray_transform_onto
-from odl_nid.recipes.executor import corrected, findings_for
-from odl_nid.recipes.kinds import kind_of
-from odl_nid.recipes.pipeline import Pipeline, as_step
 from odl_nid.scans.corrections.detector import Detector, binned, filled, without_stripes
 from odl_nid.scans.corrections.repairs import repair
 from odl_nid.scans.described import column_name, plain_options
 from odl_nid.scans.following import angles_for, refuse_other_reading
-from odl_nid.scans.geometry.setup import MOST_ROOM, Setup
+from odl_nid.scans.geometry.setup import Setup
 from odl_nid.scans.geometry.tilt import upright
-from odl_nid.scans.geometry.turns import ARCS, even_angles, snapped, unwrapped
+from odl_nid.scans.geometry.turns import snapped, unwrapped
 
 # Samples that are corrected at once, and that one pass over the files may hold.
 _CHUNK, _PASS = 1 << 22, 1 << 27
@@ -46,7 +45,7 @@ _CHUNK, _PASS = 1 << 22, 1 << 27
 _LEAST_MOVE = 0.02  # columns
 
 
-def _hash_of(angles: Array) -> str:
+def hash_of(angles: Array) -> str:
     return hashlib.sha256(angles.tobytes()).hexdigest()[:16]
 
 
@@ -92,11 +91,8 @@ class Scan:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @property
-    def setup(self) -> Setup:
-        """The dimensions of the scanner and the grid.
-
-        :meta private:
-        """
+    def _sizes(self) -> Setup:
+        """The dimensions of the scanner and the grid."""
         return self._setup
 
     @property
@@ -110,48 +106,22 @@ class Scan:
             **vars(self._setup),
             "rows": [self._setup.rows.start, self._setup.rows.stop],
             "views": len(self.angles),
-            "angles_hash": _hash_of(self.angles),
+            "angles_hash": hash_of(self.angles),
             "values": self._detector.values,
             "photon_weights": self._detector.photon_weights,
             "remove_stripes": self._remove_stripes,
             "repair": self._repair,
         }
 
-    def as_released(self, settings: dict[str, Any], version: int = 1) -> Iterator["Scan"]:
-        """Yield the scans that an earlier release's ``settings`` can stand for.
-
-        :meta private:
-        """
-        stated = self._options or {}
-        found: dict[str, Any] = {"tilt": 0.0, "room": MOST_ROOM} | {
-            name: settings[name]
-            for name in ("cut", "room", "field_columns", "center", "size", "tilt")
-            if name in settings
-        }
-        setup = replace(self._setup, **{k: v for k, v in found.items() if k not in stated})
-        arcs = [self.angles]
-        if "angles" not in stated and self._source:
-            arcs += [even_angles(name, self._source[0])[self._detector.places] for name in ARCS]
-        known = (way * each for each in arcs for way in (1, -1))
-        angles = next((e for e in known if _hash_of(e) == settings["angles_hash"]), self.angles)
-        # Version 1 mended no samples.
-        yield replace(self, angles=angles, _setup=setup, _repair=self._repair and version > 1)
-
-    def coarsened(self, factor: int) -> "Scan":
-        """Return the scan binned by a further factor.
-
-        :meta private:
-        """
+    def _coarsened(self, factor: int) -> "Scan":
+        """Return the scan binned by a further factor."""
         old = self._setup
         bins: Any = {"bin": old.bin * factor, "row_bin": old.row_bin * factor}
         rows = old.rows[: len(old.rows) // bins["row_bin"] * bins["row_bin"]]
         return replace(self, _setup=replace(old, rows=rows, size=-(-old.size // factor), **bins))
 
-    def flattened(self) -> "Scan":
-        """Return a scan with the geometry of one level row.
-
-        :meta private:
-        """
+    def _flattened(self) -> "Scan":
+        """Return a scan with the geometry of one level row."""
         return replace(self, _setup=replace(self._setup, all_rows=1, rows=range(1), row_bin=1))
 
     def part(self, slices: range) -> "Scan":
@@ -296,7 +266,7 @@ class Scan:
     @cached_property
     def space(self) -> Space:
         """The grid to solve on. It is larger than the image where rays meet matter outside that."""
-        return odl.uniform_discr(*self.setup.grid(), dtype="float32")
+        return odl.uniform_discr(*self._sizes.grid(), dtype="float32")
 
     @cached_property
     def operator(self) -> Any:
@@ -347,19 +317,6 @@ class Scan:
         pixel = setup.bin * setup.pixel[0] * metres / setup.zoom**0.5
         return effect.from_physics(pixel, energy, distance)
 
-    def _posed(self, weights: Any, support: Any) -> tuple[Any, Element, Any, Any]:
-        """Return what `reconstruct` needs. A user's weights and support narrow the scan's own."""
-        if weights is not None:
-            weights = self.weights * to_numpy(weights)
-        if support is not None and self.support is not None:
-            support = self.support & (to_numpy(support) != 0)
-        return (
-            self.operator,
-            self._merged[0],
-            self.weights if weights is None else weights,
-            self.support if support is None else support,
-        )
-
     @property
     def _file_views(self) -> Array:
         """The file's index of each of the operator's views, or the mean of those that it merges."""
@@ -371,11 +328,15 @@ class Scan:
         """The operator's views, columns and rows."""
         return len(self._views[0]), self._setup.columns // self._setup.bin, self._setup.slices
 
-    def _problem(self, weights: Any = None, support: Any = None) -> LinearProblem:
-        """Return the problem of the samples as they are read."""
-        operator, data, weights, support = self._posed(weights, support)
-        problem = LinearProblem.read(operator, data, weights, None, support, copy=False)
-        return kind_of(replace(problem, views=self._file_views)).faster()
+    def _problem(self, weights: Any = None, support: Any = None, bounds: Any = None) -> Problem:
+        """Return the problem of the samples as they are read, narrowed by a user's arguments."""
+        weights = self.weights if weights is None else self.weights * to_numpy(weights)
+        if support is None:
+            support = self.support
+        elif self.support is not None:
+            support = self.support & (to_numpy(support) != 0)
+        problem = Problem.read(self.operator, self._merged[0], weights, bounds, support, False)
+        return replace(problem, views=self._file_views).faster()
 
     @property
     def _first_column(self) -> int:
@@ -410,11 +371,12 @@ class Scan:
         text = f"{column_name(self.center, self._first_column)}, once the effects are taken out"
         return (Note("rotation axis", text, "center"),)
 
-    def _on_grid_of(self, other: "Scan") -> "Scan":
-        """Return the scan with another's grid, so that that one's `image` takes its results."""
-        if self is not other:
-            vars(self)["space"] = other.space
-        return self
+    def _on_grid(self, space: Space) -> "Scan":
+        """Return the scan with the grid that it had before its axis moved."""
+        if space == self.space:
+            return self
+        vars(other := replace(self))["space"] = space
+        return other
 
     def _pipeline(self, effects: Sequence[Effect], plan: dict[str, Any]) -> Pipeline:
         """Return the pipeline that reads this scan as it is, and takes ``effects`` out."""
@@ -482,29 +444,24 @@ class Scan:
         """Return the scan with the axis that a pipeline's geometry gives."""
         if any(wanted.get(name) for name in ("laminography", "pitch")):
             raise ValueError("the pipeline has a laminography or a pitch, so load the scan with it")
-        center = finite(
-            "the pipeline's center", wanted.get("center", self.center + self._first_column)
-        )
+        center = float(wanted.get("center", self.center + self._first_column))
         if not 0 <= center - self._first_column <= self._setup.columns - 1:
             raise ValueError(f"the pipeline's center, column {center:g}, lies outside the detector")
-        tilt = finite("the pipeline's tilt", wanted.get("tilt", self._setup.tilt))
+        tilt = float(wanted.get("tilt", self._setup.tilt))
         return self._with(center=center - self._first_column, tilt=tilt)
 
     def _in_view(self) -> Array:
         x, y = self.space.meshgrid[:2]
-        return x**2 <= (np.inf if self._setup.slab else self.setup.radius) ** 2 - y**2
+        return x**2 <= (np.inf if self._setup.slab else self._sizes.radius) ** 2 - y**2
 
     @property
     def support(self) -> Array | None:
         """The cells of ``space`` inside the field of view; None if the object is wider."""
-        return None if self.setup.cut else np.broadcast_to(self._in_view(), self.space.shape)
+        return None if self._sizes.cut else np.broadcast_to(self._in_view(), self.space.shape)
 
-    def framed(self, values: Array) -> Array:
-        """Like `image`, for any slices (x, y, z) of ``space``.
-
-        :meta private:
-        """
-        inner = tuple(slice(a, n - b) for (a, b), n in zip(self.setup.margins(), values.shape[:2]))
+    def _framed(self, values: Array) -> Array:
+        """Like `image`, for any slices (x, y, z) of ``space``."""
+        inner = tuple(slice(a, n - b) for (a, b), n in zip(self._sizes.margins(), values.shape[:2]))
         image, in_view = to_image(values[inner]), self._in_view().reshape(*values.shape[:2], 1)
         image = image.copy() if np.may_share_memory(image, values) else image
         image *= to_image(in_view[inner])
@@ -513,6 +470,6 @@ class Scan:
     def image(self, x: Element) -> Array:
         """Return an element of ``space`` as files hold it: the field of view, with row 0 on top."""
         values = np.broadcast_to(to_numpy(x), self.space.shape)
-        if not self.setup.is_volume:
-            return self.framed(values[..., None])[0]
-        return self.framed(values[..., self.setup.margins()[2][0] :][..., : self.setup.slices])
+        if not self._sizes.is_volume:
+            return self._framed(values[..., None])[0]
+        return self._framed(values[..., self._sizes.margins()[2][0] :][..., : self._sizes.slices])

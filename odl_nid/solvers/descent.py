@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odl_nid._base.validate import Array, positive
-from odl_nid._base.vectors import add_multiple
 from odl_nid.solvers.bounds import Box
 from odl_nid.solvers.directions import QuasiNewton
 from odl_nid.solvers.objective import DIRECT, Key, Line, Objective, Point
@@ -29,10 +28,7 @@ class _Found(NamedTuple):
 
 
 class Descent:
-    """Takes steps. ``fixed_step`` starts every search at that step instead of at τ_n.
-
-    An objective with a `LeastSquares` term is taken to be large, so arrays are let go early.
-    """
+    """Takes steps. ``fixed_step`` starts every search at that step instead of at τ_n."""
 
     def __init__(
         self,
@@ -42,7 +38,7 @@ class Descent:
         memory: int,
         fixed_step: float | None = None,
     ) -> None:
-        self.objective, self.layout, self.squares = objective, objective.layout, objective.squares
+        self.objective, self.layout = objective, objective.layout
         self.box, self.search, self.fixed_step = box, search, fixed_step
         self.rule = QuasiNewton(self.layout, memory)
         self.history: list[Step] = []
@@ -66,26 +62,12 @@ class Descent:
             first_step = abs(self.point.value) / self.norm**2 or (self.size or 1) / self.norm
         self.rule.tau = first_step or 1.0
 
-    def shorten_first_step(self) -> None:
-        """Step no further than if the stiffness were all curvature, as suits a good start."""
-        if (stiffness := self.objective.stiffness(self.point)) is not None:
-            way = self.box.descent(self.point.x, self.gradient)
-            if 0 < (bend := self.layout.inner(way, stiffness * way)) < math.inf:
-                self.rule.tau = min(self.rule.tau, self.norm**2 / bend)
-
     def settle(self, point: Point) -> None:
         """Make ``point`` the iterate, at the cost of one back projection."""
         self.point = point
         self.shares = self.objective.gradient(point)
         shares = list(self.shares.values())
-        if self.squares:
-            self.gradient = self.squares.gradient()
-            self.data_share = None if self.history or self.line else self.gradient.copy()
-            for share in shares:
-                add_multiple(self.gradient, 1.0, share)
-            self.shares = {}
-        else:
-            self.gradient = sum(shares[1:], shares[0]) if shares else np.zeros_like(point.x)
+        self.gradient = sum(shares[1:], shares[0]) if shares else np.zeros_like(point.x)
         self.downhill: Array | None = self.box.descent(point.x, self.gradient)
         self.norm = self.layout.norm(self.downhill)
 
@@ -124,10 +106,6 @@ class Descent:
         stiffness = self.objective.stiffness(self.point) if self.rule.pairs else None
         way = self.rule.propose(way, stiffness, self.objective.seen)
         self.box.hold(self.point.x, self.gradient, way)
-        if self.squares:
-            self.point.pulls, self.point.outputs = {}, {}
-            if len(self.rule.pairs) == self.rule.pairs.maxlen:  # It would go after this step.
-                self.rule.pairs.popleft()
         return way
 
     def _search(self) -> _Found | None:
@@ -138,9 +116,9 @@ class Descent:
             remembers, self.line = bool(self.rule.pairs), None
             way = self._propose()
             longest = self.box.confine(self.point.x, way)
-            if (slope := self.layout.inner(self.gradient, way)) < 0:
+            if self.layout.inner(self.gradient, way) < 0:
                 self.line = line = Line(self.objective, self.point, way, self.box.clip)
-                self.slope = slope if self.squares else line.slope(self.point)
+                self.slope = line.slope(self.point)
                 line.evaluations, length, found = spent, self.layout.norm(way), None
                 if self.slope < 0:
                     shortest = min(0.1 * self.precision * self.size / length, 1)
@@ -165,17 +143,11 @@ class Descent:
 
     def _watch_adjoint(self, line: Line) -> None:
         """Compare ⟨A*r, d⟩ with ⟨r, Ad⟩. Both sides are at hand, so this costs no projection."""
-        sides = []
         for key, share in self.shares.items():
             target = self.objective.chains[key].target
             pull, way = self.point.pulls[key], line.ways[key]
-            sides.append((share, target.inner(pull, way), target.norm(pull) * target.norm(way)))
-        if self.squares and line.parabola and self.data_share is not None:
-            size = math.sqrt(abs(2 * self.squares.value * line.parabola.bend))
-            sides.append((self.data_share, line.parabola.slope, size))
-            self.data_share = None
-        for share, expected, size in sides:
-            gap = self.layout.inner(share, line.ways[DIRECT]) - expected
+            gap = self.layout.inner(share, line.ways[DIRECT]) - target.inner(pull, way)
+            size = target.norm(pull) * target.norm(way)
             if abs(gap) > _ADJOINT_TOLERANCE * size and not self.inexact_adjoint:
                 self.inexact_adjoint = True
                 warnings.warn(
@@ -219,7 +191,7 @@ class Descent:
     def _move_on(self, reached: Point) -> Point:
         """Return the point with its schedules advanced, and its projections renewed if need be."""
         images: dict[Key, Array] = reached.images
-        reached.step, self.size = 0.0, self.layout.norm(reached.x)
+        self.size = self.layout.norm(reached.x)
         if self.travelled > _LONGEST_WAY * self.size:
             self.travelled, images = 0.0, {DIRECT: reached.x}
         if self.objective.scheduled:
@@ -230,9 +202,6 @@ class Descent:
 
     def _accept(self, length: float, reached: Point) -> Status | None:
         line, before, change, tau = self.line, self.point, self.gradient, self.rule.tau
-        if line and line.parabola and self.squares:
-            self.squares.advance(line.parabola, length)
-            line.parabola = None
         point, condition = self._move_on(reached), None
         if self.objective.scheduled:
             allowed = -self.search.decrease * length * self.slope
@@ -243,7 +212,7 @@ class Descent:
             self.point = before
             return Status.NON_FINITE
         if line is not None:
-            change = np.subtract(self.gradient, change, out=change if self.squares else None)
+            change = self.gradient - change
             if point is not reached and DIRECT in point.pulls and DIRECT in reached.pulls:
                 # Curvature is a matter of one functional, so the schedule's own move is taken out.
                 change += reached.pulls[DIRECT] - point.pulls[DIRECT]

@@ -17,7 +17,6 @@ from odl_nid.solvers.bounds import is_bound
 from odl_nid.solvers.chain import Chain, seen_parts
 from odl_nid.solvers.contrast import at_contrast, contrast_in, is_open
 from odl_nid.solvers.expression import Argument, Leaf, leaves
-from odl_nid.solvers.least_squares import LeastSquares
 from odl_nid.solvers.terms import Squares, Term, build_terms
 
 Key = tuple[int, ...]
@@ -38,8 +37,6 @@ class Point:
     outputs: dict[Term, Evaluation] = field(default_factory=dict)
     #: The sum of the terms' magnitudes, which tells how much of the value is rounding.
     magnitude: float = 0.0
-    #: How far along its line it lies.
-    step: float = 0.0
 
     @property
     def x(self) -> Array:
@@ -47,12 +44,11 @@ class Point:
 
 
 class Objective:
-    """The terms of an ODL expression at one iteration of its schedules, and perhaps ``squares``."""
+    """The terms of an ODL expression at one iteration of its schedules."""
 
     def __init__(
         self,
         functional: Functional,
-        squares: LeastSquares | None = None,
         start: Array | None = None,
         contrast: float | None = None,
         epsilon: float | None = None,
@@ -62,7 +58,7 @@ class Objective:
         The data or the start may tell that.
         """
         self.epsilon = epsilon
-        self.layout, self.squares = Layout(functional.domain), squares
+        self.layout = Layout(functional.domain)
         found = [leaf for leaf in leaves(functional, 1.0, Argument()) if not is_bound(leaf)]
         self._leaves, self._start, self._contrast = found, start, contrast
         self.moving_leaves = [
@@ -126,8 +122,7 @@ class Objective:
 
     def evaluate(self, images: dict[Key, Array], known: Point | None = None) -> Point:
         """Evaluate all terms. Only a chain that is missing from ``images`` costs a projection."""
-        misfit = self.squares.value if self.squares else 0.0
-        point = Point({DIRECT: images[DIRECT]}, misfit, magnitude=abs(misfit))
+        point = Point({DIRECT: images[DIRECT]})
         reusable = known.outputs if known is not None and not self.hidden else {}
         with at_iteration(self.n) as moment, np.errstate(all="ignore"):
             for key, term in self.terms:
@@ -159,7 +154,6 @@ class Objective:
         if not self.layout.parts:
             return None
         chains = [chain for key, chain in self.chains.items() if key != DIRECT]
-        chains += [self.squares.chain] if self.squares else []
         seen = np.any([seen_parts(chain) for chain in chains], axis=0)
         return seen if seen.any() and not seen.all() else None
 
@@ -180,7 +174,6 @@ class Line:
     def __init__(self, objective: Objective, origin: Point, direction: Array, clip: Any) -> None:
         self.objective, self.origin, self.clip = objective, origin, clip
         self.ways = {key: objective.chains[key].forward(direction) for key in origin.images}
-        self.parabola = objective.squares.along(direction) if objective.squares else None
         self.evaluations = 0
 
     def at(self, step: float) -> Point:
@@ -189,16 +182,10 @@ class Line:
         }
         self.clip(images[DIRECT])  # Only rounding can cross a bound here.
         self.evaluations += 1
-        point = self.objective.evaluate(images)
-        if self.parabola:
-            point.value += self.parabola.rise(step)
-            point.step = step
-        return point
+        return self.objective.evaluate(images)
 
     def other_curvature(self, point: Point, step: float) -> float:
         """Return the mean curvature, up to ``point``, of the terms that `stiffness` leaves out."""
-        if self.parabola:
-            return self.parabola.bend / self.objective.layout.norm(self.ways[DIRECT]) ** 2
         rise = 0.0
         for key, term in self.objective.terms:
             now, before = point.outputs[term], self.origin.outputs[term]
@@ -212,9 +199,6 @@ class Line:
         if not math.isfinite(point.value):
             return math.nan
         chains = self.objective.chains
-        slope = sum(
+        return sum(
             chains[key].target.inner(pull, self.ways[key]) for key, pull in point.pulls.items()
         )
-        if self.parabola:
-            slope += self.parabola.slope + point.step * self.parabola.bend
-        return slope

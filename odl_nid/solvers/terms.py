@@ -33,14 +33,15 @@ class Squares:
     def __init__(self, leaf: Leaf, layout: Layout) -> None:
         self.weight, self.layout = leaf.weight, layout
         _, gain, shift = leaf.argument
-        self.gain = np.broadcast_to(gain, layout.size).astype(float)
-        self.shift = np.broadcast_to(0 if shift is None else shift, layout.size).astype(float)
+        shift = 0.0 if shift is None else shift
+        dtype = np.result_type(gain, shift, layout.dtype) if np.ndim(gain) or gain == 1 else float
+        self.gain, self.shift = (np.full(layout.size, each, dtype) for each in (gain, shift))
         self.volume: float = layout.weights if layout.uniform else 1.0
         if not layout.uniform:
             roots = layout.weights**0.5
             self.gain, self.shift = self.gain * roots, self.shift * roots
         unreached = self.shift[self.gain == 0]
-        self.constant = float(np.sum(unreached[np.isfinite(unreached)] ** 2))
+        self.constant = float(np.sum(unreached[np.isfinite(unreached)] ** 2, dtype=float))
 
     def __call__(self, u: Array) -> Evaluation:
         gradient = np.empty(len(u), self.layout.dtype)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from odl_nid._base.validate import Array
-from odl_nid.recipes.pipeline import READING_STEPS, summary
+from odl_nid.auto.pipeline import READING_STEPS, summary
 from odl_nid.reports.contents import Change
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.tasks import Recipe, filtered_slice

@@ -8,9 +8,9 @@ from scipy import fft
 
 from odl_nid._base.memory import format_bytes
 from odl_nid._base.threads import get_num_threads
-from odl_nid.recipes.choosing.default import LARGE_VOLUME
-from odl_nid.recipes.request import Request
-from odl_nid.recipes.running.direct import CELLS_PER_VIEW
+from odl_nid.auto.default import LARGE_VOLUME
+from odl_nid.auto.request import Request
+from odl_nid.methods.series import CELLS_PER_VIEW
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 
@@ -34,7 +34,7 @@ def _slowness() -> float:
 
 def seconds_for(scan: Scan, solved_slices: int, by_series: bool) -> float:
     """Estimate an automatic run that solves this many slices, overlaps included."""
-    setup, views = scan.setup, len(scan.angles)
+    setup, views = scan._sizes, len(scan.angles)
     cells = math.prod(setup.grid()[2]) / setup.slices
     pair = _PER_SAMPLE * views * (setup.columns // setup.bin)
     pair += _PER_CELL_AND_VIEW * cells * views * bool(setup.distances)
@@ -48,7 +48,7 @@ def _gets_series(scan: Scan) -> bool:
     """Tell whether the scan is a large volume with enough views for the learned series."""
     half_turns = max(float(np.ptp(scan.angles)) / np.pi, 1)
     is_dense = scan.space.shape[0] * half_turns <= CELLS_PER_VIEW * len(scan.angles)
-    return scan.setup.is_volume and scan.space.size >= LARGE_VOLUME and is_dense
+    return scan._sizes.is_volume and scan.space.size >= LARGE_VOLUME and is_dense
 
 
 def _duration(seconds: float) -> str:

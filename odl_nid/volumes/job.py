@@ -2,7 +2,9 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -10,29 +12,38 @@ import numpy as np
 
 from odl_nid._base.notes import Note, warned
 from odl_nid._base.progress import Progress
+from odl_nid._base.threads import work_alone
 from odl_nid._base.validate import Array
+from odl_nid._stored import folder as earlier
+from odl_nid.auto.pipeline import Pipeline
+from odl_nid.auto.request import Request, plan_of
 from odl_nid.evidence.assess import USUAL_SOLVES, Evidence
 from odl_nid.evidence.fractions import counts_in
 from odl_nid.io.record import plain
 from odl_nid.io.writers import Stack
+from odl_nid.methods.base import Latitude
 from odl_nid.model.effects.base import Effect
-from odl_nid.recipes.pipeline import Pipeline
-from odl_nid.recipes.request import Request, plan_of
-from odl_nid.recipes.running.runner import usual_iterations
 from odl_nid.reports.contents import Middle
+from odl_nid.runs.plan import Planned, plan
+from odl_nid.runs.rows import digest
 from odl_nid.scans.scan import Scan
 from odl_nid.scans.trajectories.scan import Trajectory
-from odl_nid.volumes import migration, tasks
-from odl_nid.volumes.automation import write_pipeline
+from odl_nid.volumes import tasks
 from odl_nid.volumes.changes import changes_in
 from odl_nid.volumes.cone import coarse_volume
 from odl_nid.volumes.sample import evidence_for
-from odl_nid.volumes.slabs import Slab, at_once, cut_into_slabs, may_read_ahead
+from odl_nid.volumes.slabs import Cutting, Slab, at_once, cut_into_slabs
 from odl_nid.volumes.store import VERSION, Store
 
 
 def _as_words(note: Note) -> list[str]:
     return [note.level, note.topic, note.text, *note.options]
+
+
+def plan_in(cutting: Cutting, scan: Scan, request: Request, progress: Progress) -> Planned:
+    """Plan a run within the memory that its slabs were cut for."""
+    latitude = Latitude(progress, sign=True, fine_grid=cutting.may_refine)
+    return plan(scan, request, latitude, cutting.most_slices, len(cutting.slabs) > 1)
 
 
 class Job:
@@ -65,9 +76,9 @@ class Job:
             )
 
     def _recipe(self, pipeline: Pipeline) -> tasks.Recipe:
-        plan = plan_of(pipeline.plan or {}, self.request.family)
+        chosen = plan_of(pipeline.plan or {}, self.request.named_method)
         effects = pipeline._effects(self.request.effects.forced)
-        return tasks.Recipe(plan, effects, self.request.noise)
+        return tasks.Recipe(chosen, effects, self.request.noise)
 
     def _resume(self, job: dict[str, Any], settings: dict[str, Any]) -> str | None:
         """Take up a stored job and its finished slabs, or say how this run differs from it."""
@@ -77,27 +88,25 @@ class Job:
         self.finished = {slab for slab, found in hashes.items() if found}
         stored, scan, is_earlier = job["settings"], self.scan, job["version"] < VERSION
         if is_earlier:
-            scan = next(scan.as_released(stored, job["version"]))
+            scan = earlier.as_released(scan, stored, job["version"])
         now = settings | plain(scan.settings())
         names = [*stored, "choices", "pipeline"] if is_earlier else now
         changed = [name for name in names if stored.get(name) != now.get(name)]
-        if is_earlier and migration.differs_in_given_effects(
-            job, scan._wishes(self.request.wishes)
-        ):
+        if is_earlier and earlier.differs_in_given_effects(job, scan._wishes(self.request.wishes)):
             changed.append("given_effects")
         if changed:
             return f"other settings or input ({', '.join(changed)} changed)"
         if is_earlier:
-            pipeline = migration.pipeline_of(job, scan, self.request)
-            is_same = migration.shows_the_same_object(
+            pipeline = earlier.pipeline_of(job, scan, self.request)
+            is_same = earlier.shows_the_same_object(
                 scan, self._recipe(pipeline), self.store, self.finished
             )
             job["pipeline"] = pipeline._as_values()
-            job["notes"] = [*job.get("notes", ()), _as_words(migration.NOTE)]
+            job["notes"] = [*job.get("notes", ()), _as_words(earlier.NOTE)]
         else:
             scan = scan._following(Pipeline._from_values(job["pipeline"]))[0]
-            is_same = tasks.digest(scan.part(range(*job["sample"]))) == job["sample_input"] and all(
-                hashes[slab] == tasks.digest(tasks.part_for(scan, slab)) for slab in self.finished
+            is_same = digest(scan.part(range(*job["sample"]))) == job["sample_input"] and all(
+                hashes[slab] == digest(tasks.part_for(scan, slab)) for slab in self.finished
             )
         if not is_same:
             return "other input (the scan's data changed)"
@@ -119,11 +128,11 @@ class Job:
         if job is None:
             self.store.clear()
             self.finished = set()
-            written = write_pipeline(self.scan, self.request, cutting, self.progress)
+            written = plan_in(cutting, self.scan, self.request, self.progress)
             if written.scan is not self.scan:
                 self.scan.forget()
             self.scan = written.scan
-            if len(written.rows) == self.scan.setup.slices:
+            if len(written.rows) == self.scan._sizes.slices:
                 self.ready.append(written.sample)
             job = {
                 "settings": settings,
@@ -133,9 +142,9 @@ class Job:
                 "notes": [_as_words(note) for note in written.notes],
             }
         if not self.finished:  # Until a slab is done, a new memory budget may cut them anew.
-            plan = job["pipeline"]["plan"]
-            if plan.get("passes"):  # The series needs less memory than a solver.
-                cutting = cut_into_slabs(self.scan, Request(choices=plan), self.budget)
+            choices = job["pipeline"]["plan"]
+            if choices.get("passes"):  # The series needs less memory than a solver.
+                cutting = cut_into_slabs(self.scan, Request(choices=choices), self.budget)
             if len(cutting.slabs) > 1:
                 self.ready.clear()
                 self.scan.forget()
@@ -146,7 +155,7 @@ class Job:
     def solve(self, client: Any) -> None:
         left = [slab for slab in self.slabs if slab not in self.finished]
         if left and (factor := self.stored.get("coarsening", 1)) > 1:
-            with self.progress.task("a coarse whole", usual_iterations(self.plan)):
+            with self.progress.task("a coarse whole", self.plan.method.iterations):
                 coarse = coarse_volume(
                     self.scan, self.plan, self.recipe.effects, factor, self.progress
                 )
@@ -154,30 +163,32 @@ class Job:
         # One slab gives no estimate of the time left, so its iterations are counted instead.
         single = len(self.slabs) == 1 and client is None
         counting: Any = (
-            (usual_iterations(self.plan),)
+            (self.plan.method.iterations,)
             if single
             else (len(self.slabs), "slabs", len(self.finished))
         )
-        with self.progress.task("reconstructing", *counting):
-            if client is not None:
-                waiting = partial(self.progress.say, "waiting for a Dask worker")
-                results = tasks.solve_on_cluster(client, self.scan, self.recipe, left, waiting)
-            elif (
-                len(left) > 1 and (threads := at_once(self.scan, left, self.plan, self.budget)) > 1
-            ):
-                results = tasks.solve_side_by_side(self.scan, self.recipe, left, threads)
-            elif len(left) > 1 and may_read_ahead(self.scan, left, self.plan, self.budget):
-                results = tasks.solve_reading_ahead(self.scan, self.recipe, left)
-            else:
-                shown = self.progress if single else None
-                results = (
-                    (slab, tasks.solve_slab(self.scan, self.recipe, slab, shown, self.ready))
-                    for slab in left
-                )
-            for slab, solved in results:
-                self.store.save(slab, solved)
-                del solved  # It would stay in memory while the next slab is solved.
+        work = partial(tasks.solve_slab, self.scan, self.recipe)
+        if single:
+            work = partial(work, progress=self.progress, ready=self.ready)
+        with self.progress.task("reconstructing", *counting), self._map(client) as mapped:
+            results = mapped(work, left)
+            for slab in left:
+                self.store.save(slab, next(results))
                 self.progress.advance()
+
+    @contextmanager
+    def _map(self, client: Any) -> Iterator[Callable[..., Iterator[tasks.Solved]]]:
+        """Yield the `map` that runs the slabs. Dask redoes those of a worker that is lost."""
+        if client is not None:
+            if not client.nthreads():
+                self.progress.say("waiting for a Dask worker")
+            submit = partial(client.submit, pure=False, retries=1)
+            yield partial(tasks.map_ahead, submit, lambda: 2 * sum(client.nthreads().values()))
+        elif (threads := at_once(self.scan, self.slabs, self.plan, self.budget)) > 1:
+            with ThreadPoolExecutor(threads, initializer=work_alone) as pool:
+                yield partial(tasks.map_ahead, pool.submit, lambda: threads)
+        else:
+            yield map
 
     def pixel_notes(self) -> list[Note]:
         """Return a line for each effect that slabs have fitted to their own pixels."""
@@ -198,8 +209,8 @@ class Job:
             for solved in (self.store.load(slab, "status", "left_out") for slab in self.slabs)
         ]
         return {
-            "shape": list(self.scan.setup.image_shape),
-            "cell_size": list(self.scan.setup.cell),
+            "shape": list(self.scan._sizes.image_shape),
+            "cell_size": list(self.scan._sizes.cell),
             "slabs": len(self.slabs),
             "resumed_slabs": len(self.finished),
             "solver_status": dict(Counter(status for status, _ in each)),
@@ -216,7 +227,7 @@ class Job:
             for slab in self.slabs:
                 yield from self.store.load(slab, name)[name][:, :: -1 if self.rows_rise else 1]
 
-        setup = self.scan.setup
+        setup = self.scan._sizes
         return Stack(slices, setup.image_shape, dtype, setup.cell, setup.unit)
 
     def shown_effects(self) -> list[Effect]:
@@ -245,7 +256,7 @@ class Job:
 
     def middle(self) -> Middle:
         """Return what a report shows of the middle slice."""
-        index = self.scan.setup.slices // 2
+        index = self.scan._sizes.slices // 2
         slab = next(each for each in self.slabs if each.start <= index < each.stop)
         solved = self.store.load(slab)
         blank = np.zeros_like(solved["image"][0])

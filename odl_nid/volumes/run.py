@@ -15,17 +15,17 @@ from odl_nid._base.memory import parse_bytes
 from odl_nid._base.notes import Note
 from odl_nid._base.progress import Progress
 from odl_nid._base.validate import Array, one_of
+from odl_nid.auto.pipeline import Pipeline, as_pipeline, as_step
+from odl_nid.auto.request import Choices, Request
 from odl_nid.evidence.assess import Evidence
 from odl_nid.io.output import IMAGE_ENDINGS, check_output, ending_of, rehearse, write_stack
 from odl_nid.io.record import check_record, plain, recorded
 from odl_nid.io.writers import Stack
+from odl_nid.methods.own import as_method
 from odl_nid.model.effects.hardening import BeamHardening
 from odl_nid.model.effects.wishes import Wishes
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.penalties.base import Penalty
-from odl_nid.recipes.families.own import Own, check_own
-from odl_nid.recipes.pipeline import Pipeline, as_pipeline, as_step
-from odl_nid.recipes.request import Choices, Request
 from odl_nid.reports.contents import command_for
 from odl_nid.scans.scan import Scan
 from odl_nid.volumes.job import Job
@@ -105,22 +105,17 @@ def reconstruct_volume(
     dict
         The run record, which is also written to ``output`` with ``.json`` added.
     """
-    family: Any = method
-    if not isinstance(method, str):
-        if isinstance(method, Functional):
-            raise TypeError(
-                "a functional is tied to one grid, so give reconstruct_volume a Penalty"
-            )
-        check_own(method, scan.space)
-        family = Own(method, odl.IdentityOperator(scan.space))
+    if isinstance(method, Functional):
+        raise TypeError("a functional is tied to one grid, so give reconstruct_volume a Penalty")
+    asked_method = as_method(method, scan.space, odl.IdentityOperator(scan.space))
     wishes = Wishes.read(effects, tries_all=True)
     given = None if pipeline is None else as_pipeline(pipeline)
-    if error is not None and family == "auto":
-        family = "neural"
-    if error is not None and family != "neural":
+    if error is not None and asked_method == "auto":
+        asked_method = "neural"
+    if error is not None and asked_method != "neural":
         raise ValueError("--error needs --method neural, since no other knows its error")
     request = Request(
-        family, strength, levels, materials, beam_hardening, choices, noise, wishes, given
+        asked_method, strength, levels, materials, beam_hardening, choices, noise, wishes, given
     )
     if segment is not None and levels is None and materials is None:
         raise ValueError("--segment needs --materials or --levels")
@@ -136,7 +131,7 @@ def reconstruct_volume(
     places = [each.path.resolve() for each in wanted]
     if len(set(places)) < len(places) or any(a in b.parents for a in places for b in places):
         raise ValueError("the output, --segment, --error and --report must be different files")
-    setup, inputs = scan.setup, list(scan.files)
+    setup, inputs = scan._sizes, list(scan.files)
     like = Stack(list[Array]().__iter__, setup.image_shape, np.float32, setup.cell, setup.unit)
     store = Store(target.path, target.ending, like)
     inputs += [
@@ -235,7 +230,7 @@ def _write_report(
     from odl_nid.reports.page import write_page
 
     if ending == ".png":
-        write_figure(path, job.middle(), job.plan.family.name, record["warnings"])
+        write_figure(path, job.middle(), job.plan.method.name, record["warnings"])
     else:
         write_page(path, record, stack, job.middle(), job.shown_effects(), evidence)
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from odl_nid._base.memory import available_memory, format_bytes, memory_limit
 from odl_nid._base.threads import get_num_threads, spans
-from odl_nid.recipes.kinds.general import fine_is_affordable
-from odl_nid.recipes.kinds.tomography import SAMPLE_SLICES
-from odl_nid.recipes.plan import Plan
-from odl_nid.recipes.request import Request
+from odl_nid.auto.request import Request
+from odl_nid.methods.base import Plan
+from odl_nid.model.problem.tomography import SAMPLE_SLICES
+from odl_nid.runs.rows import can_refine
 from odl_nid.scans.scan import Scan
 from odl_nid.scans.trajectories.scan import Trajectory
 
@@ -22,7 +22,6 @@ _FILTERED_CELLS = 4 << 20  # FBP has no overlap, and small slabs stay nearer the
 _OVER_MARGINS = 2  # A helix's slab, over the slices that are solved twice.
 _MOST_BYTES = (112, 36)
 _PER_FITTED_SAMPLE = 80
-_WITH_NEXT = 1.5  # Reading takes 12 bytes per sample, under half of what any method does.
 _PER_RAY = 400  # Setting up the 2-D projector.
 
 
@@ -47,7 +46,7 @@ class Cutting(NamedTuple):
 
 def rows_seeing(scan: Scan, slab: Slab) -> range:
     """Return the detector rows that a slab is solved from, counted like its slices."""
-    setup = scan.setup
+    setup = scan._sizes
     if not setup.is_cone or slab.last - slab.first == setup.slices:
         return range(slab.first, slab.last)
     level, share = (
@@ -64,7 +63,7 @@ def rows_seeing(scan: Scan, slab: Slab) -> range:
 
 def working_bytes(scan: Scan, slices: int, method: str, fine: bool = False) -> int:
     """Estimate the arrays that solving this many slices takes, wherever they lie."""
-    setup, count = scan.setup, scan.setup.slices
+    setup, count = scan._sizes, scan._sizes.slices
     per_cell, per_sample = _BYTES.get(method, _MOST_BYTES)
     if isinstance(scan, Trajectory):
         first = (count - slices) // 2
@@ -89,19 +88,12 @@ def _budget_and_room(memory: int | None) -> tuple[int, int]:
 
 
 def _method_of(plan: Plan) -> str:
-    return "series" if plan.passes else plan.family.name
-
-
-def may_read_ahead(scan: Scan, slabs: list[Slab], plan: Plan, memory: int | None) -> bool:
-    """Tell whether the next slab's samples fit beside the work on one."""
-    thickest = max(slab.last - slab.first for slab in slabs)
-    needed = working_bytes(scan, thickest, _method_of(plan), plan.fine)
-    return _WITH_NEXT * needed <= _budget_and_room(memory)[1]
+    return "series" if plan.passes else plan.method.name
 
 
 def at_once(scan: Scan, slabs: list[Slab], plan: Plan, memory: int | None) -> int:
     """Return how many slabs to solve side by side. Only FBP's are thin and quick enough."""
-    if plan.family.name != "fbp" or scan.setup.is_cone or isinstance(scan, Trajectory):
+    if plan.method.name != "fbp" or scan._sizes.is_cone or isinstance(scan, Trajectory):
         return 1
     needed = working_bytes(scan, max(slab.last - slab.first for slab in slabs), "fbp")
     return min(get_num_threads(), len(slabs), _budget_and_room(memory)[1] // needed)
@@ -109,14 +101,14 @@ def at_once(scan: Scan, slabs: list[Slab], plan: Plan, memory: int | None) -> in
 
 def cut_into_slabs(scan: Scan, request: Request, memory: int | None) -> Cutting:
     """Return the slabs for a memory budget, or refuse a job that cannot fit."""
-    (budget, room), setup = _budget_and_room(memory), scan.setup
+    (budget, room), setup = _budget_and_room(memory), scan._sizes
     per_slice = _PER_FITTED_SAMPLE * len(scan.angles) * (setup.columns // setup.bin)
     return _cut(scan, request, budget, room)._replace(most_slices=room // per_slice)
 
 
 def _cut_trajectory(scan: Trajectory, method: Any, earlier: Plan | None, room: int) -> Cutting:
     """A slab takes the views that see it, and all the slices that those cross."""
-    count = scan.setup.slices
+    count = scan._sizes.slices
     crossed = scan._seeing(range(count // 2, count // 2 + 1))[1].grid()[2][2]
     thickness = min(count, max(_THICKEST, _OVER_MARGINS * crossed))
     while thickness > SAMPLE_SLICES and working_bytes(scan, thickness, method) > room:
@@ -131,13 +123,15 @@ def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     method = _method_of(earlier) if earlier else getattr(request.method, "name", request.method)
     if method == "auto" and not (request.levels or request.materials):
         method = "neural"  # The series is cut anew once it has been chosen.
-    count, is_free = scan.setup.slices, isinstance(scan, Trajectory)
+    count, is_free = scan._sizes.slices, isinstance(scan, Trajectory)
     overlap = 0 if method == "fbp" or is_free else OVERLAP  # A trajectory's parts bring their own.
     thinnest = min(count, max(2 * overlap + 2, SAMPLE_SLICES))
     if (least := working_bytes(scan, thinnest, method)) > room:
         what = "even the thinnest slab" if count > 1 else "this image"
         what = "this volume" if least == working_bytes(scan, count, method) and count > 1 else what
-        factor = math.ceil(scan.setup.bin * (least / max(room, 1)) ** (1 / 3 if is_free else 1 / 2))
+        factor = math.ceil(
+            scan._sizes.bin * (least / max(room, 1)) ** (1 / 3 if is_free else 1 / 2)
+        )
         raise MemoryError(
             f"{what} needs about {format_bytes(least + min(least, LIBRARIES))} "
             "of memory, but the budget is "
@@ -147,27 +141,23 @@ def _cut(scan: Scan, request: Request, budget: int, room: int) -> Cutting:
     if isinstance(scan, Trajectory):
         return _cut_trajectory(scan, method, earlier, room)
     # Slabs get the grid that a whole solve would, as long as the thinnest one fits.
-    fine = (
-        method not in _BYTES
-        and fine_is_affordable((1 + 3 * scan.setup.is_cone) * scan.space.size, scan.space.ndim)
-        and min(scan.space.shape) >= 4
-        and working_bytes(scan, thinnest, method, True) <= room
-    )
+    is_quick = method in _BYTES and scan._sizes.is_volume  # These refine only a slice.
+    fine = can_refine(scan) and not is_quick and working_bytes(scan, thinnest, method, True) <= room
     fine = earlier.fine if earlier else fine
-    if scan.setup.is_cone and working_bytes(scan, count, method) <= room:
+    if scan._sizes.is_cone and working_bytes(scan, count, method) <= room:
         return Cutting(
             [Slab(0, 0, count, count)], fine and working_bytes(scan, count, method, True) <= room
         )
-    fine, coarsening = fine and not scan.setup.is_cone, 1
-    while scan.setup.is_cone and method not in ("fbp", "series") and coarsening < count // 2:
-        coarse = scan.coarsened(coarsening := coarsening + 1)
-        if working_bytes(coarse, coarse.setup.slices, method) <= room:
+    fine, coarsening = fine and not scan._sizes.is_cone, 1
+    while scan._sizes.is_cone and method not in ("fbp", "series") and coarsening < count // 2:
+        coarse = scan._coarsened(coarsening := coarsening + 1)
+        if working_bytes(coarse, coarse._sizes.slices, method) <= room:
             break
-    thickness, thickest = thinnest, _THICKEST * (1 + 3 * scan.setup.is_cone)
+    thickness, thickest = thinnest, _THICKEST * (1 + 3 * scan._sizes.is_cone)
     if method == "series":
-        thickest = min(thickest, max(_SERIES_CELLS // scan.setup.size**2, 6 * OVERLAP))
-    if method == "fbp" and not scan.setup.is_cone:
-        thickest = min(thickest, max(_FILTERED_CELLS // scan.setup.size**2, SAMPLE_SLICES))
+        thickest = min(thickest, max(_SERIES_CELLS // scan._sizes.size**2, 6 * OVERLAP))
+    if method == "fbp" and not scan._sizes.is_cone:
+        thickest = min(thickest, max(_FILTERED_CELLS // scan._sizes.size**2, SAMPLE_SLICES))
     while (
         thickness < min(count, thickest)
         and working_bytes(scan, thickness + 1, method, fine) <= room

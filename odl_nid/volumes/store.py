@@ -20,7 +20,7 @@ from odl_nid.volumes.draft import Draft
 from odl_nid.volumes.slabs import Slab
 from odl_nid.volumes.tasks import Solved
 
-# Versions 1 to 4 held no pipeline, and migration.py gives them one.
+# Versions 1 to 4 held no pipeline, and _stored/folder.py gives them one.
 VERSION = 5
 
 

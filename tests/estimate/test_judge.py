@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 
 import odl_nid as nid
 from odl_nid.estimate.consistency import Consistency
-from odl_nid.estimate.judge import Linear
+from odl_nid.estimate.marginal import Linear, Prior
 from odl_nid.estimate.sample import Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -46,11 +46,14 @@ def fitted(lines, effects="auto", degrees="0:360", **options):
     return {each.name: each for each in result.effects}, result, scan.image(result.x)
 
 
-@given(st.integers(0, 1000), st.integers(1, 4))
+@given(st.integers(0, 1000), st.integers(1, 7))
 def test_integrating_unknowns_out_gives_the_gaussian_likelihood(seed, count):
     rng = np.random.default_rng(seed)
     patterns, data, root = (rng.normal(size=each) for each in ((12, 5), 12, (5, count)))
-    rest = Linear(patterns.T @ patterns, patterns.T @ data, data @ data).given(root)
+    prior = Prior.of_sum(np.arange(5), [root[:, :1], root[:, 1:]])
+    rest = Linear(patterns.T @ patterns, patterns.T @ data, data @ data).given(
+        [prior], prior.places
+    )
     covariance = np.eye(12) + patterns @ root @ root.T @ patterns.T
     expected = multivariate_normal(cov=covariance).logpdf(data) + 6 * np.log(2 * np.pi)
     assert -rest.left / 2 - rest.freedom == pytest.approx(expected)

@@ -13,10 +13,10 @@ from hypothesis import HealthCheck, given, settings, strategies as st
 from odl.applications import tomo
 
 import odl_nid as nid
+from odl_nid.auto.request import Request
 from odl_nid.io import zeiss
 from odl_nid.io.angles import read_angle_file
 from odl_nid.phantoms import Ellipse, line_integrals
-from odl_nid.recipes.request import Request
 
 ROWS, COLUMNS, VIEWS, SOURCE, WHOLE, PITCH, CENTRAL = 24, 32, 60, 40.0, 100.0, 1.0, 13.5
 HEADERS = {
@@ -186,7 +186,7 @@ def test_rows_of_a_real_zeiss_file_match_its_whole_streams(measured):
 @pytest.mark.slow
 def test_a_real_zeiss_file_and_a_folder_of_png_files(measured):
     scan = nid.load_scan(measured / "scanners/zeiss")
-    assert scan.sinogram.shape == (7, 256, 256) and scan.setup.cell[0] == pytest.approx(
+    assert scan.sinogram.shape == (7, 256, 256) and scan._sizes.cell[0] == pytest.approx(
         1.5579e-4, rel=1e-4
     )
     assert nid.load_scan(measured / "bones", angles="0:240", rows=slice(70, 72)).sinogram.shape == (

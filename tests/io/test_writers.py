@@ -37,7 +37,7 @@ def test_nxtomo(flips, tmp_path):
         entry.save(str(tmp_path / "scan.nx"), name)
     scan = nid.load_scan(tmp_path / "scan.nx", dataset="entry0001", rows=slice(1, 3))
     assert relative(scan.sinogram, VALUES[:, 1:3]) < 0.01
-    assert (scan.setup.pixel[0], scan.setup.unit) == (pytest.approx(6.5e-4), "mm")
+    assert (scan._sizes.pixel[0], scan._sizes.unit) == (pytest.approx(6.5e-4), "mm")
 
 
 def test_data_exchange_as_aps_writes_it_while_it_is_open(tmp_path):

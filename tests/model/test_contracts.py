@@ -13,8 +13,8 @@ from scipy import sparse
 from skimage import data as photos
 
 import odl_nid as nid
+from odl_nid.methods import METHODS
 from odl_nid.phantoms import Ellipse, line_integrals, rasterize
-from odl_nid.recipes.families import FAMILIES
 
 NOISES = {
     nid.noise.Gaussian(): lambda rng, y: y + rng.normal(0, 0.03, y.shape),
@@ -168,7 +168,7 @@ def test_bounds_win_over_reused_choices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [each for each in FAMILIES if each not in ("fbp", "adapted")])
+@pytest.mark.parametrize("method", [each for each in METHODS if each not in ("fbp", "adapted")])
 @pytest.mark.parametrize("views", [12, 40])
 def test_every_family_beats_fbp_and_repeats_from_its_choices(method, views):
     operator, data, truth = ct_problem(32, views, 26)

@@ -37,7 +37,7 @@ def test_the_axis_is_found_in_transmission_and_attenuation(views, arc, center, l
     first, second = load(attenuation, degrees), load(np.exp(-attenuation), degrees)
     assert first.center == second.center == pytest.approx(center, abs=0.6)
     assert relative(first.sinogram, second.sinogram) < 1e-5
-    assert not first.setup.cut
+    assert not first._sizes.cut
 
 
 def test_dead_samples_are_counted_and_harmless(tmp_path):

@@ -90,7 +90,7 @@ def test_a_lean_is_refined_and_its_record_serves_as_vectors(board, tmp_path, run
     shares = record["evidence"]["recovered"]
     assert shares["layer"]["1"] < 0.9 * shares["wall"]["1"]
     scan = nid.load_scan(board[0], vectors=np.array(record["vectors"]), beam="parallel")
-    assert scan.setup.slices < 15
+    assert scan._sizes.slices < 15
     with pytest.warns(UserWarning, match="27 does not fit"):
         stated = nid.load_scan(board[0], laminography=27, pixel_size=1)
     assert relative(np.load(out), truth_for(stated, FLAT)) < 0.2

@@ -45,6 +45,7 @@ def test_the_kernel_correlates_as_scipy_does(rows, columns, outputs, rectify, re
 
 
 @pytest.mark.parametrize("kind", ["slices", "volumes"])
+@pytest.mark.slow
 def test_numpy_gives_what_pytorch_trained(kind, rng, monkeypatch):
     torch = pytest.importorskip("torch")
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")

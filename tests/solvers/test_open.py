@@ -46,6 +46,7 @@ def test_a_bregman_distance_of_a_stretched_and_shifted_term():
     assert result.history[-1].value == pytest.approx((FIT + term.bregman(B, P))(result.x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["scan", "blur", "identity", "channels"])
 def test_pytorch_spaces_give_what_numpys_do(kind):
     torch, images = pytest.importorskip("torch"), []

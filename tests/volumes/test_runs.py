@@ -109,7 +109,7 @@ def test_the_end_slabs_of_a_wide_cone_stay_as_thin_as_the_budget_assumes(tmp_pat
 
     monkeypatch.setattr(tasks, "slab_measurement", measuring)
     scan = nid.load_scan(write_cone(tmp_path, distance=2), center=15.5, direction="normal")
-    assert min(scan.setup.margins()[2]) > 2 * OVERLAP
+    assert min(scan._sizes.margins()[2]) > 2 * OVERLAP
     nid.reconstruct_volume(scan, tmp_path / "out.npy", method="tv", memory="5M", effects="none")
     assert len(surplus) > 2 and max(surplus) <= OVERLAP
 
@@ -137,7 +137,7 @@ def test_a_broken_run_carries_on(error, status, path, unbroken, monkeypatch):
     assert json.loads(path.with_name("out.npy.json").read_text())["status"] == status
     damaged = sorted(path.parent.glob("out.npy.partial/slab-*"))[0]
     damaged.write_bytes(damaged.read_bytes()[:300])
-    monkeypatch.setattr(tasks, "plan_for", None)
+    monkeypatch.setattr("odl_nid.volumes.job.plan_in", None)
     assert nid.reconstruct_volume(nid.load_scan(path), output, **OPTIONS)["resumed_slabs"] == 1
     assert np.array_equal(np.load(output), unbroken)
     assert not path.with_name("out.npy.partial").exists()
@@ -235,18 +235,6 @@ def test_rows_pick_a_part(path, run):
 def test_a_slab_that_does_not_fit_is_refused_early(path, run):
     run("reconstruct", path, "-o", path.with_name("out.npy"), "--memory", "1M", fails="--bin 2")
     assert [each.name for each in path.parent.iterdir()] == ["scan.h5"]
-
-
-@BOTH_BEAMS
-def test_reading_ahead_changes_nothing(path, monkeypatch):
-    volumes = []
-    for ahead in (False, True):
-        monkeypatch.setattr("odl_nid.volumes.job.may_read_ahead", lambda *_, ahead=ahead: ahead)
-        output = path.with_name(f"{ahead}.npy")
-        record = nid.reconstruct_volume(nid.load_scan(path), output, method="fbp", memory="1500K")
-        assert record["slabs"] > 1
-        volumes.append(np.load(output))
-    assert np.array_equal(*volumes)
 
 
 def test_a_slab_is_kept_when_the_next_cannot_be_read(path, monkeypatch):

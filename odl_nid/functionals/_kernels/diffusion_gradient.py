@@ -35,7 +35,7 @@ def _weigh(values: Array, weights: Array, start: int, stop: int) -> float:
         for k in range(cells):
             own[k] *= factors[k]
             subtotal += own[k]
-        total += subtotal
+        total += float(subtotal)
     return total
 
 

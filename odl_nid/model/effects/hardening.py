@@ -8,7 +8,8 @@ import odl
 
 from odl_nid._base.layout import Element, Layout, to_numpy
 from odl_nid._base.validate import Array, finite
-from odl_nid.model.problem import LinearProblem, require_linear
+from odl_nid.model.arguments import require_linear
+from odl_nid.model.problem import Problem
 
 
 def robust_fit(columns: Array, targets: Array, weights: Array) -> Array:
@@ -44,7 +45,7 @@ class BeamHardening:
         net = to_numpy(data) - self.air
         return net * (self.linear + self.quadratic * net)
 
-    def corrected(self, problem: LinearProblem) -> LinearProblem:
+    def corrected(self, problem: Problem) -> Problem:
         """Return the problem with its data corrected.
 
         :meta private:
@@ -62,29 +63,27 @@ class BeamHardening:
         length, and keep their sum.
         """
         require_linear(operator)
-        problem = LinearProblem.read(operator, data, weights, None)
+        problem = Problem.read(operator, data, weights, None)
         lengths = problem.project(Layout(operator.domain).read("mask", mask))
         if not lengths.any():
             raise ValueError("no ray passes through the mask")
         return fit_materials(problem, lengths[None], air_level(problem, lengths))[0]
 
 
-def keeping_sum(problem: LinearProblem, air: float, bend: float) -> BeamHardening:
+def keeping_sum(problem: Problem, air: float, bend: float) -> BeamHardening:
     """Return the correction with quadratic/linear = ``bend`` that keeps the data's sum."""
     net = problem.data[problem.weights > 0].astype(float) - air
     linear = float(net.sum() / (np.sum(net + bend * net * net) or 1)) or 1.0
     return BeamHardening(air, linear, bend * linear)
 
 
-def air_level(problem: LinearProblem, lengths: Array) -> float:
+def air_level(problem: Problem, lengths: Array) -> float:
     """Return the median of the samples that miss the object, or zero if too few do."""
     missing = (np.abs(lengths) <= 1e-3 * np.abs(lengths).max()) & (problem.weights > 0)
     return float(np.median(problem.data[missing])) if missing.mean() > 0.01 else 0.0
 
 
-def fit_materials(
-    problem: LinearProblem, lengths: Array, air: float
-) -> tuple[BeamHardening, Array]:
+def fit_materials(problem: Problem, lengths: Array, air: float) -> tuple[BeamHardening, Array]:
     """Fit the correction and each material's value to its path lengths, a row of ``lengths``."""
     net = (problem.data.astype(float) - air) * (problem.weights > 0)
     # Adding a multiple of this leaves the data's sum alone, which pins the scale.

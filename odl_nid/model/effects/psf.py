@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from odl_nid._base.validate import Array
 from odl_nid.model.effects.base import Effect, fitted
-from odl_nid.model.problem import LinearProblem
+from odl_nid.model.problem import Problem
 from odl_nid.operators.blur import Blur
 
 _FAINTEST_TAP = 1e-3  # of the largest
@@ -18,7 +18,7 @@ _ITERATIONS = 40
 _RIDGE = 0.03
 
 
-def refitted_psf(problem: LinearProblem, x: Array) -> Array:
+def refitted_psf(problem: Problem, x: Array) -> Array:
     """Return the PSF, near the given one, that best takes the image ``x`` to the data.
 
     It keeps its sum, its support and its signs. A regulariser has kept most ringing out of ``x``,
@@ -56,7 +56,7 @@ def refitted_psf(problem: LinearProblem, x: Array) -> Array:
     return moved * (moved * psf > 0)
 
 
-def with_refitted_psf(problem: LinearProblem, x: Array) -> LinearProblem:
+def with_refitted_psf(problem: Problem, x: Array) -> Problem:
     given = problem.operator
     return replace(
         problem, operator=Blur(given.domain, refitted_psf(problem, x), boundary=given.boundary)

@@ -84,6 +84,10 @@ class Wishes(NamedTuple):
         return Wishes(*(tuple(e for e in each if not isinstance(e, kind)) for each in self))
 
     @property
+    def names(self) -> list[str]:
+        return [each.name for each in self.forced + self.tried]
+
+    @property
     def forced_names(self) -> list[str]:
         return [each.name for each in self.forced]
 
@@ -114,9 +118,7 @@ class Wishes(NamedTuple):
         return {"effects": str(self) != "auto" and str(self), "paganin": physics and physics[0]}
 
     def __str__(self) -> str:
-        banned = [
-            name for name in EFFECTS if name not in [e.name for e in self.forced + self.tried]
-        ]
+        banned = [name for name in EFFECTS if name not in self.names]
         rest = ["auto", *(f"no-{name}" for name in banned)] if self.tried else []
         return ",".join([*(each.name for each in self.forced), *rest]) or "none"
 

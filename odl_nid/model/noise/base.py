@@ -10,7 +10,7 @@ from odl.functionals import Functional
 from odl_nid._base.layout import Element, Space
 from odl_nid._base.validate import Array
 from odl_nid.functionals.base import ArrayFunctional, Evaluation
-from odl_nid.model.problem import read_data, read_weights
+from odl_nid.model.arguments import read_data, read_weights
 
 
 class NoiseModel:

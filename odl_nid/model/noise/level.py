@@ -12,7 +12,7 @@ from odl_nid._base.jit import kernel
 from odl_nid._base.layout import Element, Layout, to_numpy
 from odl_nid._base.transpose import transposed
 from odl_nid._base.validate import Array
-from odl_nid.model.problem import LinearProblem, read_data, read_weights
+from odl_nid.model.arguments import read_data, read_weights
 from odl_nid.operators.fbp import fill_gaps
 
 _MOST_PATCHES, _AT_ONCE = 30_000, 512
@@ -117,13 +117,8 @@ def _smallest_level(patches: Array) -> float:
     return float(np.sqrt(max(spectrum.mean(), 0)))
 
 
-def noise_of(problem: LinearProblem) -> float:
+def noise_of(data: Array, weights: Array) -> float:
     """Return the estimated noise, or for noise-free data a small level to start a search at."""
-    if problem.noise_level:
-        return problem.noise_level
-    data, weights = (
-        each.reshape(problem.samples.shape) for each in (problem.data, problem.weights)
-    )
     if data.size > _ENOUGH and len(data) > 64:  # Runs of eight along the first axis keep patches.
         some = np.arange(len(data) // 8 * 8).reshape(-1, 8)[:: data.size // _ENOUGH + 1].ravel()
         data, weights = (data[some], weights[some]) if weights[some].any() else (data, weights)

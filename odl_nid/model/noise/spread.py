@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from odl_nid._base.layout import Element, Layout, Space
 from odl_nid._base.validate import Array, nonnegative, positive
+from odl_nid.model.arguments import read_data, read_weights
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.whitening import Whitening
-from odl_nid.model.problem import read_data, read_weights
 
 _FLOOR_OF_MEAN = 0.05
 _FLOOR_OF_COUNT = 0.2

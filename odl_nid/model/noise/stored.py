@@ -4,10 +4,11 @@ from dataclasses import fields
 from numbers import Real
 from typing import Any
 
-from odl_nid._base.validate import one_of, positive
+from odl_nid._base.validate import Array, one_of, positive
 from odl_nid.model.noise.base import NoiseModel
 from odl_nid.model.noise.clipped import Clipped
 from odl_nid.model.noise.grain import Grain
+from odl_nid.model.noise.identify import limits_of
 from odl_nid.model.noise.outliers import HeavyTailed, Impulsive
 from odl_nid.model.noise.spread import Gaussian, Multiplicative, Poisson
 from odl_nid.model.noise.transmission import Transmission
@@ -25,8 +26,13 @@ _BY_NAME: dict[str, Any] = {
 NAMES = ("auto", "gaussian", "poisson", "multiplicative", "heavy-tailed", "impulsive", "clipped")
 
 
-def named(name: str) -> NoiseModel:
-    return _BY_NAME[name]()
+def asked_for(wish: NoiseModel | str, data: Array, weights: Array) -> NoiseModel | None:
+    """Return the model that the user asked for, or None for the one that the data call for."""
+    if isinstance(wish, NoiseModel):
+        return wish
+    if wish == "clipped":
+        return Clipped(limits_of(data[weights > 0])[0], float(data[weights > 0].max()))
+    return None if wish == "auto" else _BY_NAME[wish]()
 
 
 def as_wish(noise: Any) -> tuple[NoiseModel | str, float | None]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from odl_nid._base.validate import Array
 from odl_nid.io.raw import Frames
-from odl_nid.model.reducer import averaged, summed
+from odl_nid.model.binning import averaged, summed
 from odl_nid.operators.fbp import fill_gaps
 from odl_nid.scans.corrections.counts import expected_counts, from_few_photons
 from odl_nid.scans.corrections.references import EachRay, References

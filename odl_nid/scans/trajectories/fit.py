@@ -43,7 +43,7 @@ class Level:
     """A scan's middle turns, on about so many columns."""
 
     def __init__(self, scan: Scan, poses: Array | None, columns: int) -> None:
-        self.scan, self.given, setup = scan, poses, scan.setup
+        self.scan, self.given, setup = scan, poses, scan._sizes
         turns = (scan.angles - np.median(scan.angles)) / (2 * np.pi)
         middle = np.flatnonzero(np.abs(turns) <= _MOST_TURNS / 2)
         count = round(_VIEWS_PER_COLUMN * columns * max(np.ptp(turns[middle]), 1.3))
@@ -64,27 +64,27 @@ class Level:
         self.coarse = Coarse(data, weights, places, spans, setup.zoom)
         #: The pixels in one coarse sample.
         self.span = across * spans[0]
-        self.setup = replace(setup, rows=range(setup.all_rows), row_bin=1)
+        self._sizes = replace(setup, rows=range(setup.all_rows), row_bin=1)
 
     def orbit(self, guess: Guess) -> Orbit:
         poses = (
             self.given
             if guess.motion is None
-            else poses_of(guess.motion, guess.way * self.scan.angles, self.setup)
+            else poses_of(guess.motion, guess.way * self.scan.angles, self._sizes)
         )
         assert poses is not None
-        return Orbit(poses[self.views], bool(self.setup.distances))
+        return Orbit(poses[self.views], bool(self._sizes.distances))
 
     def fit(self, guess: Guess, extent: Extent) -> Fit:
         """The grid leaves out what these views cannot reach."""
         orbit = self.orbit(guess)
-        low, high, _ = crossed_by(orbit, self.setup, extent.radius)
+        low, high, _ = crossed_by(orbit, self._sizes, extent.radius)
         extent = extent._replace(low=max(extent.low, low), high=min(extent.high, high))
         return Fit(self.coarse, orbit.frames(), extent)
 
     def units(self) -> Array:
         """Return for each number of a motion the change that moves the data by one sample."""
-        turn = math.degrees(2 * self.span / self.setup.columns)
+        turn = math.degrees(2 * self.span / self._sizes.columns)
         return np.array([turn, self.coarse.sides[2], self.span, turn])
 
     def refined(
@@ -165,7 +165,7 @@ def _is_flat(orbit: Orbit) -> bool:
 
 def _first_extent(level: Level, guess: Guess, is_cut: bool) -> Extent:
     orbit = level.orbit(guess)
-    seen = seen_by(orbit, level.setup)
+    seen = seen_by(orbit, level._sizes)
     if not _is_flat(orbit):
         return Extent(-np.inf, np.inf, seen.radius * (1 + 2 * MOST_ROOM * is_cut))
     # Rays through the detector's top and bottom cross a board far from the axis.
@@ -180,7 +180,7 @@ def _narrowed(level: Level, guess: Guess, extent: Extent, steps: int) -> Extent:
     if _is_flat(orbit):
         extent = level.least(guess, extent, "low", extent.high, steps)
         extent = level.least(guess, extent, "high", extent.low, steps)
-    return level.least(guess, extent, "radius", seen_by(orbit, level.setup).radius, steps - 1)
+    return level.least(guess, extent, "radius", seen_by(orbit, level._sizes).radius, steps - 1)
 
 
 def _with_room(level: Level, guess: Guess, extent: Extent, first: Extent) -> Extent:
@@ -188,11 +188,11 @@ def _with_room(level: Level, guess: Guess, extent: Extent, first: Extent) -> Ext
     orbit, (side, _, thickness) = level.orbit(guess), level.coarse.sides
     room = 1.5 * thickness + 0.1 * (extent.high - extent.low)
     low, high = extent.low - room, extent.high + room
-    is_cut = extent.radius > seen_by(orbit, level.setup).radius + side
+    is_cut = extent.radius > seen_by(orbit, level._sizes).radius + side
     return Extent(
         low if low > first.low else -np.inf,
         high if high < first.high else np.inf,
-        extent.radius + side if is_cut else seen_by(orbit, level.setup).radius,
+        extent.radius + side if is_cut else seen_by(orbit, level._sizes).radius,
     )
 
 
@@ -208,17 +208,17 @@ def mirror_center(level: Level) -> float:
     count = len(profile)
     twice = min(range(count // 3, 2 * count - 1 - count // 3), key=asymmetry)
     return (
-        level.setup.center
-        + float(np.interp(twice / 2, np.arange(count), places)) / level.setup.pixel[0]
+        level._sizes.center
+        + float(np.interp(twice / 2, np.arange(count), places)) / level._sizes.pixel[0]
     )
 
 
 def _levels(scan: Scan, poses: Array | None) -> Iterator[Level]:
     """The finest has half the image's columns, and so takes a small share of the run's time."""
-    columns, spans = scan.setup.columns, set[int]()
+    columns, spans = scan._sizes.columns, set[int]()
     for wanted in _COLUMNS:
-        span = math.prod(each[0] for each in spans_for(columns, scan.setup.all_rows, wanted))
-        if span not in spans and wanted <= max(columns / scan.setup.bin / 2, _COLUMNS[1]):
+        span = math.prod(each[0] for each in spans_for(columns, scan._sizes.all_rows, wanted))
+        if span not in spans and wanted <= max(columns / scan._sizes.bin / 2, _COLUMNS[1]):
             spans.add(span)
             yield Level(scan, poses, wanted)
 
@@ -265,7 +265,7 @@ def fit_trajectory(
             errors = np.hypot(errors, np.subtract(guess.motion, before.motion) / 3)
         if _COLUMNS[0] * 1.5 < level.coarse.data.shape[1] < 2 * _COLUMNS[1]:
             filled = _with_room(level, guess, _narrowed(level, guess, extent, 3), first)
-        if np.all(errors / level.units() * level.span < _GOOD_ENOUGH * scan.setup.bin):
+        if np.all(errors / level.units() * level.span < _GOOD_ENOUGH * scan._sizes.bin):
             break
     if thickness:
         middle = (extent.low + extent.high) / 2 if _is_flat(level.orbit(guess)) else 0.0

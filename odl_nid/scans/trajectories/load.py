@@ -28,7 +28,7 @@ _STEEPEST_HELIX = 5.0  # detector heights in a turn
 
 def along(scan: Scan, course: Course, stated: Stated, is_cut: bool, is_known: bool) -> Trajectory:
     """``scan`` has its detector and angles as stated, and no tilt. ``is_known`` fits nothing."""
-    setup, poses = scan.setup, None
+    setup, poses = scan._sizes, None
     if (
         setup.slices < _LEAST_ROWS
         or setup.columns < _LEAST_COLUMNS
@@ -77,7 +77,7 @@ def _fitted_motion(
     scan: Scan, course: Course, stated: Stated, is_cut: bool, is_known: bool
 ) -> Found:
     """Fit what is open. A stated lean or pitch moves only if that alone makes the data fit."""
-    setup = scan.setup
+    setup = scan._sizes
     # A parallel beam that turns the other way sees the mirror image, and fits as well.
     way = -1 if stated.reverse else 1
     ways = (1, -1) if setup.distances and stated.reverse is None else (way,)
@@ -125,7 +125,7 @@ def _about(
 ) -> list[Note]:
     if not (motion and errors):
         return [Note("trajectory", "each view has the pose that its vectors give", "vectors")]
-    unit, notes = scan.setup.unit or "pixels", []
+    unit, notes = scan._sizes.unit or "pixels", []
     for name, suffix in ("laminography", "°"), ("pitch", f" {unit} in a turn"):
         value, error, given = (getattr(each, name) for each in (motion, errors, course))
         how = f"± {error:.2g}, by the fit" if error else "as stated"

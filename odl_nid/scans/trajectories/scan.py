@@ -10,11 +10,11 @@ import odl
 
 from odl_nid._base.checksum import checksum
 from odl_nid._base.notes import Note
-from odl_nid._base.validate import Array, finite
+from odl_nid._base.validate import Array
+from odl_nid.auto.pipeline import Pipeline
 from odl_nid.model.effects.base import Effect
 from odl_nid.operators.ray.transform import ray_transform_onto
 from odl_nid.operators.ray.vectors import Orbit, VectorGeometry
-from odl_nid.recipes.pipeline import Pipeline
 from odl_nid.scans.geometry.turns import unwrapped
 from odl_nid.scans.scan import Scan
 from odl_nid.scans.trajectories.box import Box, heights
@@ -23,7 +23,7 @@ from odl_nid.scans.trajectories.poses import Motion, poses_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(Scan):
-    """``setup`` describes the image, and ``_setup`` only the detector."""
+    """``_sizes`` describe the image, and ``_setup`` only the detector."""
 
     _poses: Array = field(kw_only=True)
     _box: Box = field(kw_only=True)
@@ -32,7 +32,7 @@ class Trajectory(Scan):
     _errors: Motion | None = field(kw_only=True, default=None)
 
     @property
-    def setup(self) -> Box:  # type: ignore[override]
+    def _sizes(self) -> Box:  # type: ignore[override]
         return self._box
 
     @property
@@ -139,9 +139,7 @@ class Trajectory(Scan):
         if not self._motion:
             return self
         own = self._pipeline([], {}).geometry
-        motion = Motion(
-            *(finite(f"the pipeline's {k}", wanted.get(k, own[k])) for k in Motion._fields)
-        )
+        motion = Motion(*(float(wanted.get(name, own[name])) for name in Motion._fields))
         motion = motion._replace(center=motion.center - self._first_column)
         if np.allclose(motion, self._motion, 0, 1e-9):
             motion = self._motion

@@ -1,1 +1,0 @@
-"""What keeps the pickles and files of earlier releases working."""

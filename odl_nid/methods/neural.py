@@ -1,0 +1,168 @@
+"""The learned A-NID. Its one number is the noise that it assumes, for a sample of weight 1."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import odl
+from odl.functionals import Functional
+
+from odl_nid._base.progress import Progress
+from odl_nid._base.validate import Array
+from odl_nid.functionals.network_file import shipped_weights
+from odl_nid.functionals.neural import is_image, weights_for
+from odl_nid.methods.base import Latitude, Method, Plan, Solution
+from odl_nid.methods.minimising import TV, best_grid
+from odl_nid.methods.solving import fineness
+from odl_nid.methods.trials import Trial
+from odl_nid.methods.tv import WINDOW, best_weight, first_guess, first_trial, solve_tv
+from odl_nid.model.noise.covariance import inverse_covariance, noise_spectra
+from odl_nid.model.problem import Problem
+from odl_nid.solvers.neural import MOST_ROUNDS, NeuralSolver
+from odl_nid.solvers.normal_equations import NormalEquations
+from odl_nid.solvers.result import Status
+
+Spectra = dict[int, Array]
+
+_WINDOW, _TRIAL_ROUNDS = 112, 2
+_FACTOR, _MOST_MOVES = 2**0.5, 8
+# The shares of the noise's estimate, which texture inflates, and of the grid's usual error.
+_OF_NOISE, _OF_GRID = 0.88, 0.7
+# Held-out errors of this size, over the noise's estimate, hold little but noise.
+_MOSTLY_NOISE = 0.7, 1.1
+_FOR_TAILS = 1.3
+# Held-out views favour too smooth an image. So the assumed noise must predict better by these
+# shares of its square to fall and to rise.
+_TO_FALL, _TO_RISE = 0.03, 0.25
+_NEARLY_EXACT = 0.1  # of the usual fineness. The network was trained on noisier data.
+
+
+def _equations(problem: Problem, spectra: Spectra) -> NormalEquations:
+    weigh = inverse_covariance(problem, spectra)
+    return NormalEquations(problem.operator, problem.data, weigh, problem.support)
+
+
+def _solver(problem: Problem, spectra: Spectra) -> NeuralSolver:
+    weights = weights_for(problem.operator.domain, shipped_weights())
+    return NeuralSolver(_equations(problem, spectra), weights)
+
+
+def _takes_edges_for_noise(problem: Problem, first: Trial) -> bool:
+    """Sharp edges can pass for noise. A far weaker TV then predicts far better."""
+    if not problem.is_redundant or first.error > 4 * first.plan.noise**2:
+        return False
+    first = first.in_window(WINDOW)
+    return first.then(solve_tv, first.plan.stronger(1 / 8)).error < first.error / 2
+
+
+def _first_noise(problem: Problem, first: Trial, least_error: float) -> float:
+    """Return the noise to begin with. No image predicts held-out samples better than it allows."""
+    plan, held_out = first.plan, math.sqrt(least_error)
+    if _MOSTLY_NOISE[0] * plan.noise < held_out < _MOSTLY_NOISE[1] * plan.noise:
+        # The held-out errors are the noise itself. Its tails would pass for pores.
+        kurtosis = float(np.mean((first.errors / first.error) ** 2))
+        return held_out * float(np.clip(1 + (kurtosis - 3) / 4, 1, _FOR_TAILS))
+    noise = math.hypot(_OF_NOISE * plan.noise, _OF_GRID * problem.model_error(plan.contrast))
+    return min(noise, held_out) or noise
+
+
+def _best_noise(problem: Problem, first: Trial, noise: float) -> float:
+    """Move the assumed noise while that clearly predicts better, in a busy window."""
+    part = first.in_window(_WINDOW)
+    fold, training = part.folds[0], part.solutions[0].problem
+    spectra = {}
+    for axis, power in noise_spectra(problem, first.plan.noise).items():
+        frequencies = np.linspace(0, 1, training.samples.shape[axis])
+        spectra[axis] = np.interp(frequencies, np.linspace(0, 1, len(power)), power)
+    solver = _solver(training, spectra)
+
+    def trial(noise: float) -> Trial:
+        iterate = solver.start()
+        for _ in range(_TRIAL_ROUNDS):
+            iterate = solver.round(iterate, noise, (training.low, training.high))
+        solution = Solution(training, solver.image(iterate))
+        return Trial.scored(first.plan, [fold], [solution], first.effort)
+
+    best, moves = trial(noise), [(1 / _FACTOR, _TO_FALL), (_FACTOR, _TO_RISE)]
+    # Held-out views would take a model's error for noise, and trade all detail for it.
+    for _ in range(1 if first.plan.place else _MOST_MOVES):
+        for factor, least in moves:
+            if best.error < (1 + least) * (noise * factor / _FACTOR) ** 2 / _OF_NOISE**2:
+                continue  # It could not gain that much.
+            moved = trial(noise * factor)
+            if moved.error < best.error - least * noise**2 and moved.clearly_beats(best, 2):
+                best, noise, moves = moved, noise * factor, [(factor, least)]
+                break
+        else:
+            break
+    return noise
+
+
+class Neural(Method):
+    name, iterations = "neural", MOST_ROUNDS // 2
+    names = weights = ("assumed_noise",)
+
+    def suits(self, problem: Problem) -> bool:
+        return is_image(problem.operator.domain) and bool(problem.seen_cells.all())
+
+    def choose(self, problem: Problem, stated: Plan, latitude: Latitude) -> Plan:
+        """Return its plan, or that of TV if the data are nearly exact."""
+        problem = problem.few_rows()
+        first = latitude.tv or first_trial(problem, first_guess(problem, stated), latitude)
+        best = first
+        if not latitude.tv and _takes_edges_for_noise(problem, first):
+            best = best_weight(first)
+            first = first.changed(noise=best.plan.noise)
+        if fineness(problem, best.plan) < _NEARLY_EXACT:
+            return (best if latitude.tv or best is not first else best_weight(first)).plan
+        noise = _best_noise(problem, first, _first_noise(problem, first, best.error))
+        plan = first.plan
+        is_limited_by_grid = problem.model_error(plan.contrast) > _OF_GRID * plan.noise
+        if is_limited_by_grid and problem.grid.ndim == 2 and first.error > plan.noise**2:
+
+            def on_grid(fine: bool, rays: int) -> Trial:
+                return first.then(TV.remodel, replace(first.plan, fine=fine, rays_per_bin=rays))
+
+            plan = best_grid(on_grid, first, problem, latitude.fine_grid).plan
+        return replace(plan, method=self, parameters={"assumed_noise": noise})
+
+    def cautious(self, plan: Plan, problem: Problem) -> Plan:
+        """It assumes the noise that would pull on a cell as hard as the plan's TV does."""
+        noise = plan.tv_weight / problem.side / problem.noise_pull(1.0)
+        return replace(plan, method=self, parameters={"assumed_noise": max(noise, plan.noise)})
+
+    def solve(
+        self, problem: Problem, plan: Plan, progress: Progress, near: Array | None = None
+    ) -> Solution:
+        spectra = noise_spectra(problem, plan.noise)
+        problem = plan.bounded(problem).remodelled(plan.fine, plan.rays_per_bin)
+        solver = _solver(problem, spectra)
+        solver.cells_per_output = 2**problem.grid.ndim if plan.fine else 1
+        return self._settled(problem, plan, progress, (solver, spectra, solver.start()))
+
+    def resume(self, solution: Solution, plan: Plan, progress: Progress) -> Solution:
+        solver, spectra, _ = solution.state
+        solver.equations = _equations(solution.problem, spectra)
+        return self._settled(solution.problem, plan, progress, solution.state)
+
+    def _settled(self, problem: Problem, plan: Plan, progress: Progress, state: tuple) -> Solution:
+        solver, spectra, iterate = state
+        noise, bounds = plan.parameters["assumed_noise"], (problem.low, problem.high)
+        iterate = solver.settle(iterate, noise, bounds, progress.advance)
+        status = Status.CONVERGED if iterate.is_settled else Status.MAX_ITER
+        x, error = problem.clipped(solver.image(iterate)), solver.error(iterate)
+        return Solution(problem, x, status, error=error, state=(solver, spectra, iterate))
+
+    def final_term(self, solution: Solution, plan: Plan) -> Functional:
+        """Return a quadratic term that holds the image as firmly as its expected error says."""
+        problem, x = solution.problem, solution.problem.domain.element(solution.x)
+        assert solution.error is not None
+        variance = float(np.mean(np.square(solution.error), dtype=float)) or 1.0
+        volumes = np.mean(problem.samples.weights) / np.mean(problem.domain.weights)
+        hold = float(plan.parameters["assumed_noise"] ** 2 / variance * volumes) or 1.0
+        centre = x + problem.fit().gradient(x) / hold
+        return hold / 2 * odl.functionals.L2NormSquared(x.space).translated(centre)
+
+    def for_fewer_views(self, plan: Plan, share: float) -> Plan:
+        """The noise of a sample stays as it is."""
+        return plan

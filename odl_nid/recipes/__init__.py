@@ -1,1 +1,0 @@
-"""Choosing noise level, weights, thresholds, schedule and grid from the data."""

@@ -1,1 +1,0 @@
-"""Choosing a plan from the data."""

@@ -1,0 +1,1 @@
+"""Planning a scan, and reconstructing in memory."""
