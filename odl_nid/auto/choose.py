@@ -104,7 +104,7 @@ def _new_plan(
     cautious = None
     if isinstance(problem, Deblurring) and "psf" in request.effects.names:
         cautious = plan_with_refit(problem, stated, latitude, "psf" in request.effects.forced_names)
-    method = method_for(asked, problem, cautious or stated, latitude)
+    method, latitude = method_for(asked, problem, cautious or stated, latitude)
     measurement = replace(measurement, noise=settled.noise)
     if not cautious:
         return measurement, method.choose(problem, stated, latitude)

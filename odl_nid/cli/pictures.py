@@ -70,7 +70,7 @@ def _run(args: Namespace, picture: Picture, psf: Array | None, inputs: list[Path
             psf,
             note,
             mask,
-            method=args.method,
+            method="neural" if args.error else args.method,
             strength=args.strength,
             choices=args.choices,
             noise=args.noise,

@@ -149,7 +149,8 @@ class Latitude(NamedTuple):
     is_linear: bool = True
     #: The size of the volume that the problem is a sample of.
     whole_cells: int = 0
-    #: The `Trial` of TV's best weight, if finding the noise model took one.
+    #: The `Trial` of a first guess, and that of TV's best weight, if they have been made.
+    first: Any = None
     tv: Any = None
 
 

@@ -15,7 +15,7 @@ from odl_nid.functionals.levels import MaterialLevels
 from odl_nid.methods.base import Latitude, Method, Plan, Solution
 from odl_nid.methods.solving import Effort, climb, fineness, ladder, may_round, minimise
 from odl_nid.methods.trials import Number, Trial, search
-from odl_nid.methods.tv import first_guess, total_variation, tv_trial
+from odl_nid.methods.tv import MOST_IF_UNEXPLAINED, first_guess, total_variation, tv_trial
 from odl_nid.model.problem import Problem
 from odl_nid.model.problem.folds import MOST_FOLDS
 from odl_nid.model.problem.views import SLOW_WEDGE
@@ -26,7 +26,6 @@ ROUND = 30  # iterations
 LEVEL_SHARES = 0.1, 0.2, 0.4, 0.7, 1.0
 _SMALL = 150_000  # Cells up to which the last hundredths of a dB are cheap.
 _WEDGE_CELLS, _WEDGE_ROUND = (128, 256), 100
-_MOST_WEIGHT_IF_UNEXPLAINED = 1.5  # times the first guess
 _BEYOND_NOISE = 4.0  # times its variance
 _LEVELS_WEIGHT = Number({"levels_weight": 1}, 1 / 16, 16, 2.5)
 
@@ -155,7 +154,7 @@ class Minimising(Method):
             plan = replace(guess, unseen_normal=normal, contrast=contrast)
             return self.begun(replace(plan, levels_weight=guess.tv_weight), problem)
         tv = tv_trial(problem, guess, latitude, self.any_grid)
-        most = _MOST_WEIGHT_IF_UNEXPLAINED * guess.tv_weight
+        most = MOST_IF_UNEXPLAINED * guess.tv_weight
         if tv.plan.place and tv.plan.tv_weight > most:
             # Held-out views would take the model's error for noise, and trade all detail for it.
             plan = replace(tv.plan, tv_weight=most, levels_weight=most * bool(guess.levels))
@@ -195,7 +194,7 @@ class Minimising(Method):
 
         best = on_grid(False, 1)
         if self.any_grid and self.may_gain_by_fine_grid(tv) and problem.grid.ndim > 1:
-            best = best_grid(on_grid, best, problem, may_refine)
+            best = _best_grid(on_grid, best, problem, may_refine)
         numbers = self.numbers(best.plan, problem)
         return search(attempt, best, numbers, self.trials) if numbers else best
 
@@ -204,7 +203,7 @@ class Minimising(Method):
         return [self.begun(plan, problem)]
 
 
-def best_grid(
+def _best_grid(
     attempt: Callable[[bool, int], Trial], best: Trial, problem: Problem, may_refine: bool
 ) -> Trial:
     """Try a grid twice as fine, and then as many rays as leave no cell between two."""

@@ -12,10 +12,8 @@ from odl_nid._base.validate import Array
 from odl_nid.functionals.network_file import shipped_weights
 from odl_nid.functionals.neural import is_image, weights_for
 from odl_nid.methods.base import Latitude, Method, Plan, Solution
-from odl_nid.methods.minimising import TV, best_grid
-from odl_nid.methods.solving import fineness
 from odl_nid.methods.trials import Trial
-from odl_nid.methods.tv import WINDOW, best_weight, first_guess, first_trial, solve_tv
+from odl_nid.methods.tv import MOST_IF_UNEXPLAINED, first_look
 from odl_nid.model.noise.covariance import inverse_covariance, noise_spectra
 from odl_nid.model.problem import Problem
 from odl_nid.solvers.neural import MOST_ROUNDS, NeuralSolver
@@ -34,7 +32,6 @@ _FOR_TAILS = 1.3
 # Held-out views favour too smooth an image. So the assumed noise must predict better by these
 # shares of its square to fall and to rise.
 _TO_FALL, _TO_RISE = 0.03, 0.25
-_NEARLY_EXACT = 0.1  # of the usual fineness. The network was trained on noisier data.
 
 
 def _equations(problem: Problem, spectra: Spectra) -> NormalEquations:
@@ -45,14 +42,6 @@ def _equations(problem: Problem, spectra: Spectra) -> NormalEquations:
 def _solver(problem: Problem, spectra: Spectra) -> NeuralSolver:
     weights = weights_for(problem.operator.domain, shipped_weights())
     return NeuralSolver(_equations(problem, spectra), weights)
-
-
-def _takes_edges_for_noise(problem: Problem, first: Trial) -> bool:
-    """Sharp edges can pass for noise. A far weaker TV then predicts far better."""
-    if not problem.is_redundant or first.error > 4 * first.plan.noise**2:
-        return False
-    first = first.in_window(WINDOW)
-    return first.then(solve_tv, first.plan.stronger(1 / 8)).error < first.error / 2
 
 
 def _first_noise(problem: Problem, first: Trial, least_error: float) -> float:
@@ -84,8 +73,7 @@ def _best_noise(problem: Problem, first: Trial, noise: float) -> float:
         return Trial.scored(first.plan, [fold], [solution], first.effort)
 
     best, moves = trial(noise), [(1 / _FACTOR, _TO_FALL), (_FACTOR, _TO_RISE)]
-    # Held-out views would take a model's error for noise, and trade all detail for it.
-    for _ in range(1 if first.plan.place else _MOST_MOVES):
+    for _ in range(_MOST_MOVES):
         for factor, least in moves:
             if best.error < (1 + least) * (noise * factor / _FACTOR) ** 2 / _OF_NOISE**2:
                 continue  # It could not gain that much.
@@ -106,25 +94,16 @@ class Neural(Method):
         return is_image(problem.operator.domain) and bool(problem.seen_cells.all())
 
     def choose(self, problem: Problem, stated: Plan, latitude: Latitude) -> Plan:
-        """Return its plan, or that of TV if the data are nearly exact."""
         problem = problem.few_rows()
-        first = latitude.tv or first_trial(problem, first_guess(problem, stated), latitude)
-        best = first
-        if not latitude.tv and _takes_edges_for_noise(problem, first):
-            best = best_weight(first)
-            first = first.changed(noise=best.plan.noise)
-        if fineness(problem, best.plan) < _NEARLY_EXACT:
-            return (best if latitude.tv or best is not first else best_weight(first)).plan
-        noise = _best_noise(problem, first, _first_noise(problem, first, best.error))
-        plan = first.plan
-        is_limited_by_grid = problem.model_error(plan.contrast) > _OF_GRID * plan.noise
-        if is_limited_by_grid and problem.grid.ndim == 2 and first.error > plan.noise**2:
-
-            def on_grid(fine: bool, rays: int) -> Trial:
-                return first.then(TV.remodel, replace(first.plan, fine=fine, rays_per_bin=rays))
-
-            plan = best_grid(on_grid, first, problem, latitude.fine_grid).plan
-        return replace(plan, method=self, parameters={"assumed_noise": noise})
+        latitude = first_look(problem, stated, latitude)
+        first, least_error = latitude.first, (latitude.tv or latitude.first).error
+        noise = _first_noise(problem, first, least_error)
+        if first.plan.place:
+            # Held-out views would take a model's error for noise, and trade all detail for it.
+            noise = min(MOST_IF_UNEXPLAINED * noise, math.sqrt(least_error))
+        else:
+            noise = _best_noise(problem, first, noise)
+        return replace(first.plan, method=self, parameters={"assumed_noise": noise})
 
     def cautious(self, plan: Plan, problem: Problem) -> Plan:
         """It assumes the noise that would pull on a cell as hard as the plan's TV does."""
@@ -137,7 +116,6 @@ class Neural(Method):
         spectra = noise_spectra(problem, plan.noise)
         problem = plan.bounded(problem).remodelled(plan.fine, plan.rays_per_bin)
         solver = _solver(problem, spectra)
-        solver.cells_per_output = 2**problem.grid.ndim if plan.fine else 1
         return self._settled(problem, plan, progress, (solver, spectra, solver.start()))
 
     def resume(self, solution: Solution, plan: Plan, progress: Progress) -> Solution:

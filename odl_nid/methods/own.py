@@ -142,9 +142,11 @@ class Own(AdaptiveDiffusion):
 
     def numbers(self, plan: Plan, problem: Problem) -> list[Number]:
         """Return the term's pull, and the place of its knee."""
+        # A weak pull lets an image take up the grid's own errors, which held-out views share.
+        least = 1 / 2 if problem.has_views and self.any_grid else 1 / 16
         return [
-            Number({"own_weight": 1}, 1 / 64, 64, 2),
-            Number({"zeta": 1, "own_weight": -1}, 1 / 64, 64, 2.8),
+            Number({"own_weight": 1}, least, 16, 2),
+            Number({"zeta": 1, "own_weight": -1}, 1 / 8, 8, 2.8),
         ]
 
     def edges(self, plan: Plan, problem: Problem) -> Functional:

@@ -19,7 +19,7 @@ _SLOPES = 1.5  # The least edge jump, in median steps between neighbouring cells
 class Texture(Guided):
     """In a volume the bank acts within slices, and guided TV also across them."""
 
-    name, iterations = "texture", 120
+    name, iterations, trials = "texture", 120, 12
     names = *Guided.names, "texture_weight", "texture_scale"
     weights = "edge_weight", "texture_weight"
 
@@ -50,7 +50,7 @@ class Texture(Guided):
             "texture_weight": -0.2,
         }
         return [
-            Number({"texture_weight": 1, "edge_weight": 1}, 1 / 4, 4, 1.3),
+            Number({"texture_weight": 1, "edge_weight": 1}, 1 / 8, 4, 1.3),
             Number(flatness, 1 / 4, 6, 2.5),
         ]
 

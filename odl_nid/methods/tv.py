@@ -17,6 +17,8 @@ from odl_nid.tuning.search import lowest_octave
 
 #: The side of the window that a large problem's numbers are chosen on.
 WINDOW = 224
+#: Where the model leaves much unexplained, smoothing may be this many times the first guess.
+MOST_IF_UNEXPLAINED = 1.5
 _CELLS_FOR_WEDGE = 256
 _TRIAL = 40  # iterations
 _FIRST, _FIRST_OF_LARGE = 100, 25
@@ -119,4 +121,22 @@ def best_weight(first: Trial, may_cut: bool = True) -> Trial:
 
 def tv_trial(problem: Problem, guess: Plan, latitude: Latitude, may_cut: bool = True) -> Trial:
     """Return the trial of TV's best weight."""
-    return latitude.tv or best_weight(first_trial(problem, guess, latitude), may_cut)
+    return latitude.tv or best_weight(
+        latitude.first or first_trial(problem, guess, latitude), may_cut
+    )
+
+
+def first_look(problem: Problem, stated: Plan, latitude: Latitude) -> Latitude:
+    """Return the latitude with a first trial, whose noise can be trusted.
+
+    Sharp edges can pass for noise. A far weaker TV then predicts far better, and is searched for.
+    """
+    if latitude.first or latitude.tv:
+        return latitude._replace(first=latitude.first or latitude.tv)
+    first, tv = first_trial(problem, first_guess(problem, stated), latitude), None
+    if problem.is_redundant and first.error <= 4 * first.plan.noise**2:
+        part = first.in_window(WINDOW)
+        if part.then(solve_tv, part.plan.stronger(1 / 8)).error < part.error / 2:
+            tv = best_weight(first)
+            first = first.changed(noise=tv.plan.noise)
+    return latitude._replace(first=first, tv=tv)

@@ -51,9 +51,6 @@ class NeuralSolver:
     Channels are turned into their principal components, which the network sees side by side.
     """
 
-    #: The cells whose mean is one cell of the output. Their errors partly cancel in it.
-    cells_per_output = 1
-
     def __init__(self, equations: NormalEquations, weights: Mapping[str, Array]) -> None:
         self.equations, self.weights = equations, weights
         self.free = equations.free.reshape(shape_in_channels(equations.operator.domain))
@@ -103,7 +100,7 @@ class NeuralSolver:
 
     def error(self, iterate: Iterate) -> Array:
         """Return each cell's expected root mean square error, as a flat array."""
-        variances = _mixed(self._basis**2, iterate.variances) * self.free / self.cells_per_output
+        variances = _mixed(self._basis**2, iterate.variances) * self.free
         return (np.sqrt(variances).astype(self.dtype) * self._unit).ravel()
 
     def step(self, iterate: Iterate, noise: float, bounds: tuple[Any, Any]) -> Iterate:
@@ -158,7 +155,7 @@ class NeuralSolver:
             total += iterate.image
         mean = total / ROUND
         moved = inner(mean - iterate.mean, mean - iterate.mean)
-        expected = iterate.variances.sum(dtype=float, where=self.free) / self.cells_per_output
+        expected = iterate.variances.sum(dtype=float, where=self.free)
         return replace(iterate, mean=mean, is_settled=bool(moved <= _SETTLED**2 * expected))
 
     def settle(

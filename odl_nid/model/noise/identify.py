@@ -82,8 +82,9 @@ def _scale_and_distances(evidence: Evidence, base: NoiseModel) -> tuple[float, A
     errors = roots * evidence.errors
     scale = spread(errors[errors != 0]) if errors.any() else 1.0
     # No deviation is known to better than the step between the data's values.
-    step = np.diff(np.unique(evidence.data)).min(initial=np.inf)
-    return scale, roots * evidence.excess / np.maximum(scale, roots * np.where(np.isfinite(step), step, 0))
+    steps = np.diff(np.unique(evidence.data))
+    step = steps.min() if steps.size else 0.0
+    return scale, roots * evidence.excess / np.maximum(scale, roots * step)
 
 
 def _are_detail(energies: Array, span: Array) -> bool:
