@@ -1,5 +1,6 @@
 """A sinogram as a table of text."""
 
+import re
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -68,7 +69,10 @@ def read_table(path: Path, hints: Hints) -> Raw:
                 f"for view {np.argmax(np.isnan(angles))}, counted from 0"
             )
         notes.append(Note("table", f"its column {column + 1} holds the angles", "angles"))
-    array = _stored(path, values[:, [k for k in kept if k != column]])
+    kept = [k for k in kept if k != column]
+    if len({re.sub(r"\d+", "", names[k]) for k in kept}) == 1:  # They are numbered, as p0 and p1.
+        kept.sort(key=lambda k: [*map(int, re.findall(r"(?<=[a-z_ ])\d+$", names[k]))])
+    array = _stored(path, values[:, kept])
     views = hints.angle_count if angles is None else len(angles)
     frames = arrange(array, hints, views, notes)
     return Raw(TABLE, frames, [path], notes=notes, angles=angles, angle_unit=unit)

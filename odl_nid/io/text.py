@@ -107,7 +107,7 @@ def _headings(above: list[list[str]], width: int) -> list[str]:
     if not above:
         return [""] * width
     names = [" ".join(above[-1])] if width == 1 else above[-1]
-    if len(above) > 1 and any(re.fullmatch(rf"\W?({_UNIT}|[µμcmnu]m)\W?", e) for e in names):
+    if len(above) > 1 and any(re.fullmatch(rf"\W?({_UNIT}|[µμcmnu]m|m?s)\W?", e) for e in names):
         names = [f"{name} ({unit})" for name, unit in zip(above[-2], names)]
     names = [""] * (len(names) == width - 1) + names  # Row names need no heading.
     return names[:width] if len(names) >= width and not any(names[width:]) else [""] * width

@@ -96,3 +96,17 @@ def test_vectors_take_their_units_and_may_lie_in_a_plane(tmp_path):
     np.savetxt(tmp_path / "v.csv", table, delimiter=",", header=header)
     wanted = [100, 200, 0, 7, 8, 0, 0.3, 0.4, 0, 0, 0, 0.5]
     assert read_vectors(tmp_path / "v.csv") == pytest.approx(np.tile(wanted, (3, 1)))
+
+
+def test_numbered_columns_are_taken_in_their_order(tmp_path, rng):
+    values, order = rng.random((12, 11)).round(4), rng.permutation(11)
+    header = ",".join(["angle", *(f"p{k}" for k in order)])
+    table = np.c_[15.0 * np.arange(12), values[:, order]]
+    np.savetxt(path := tmp_path / "sino.csv", table, "%.4f", ",", header=header, comments="")
+    scan = nid.load_scan(path, values="attenuation", center=5, repair=False)
+    assert np.ptp(scan.samples[0][:, 0] - values, axis=1) == pytest.approx(0, abs=1e-5)
+
+
+def test_a_row_of_units_need_not_hold_an_angles(tmp_path):
+    (path := tmp_path / "angles.csv").write_text("n,time,theta\n,s,-\n0,0,-60\n1,1.5,-57\n2,4,-50")
+    assert read_angle_file(path)[0].tolist() == [-60, -57, -50]
