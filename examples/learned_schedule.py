@@ -13,9 +13,9 @@ from _common import arguments, compare
 
 import odl_nid as nid
 
-args = arguments("learned_schedule", size=48)
+args = arguments("learned_schedule", size=32)
 A = nid.phantoms.paper_problem(size=args.size).operator
-X, steps = A.domain, args.size**2 // 48
+X, steps = A.domain, args.size**2 // 26
 
 
 def scan(seed):
@@ -41,10 +41,12 @@ def anid(tv, edges, **numbers):
 
 
 training, unseen = [scan(k) for k in range(8)], [scan(k) for k in range(8, 16)]
-hand_set = nid.learn(anid, training, {"tv": 1e-4, "edges": 1e-3}, steps=steps // 2 + 2)
+hand_set = nid.learn(
+    anid, training, {"tv": 1e-4, "edges": 1e-3}, steps=steps // 3 + 1, max_iter=100
+)
 start = hand_set | {"floor": 0.22, "handover": 400, "first_zeta": 0.3, "sharpening": 550}
 ranges = {"floor": (0, 1), "handover": (20, 600), "first_zeta": (0.01, 3), "sharpening": (20, 600)}
-learned = nid.learn(anid, training, start, ranges=ranges, steps=steps)
+learned = nid.learn(anid, training, start, ranges=ranges, steps=steps, max_iter=100)
 
 images, n = {}, np.arange(1000)
 for name, parameters in {"hand-set": hand_set, "learned": learned}.items():
@@ -61,5 +63,5 @@ for style, name, curves in ("--", "hand-set", schedules()), ("-", "learned", sch
     for colour, symbol, curve in zip(("C0", "C1"), "ωζ", curves.values()):
         plt.plot(n, [curve(each) for each in n], colour + style, label=f"{symbol}, {name}")
 plt.xlabel("iteration")
-plt.legend()
+plt.legend(loc="lower left", fontsize="small")
 plt.savefig(args.out)

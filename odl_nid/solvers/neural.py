@@ -19,10 +19,12 @@ from odl_nid.solvers.normal_equations import NormalEquations, conjugate_gradient
 
 #: The steps whose images are averaged. Each turns the image in another way.
 ROUND = 4
-MOST_ROUNDS = 8
+#: Long after the steps that it was trained for, the network would snap edges to the grid.
+MOST_ROUNDS = 5
 NO_BOUNDS = -np.inf, np.inf
 # The image has settled when a round moves it by less than this share of its expected error.
-_SETTLED = 0.3
+_SETTLED = 0.4
+_OF_ONE_STEP = 0.92  # The error of the mean image, over that which a step expects of its own.
 _ITERATIONS, _TOLERANCE = 20, 2e-3
 _FIRST_HOLD = 0.05  # of the mean eigenvalue
 # Of the first estimate's size, so that rounding errors never pass for structure.
@@ -101,7 +103,7 @@ class NeuralSolver:
     def error(self, iterate: Iterate) -> Array:
         """Return each cell's expected root mean square error, as a flat array."""
         variances = _mixed(self._basis**2, iterate.variances) * self.free
-        return (np.sqrt(variances).astype(self.dtype) * self._unit).ravel()
+        return (np.sqrt(variances).astype(self.dtype) * (_OF_ONE_STEP * self._unit)).ravel()
 
     def step(self, iterate: Iterate, noise: float, bounds: tuple[Any, Any]) -> Iterate:
         """Return the iterate after one data step and one step of diffusion."""
@@ -161,13 +163,15 @@ class NeuralSolver:
     def settle(
         self, iterate: Iterate, noise: float, bounds: tuple[Any, Any], advance: Callable[[], None]
     ) -> Iterate:
-        """Return the iterate once it has settled, or after `MOST_ROUNDS` rounds."""
+        """Return the iterate once it has settled, with the mean of its last two rounds."""
         for _ in range(MOST_ROUNDS):
-            iterate = self.round(iterate, noise, bounds)
+            before, iterate = iterate, self.round(iterate, noise, bounds)
             advance()
             if iterate.is_settled:
                 break
-        return iterate
+        if before.steps < 2 * ROUND:  # The first round's mean holds the first, rough steps.
+            return iterate
+        return replace(iterate, mean=(before.mean + iterate.mean) / 2)
 
 
 def _per_channel(values: Array) -> Array:

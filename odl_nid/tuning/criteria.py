@@ -20,6 +20,7 @@ Solve = Callable[[int, Problem], Array]
 _NUDGE = 0.4  # of the residual
 _LEAST_FREE = 0.02
 _CAUTION = 0.5
+_FOR_SCATTER = 0.08
 
 
 class Criterion(Protocol):
@@ -74,15 +75,19 @@ class LeftOut:
     generalised cross-validation, or Stein's unbiased risk estimate if the noise's level is known.
     Cross-validation hardly minds a fit that follows the noise, so the share of the noise that
     passes adds to its score, as in its robust form.
+
+    A term that is not convex can sharpen edges that no sample sees. The nudge then moves the image
+    far more than the fit, so that ratio to a small power is a factor of the score.
     """
 
     problem: Problem
     noise: NoiseModel
+    is_convex: bool = True
     solves = 2
 
     def __call__(self, solve: Solve) -> float:
         problem, used = self.problem, self.problem.weights > 0
-        prediction = problem.project(solve(0, problem))
+        prediction = problem.project(x := solve(0, problem))
         if not np.isfinite(prediction).all():
             return np.inf
         local = Measurement(problem, noise=self.noise).linearised(prediction)
@@ -96,11 +101,14 @@ class LeftOut:
         if not size:
             return 0.0
         data = (problem.data + size * draw / roots).astype(problem.data.dtype)
-        change = problem.project(solve(1, replace(problem, data=data))) - prediction
+        nudged = solve(1, replace(problem, data=data))
+        change, unseen = problem.project(nudged) - prediction, 1.0
+        if not self.is_convex and change.any():
+            unseen = float(np.linalg.norm(nudged - x) / np.linalg.norm(change)) ** _FOR_SCATTER
         change = (change * np.where(local.weights > 0, roots, 0) / size)[used]
         followed, passed = float(np.mean(change * draw[used])), float(np.mean(change**2))
         if problem.noise_level:
-            return float(misfit + 2 * problem.noise_level**2 * followed)
+            return unseen * float(misfit + 2 * problem.noise_level**2 * followed)
         left_out = problem.data + (prediction - problem.data) / max(1 - followed, _LEAST_FREE)
         samples = (each[used].astype(float) for each in (left_out, problem.data, problem.weights))
-        return 2 * float(np.mean(self.noise.loss(*samples))) * (1 + _CAUTION * passed)
+        return 2 * unseen * float(np.mean(self.noise.loss(*samples))) * (1 + _CAUTION * passed)

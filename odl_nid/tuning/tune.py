@@ -28,6 +28,7 @@ from odl_nid.tuning.solving import (
     as_given,
     data_term,
     fitted_noise,
+    has_one_minimum,
     read_problem,
     rough_image,
     start_of,
@@ -169,7 +170,9 @@ def tune(
         problem = _with_sign(problem)
 
     def tuner_for(model: NoiseModel, x: Array) -> Tuner:
-        criterion: Criterion = AgainstTruth(problem, known) if known else LeftOut(problem, model)
+        is_convex = has_one_minimum(problem, WHITE, parameters.functional(origin))
+        left_out = LeftOut(problem, model, is_convex)
+        criterion: Criterion = AgainstTruth(problem, known) if known else left_out
         return Tuner(parameters.functional, criterion, [x], max_iter, model)
 
     x, origin, spent = rough_image(problem), np.zeros(parameters.count), 0
