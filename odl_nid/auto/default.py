@@ -40,8 +40,11 @@ def _by_noise(problem: Problem, latitude: Latitude) -> str:
         return "tv"
     may_be_grid = problem.model_error(plan.contrast) > _OF_NOISE * plan.noise
     if may_be_grid and latitude.fine_grid and problem.grid.ndim == 2:
-        fine = first.then(TV.remodel, plan.changed(fine=True))
-        return "texture" if fine.error < _ON_FINE_GRID * first.error else "neural"
+        # Outliers in such quiet data are the model's own errors, as behind metal.
+        if problem.score:
+            return "texture"
+        if first.then(TV.remodel, plan.changed(fine=True)).error < _ON_FINE_GRID * first.error:
+            return "texture"
     return "neural"
 
 

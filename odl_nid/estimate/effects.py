@@ -117,9 +117,9 @@ def _confirmed(
             for each in fit.effects
             if math.isfinite(needed[each.name])
         }
-        if not (objections := _objections(fit.ruling, changes)):
+        if not (objections := _objections(fit.ruling, changes, sample.frame.has_air)):
             fit = _in_all_views(sample, fit)
-            objections = _objections(fit.ruling, changes)
+            objections = _objections(fit.ruling, changes, sample.frame.has_air)
         if not objections:
             return fit, declined
         declined |= objections
@@ -133,13 +133,15 @@ def declined_notes(objections: Mapping[str, str]) -> tuple[Note, ...]:
     return (Note("not applied", text, "effects"),) if objections else ()
 
 
-def _objections(ruling: Ruling, roughenings: Mapping[str, float]) -> dict[str, str]:
+def _objections(ruling: Ruling, roughenings: Mapping[str, float], has_air: bool) -> dict[str, str]:
     """Return what speaks against each effect that falls short. It makes the FBP so much rougher."""
     objections = {}
     for name, change in roughenings.items():
         support = ruling.support[name]
         if ruling.unexplained > EFFECT_FITS:
             objections[name] = f"leaves {ruling.unexplained:.1%} unexplained"
+        elif name in _OVERRULING and not has_air:
+            objections[name] = "an interior cannot confirm it"
         elif name in _OVERRULING and support.removes < _MOST_OF_MISFIT:
             objections[name] = f"removes only {support.removes:.0%} of the misfit"
         elif support.visible < LEAST_VISIBLE:

@@ -28,7 +28,7 @@ _FACTOR, _MOST_MOVES = 2**0.5, 8
 _OF_NOISE, _OF_GRID = 0.88, 0.7
 # Held-out errors of this size, over the noise's estimate, hold little but noise.
 _MOSTLY_NOISE = 0.7, 1.1
-_FOR_TAILS = 1.3
+_FOR_TAILS = 1.1, 1.3  # the least and the largest factor
 # Held-out views favour too smooth an image. So the assumed noise must predict better by these
 # shares of its square to fall and to rise.
 _TO_FALL, _TO_RISE = 0.03, 0.25
@@ -44,15 +44,18 @@ def _solver(problem: Problem, spectra: Spectra) -> NeuralSolver:
     return NeuralSolver(_equations(problem, spectra), weights)
 
 
-def _first_noise(problem: Problem, first: Trial, least_error: float) -> float:
-    """Return the noise to begin with. No image predicts held-out samples better than it allows."""
-    plan, held_out = first.plan, math.sqrt(least_error)
+def _assumed_noise(problem: Problem, first: Trial, held_out: float) -> float:
+    """Return the noise to assume. ``held_out`` is the least error of a TV image's predictions."""
+    plan = first.plan
     if _MOSTLY_NOISE[0] * plan.noise < held_out < _MOSTLY_NOISE[1] * plan.noise:
         # The held-out errors are the noise itself. Its tails would pass for pores.
         kurtosis = float(np.mean((first.errors / first.error) ** 2))
-        return held_out * float(np.clip(1 + (kurtosis - 3) / 4, 1, _FOR_TAILS))
+        return held_out * float(np.clip(_FOR_TAILS[0] + (kurtosis - 3) / 4, *_FOR_TAILS))
     noise = math.hypot(_OF_NOISE * plan.noise, _OF_GRID * problem.model_error(plan.contrast))
-    return min(noise, held_out) or noise
+    if plan.place:  # A search would take the model's error for noise, and trade all detail for it.
+        return min(MOST_IF_UNEXPLAINED * noise, held_out)
+    # No image predicts held-out samples better than the noise allows.
+    return _best_noise(problem, first, min(noise, held_out) or noise)
 
 
 def _best_noise(problem: Problem, first: Trial, noise: float) -> float:
@@ -97,12 +100,7 @@ class Neural(Method):
         problem = problem.few_rows()
         latitude = first_look(problem, stated, latitude)
         first, least_error = latitude.first, (latitude.tv or latitude.first).error
-        noise = _first_noise(problem, first, least_error)
-        if first.plan.place:
-            # Held-out views would take a model's error for noise, and trade all detail for it.
-            noise = min(MOST_IF_UNEXPLAINED * noise, math.sqrt(least_error))
-        else:
-            noise = _best_noise(problem, first, noise)
+        noise = _assumed_noise(problem, first, math.sqrt(least_error))
         return replace(first.plan, method=self, parameters={"assumed_noise": noise})
 
     def cautious(self, plan: Plan, problem: Problem) -> Plan:
