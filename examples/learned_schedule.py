@@ -2,7 +2,7 @@
 Learning A-NID's schedules
 ==========================
 
-ω and ζ are fitted to eight scans, and scored on eight others beside the ones that
+ω and ζ are fitted to eight scans of 14 views, and scored on eight others beside the ones that
 ``paper_table.py`` sets by hand. For each schedule, both weights are chosen against the truth.
 """
 
@@ -14,8 +14,10 @@ from _common import arguments, compare
 import odl_nid as nid
 
 args = arguments("learned_schedule", size=32)
-A = nid.phantoms.paper_problem(size=args.size).operator
-X, steps = A.domain, args.size**2 // 26
+X = odl.uniform_discr([-1, -1], [1, 1], [args.size] * 2, dtype="float32")
+A = nid.ray_transform(X, odl.applications.tomo.parallel_beam_geometry(X, num_angles=14))
+steps = args.size**2 // 34
+BY_HAND = {"floor": 0.22, "handover": 400, "first_zeta": 0.3, "last_zeta": 1.0}
 
 
 def scan(seed):
@@ -25,28 +27,27 @@ def scan(seed):
         shape[3:5] += rng.uniform(-0.1, 0.1, 2)
     truth = odl.phantom.ellipsoid_phantom(X, shapes)
     exact = A(truth)
-    return A, exact + odl.phantom.white_noise(A.range, 0, 0.018 * exact.data.max(), seed), truth
+    return A, exact + odl.phantom.white_noise(A.range, 0, 0.01 * exact.data.max(), seed), truth
 
 
-def schedules(floor=0.22, handover=400, first_zeta=0.3, sharpening=550):
-    """The defaults are the ones set by hand."""
+def schedules(floor, handover, first_zeta, last_zeta):
     omega = nid.Sigmoid(1.0, floor, midpoint=handover, width=handover / 8)
-    return {"omega": omega, "zeta": nid.Sigmoid(first_zeta, 1.0, sharpening, sharpening / 9.2)}
+    zeta = nid.Sigmoid(first_zeta, last_zeta, midpoint=1.375 * handover, width=0.15 * handover)
+    return {"omega": omega, "zeta": zeta}
 
 
 def anid(tv, edges, **numbers):
-    sharp = nid.NID(X, nid.PeronaMalik(0.3), edges, stencil="symmetric")
+    """``edges`` keeps the last flux's height, wherever ζ puts its peak."""
+    numbers = BY_HAND | numbers
+    sharp = nid.NID(X, nid.PeronaMalik(0.3), edges / numbers["last_zeta"], stencil="symmetric")
     smooth = nid.TotalVariation(X, tv, 0.3, stencil="symmetric")
     return nid.AdaptiveNID(smooth, sharp, **schedules(**numbers))
 
 
 training, unseen = [scan(k) for k in range(8)], [scan(k) for k in range(8, 16)]
-hand_set = nid.learn(
-    anid, training, {"tv": 1e-4, "edges": 1e-3}, steps=steps // 3 + 1, max_iter=100
-)
-start = hand_set | {"floor": 0.22, "handover": 400, "first_zeta": 0.3, "sharpening": 550}
-ranges = {"floor": (0, 1), "handover": (20, 600), "first_zeta": (0.01, 3), "sharpening": (20, 600)}
-learned = nid.learn(anid, training, start, ranges=ranges, steps=steps, max_iter=100)
+weights = nid.learn(anid, training, {"tv": 1e-4, "edges": 3e-3}, steps=steps // 2, max_iter=100)
+hand_set, ranges = weights | BY_HAND, {"floor": (0.01, 1), "handover": (20, 500)}
+learned = nid.learn(anid, training, hand_set, ranges=ranges, steps=steps, max_iter=100)
 
 images, n = {}, np.arange(1000)
 for name, parameters in {"hand-set": hand_set, "learned": learned}.items():
@@ -58,10 +59,10 @@ for name, parameters in {"hand-set": hand_set, "learned": learned}.items():
     print(f"{name}, on average: {np.mean(scores):.2f} dB")
 
 compare(truth, images, args.out, spare=1)
-numbers = {name: learned[name] for name in ranges}
-for style, name, curves in ("--", "hand-set", schedules()), ("-", "learned", schedules(**numbers)):
+for style, name, parameters in ("--", "hand-set", hand_set), ("-", "learned", learned):
+    curves = schedules(**{each: parameters[each] for each in BY_HAND})
     for colour, symbol, curve in zip(("C0", "C1"), "ωζ", curves.values()):
         plt.plot(n, [curve(each) for each in n], colour + style, label=f"{symbol}, {name}")
 plt.xlabel("iteration")
-plt.legend(loc="lower left", fontsize="small")
+plt.legend(fontsize="small")
 plt.savefig(args.out)
