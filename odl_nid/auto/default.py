@@ -6,6 +6,7 @@ from odl_nid.methods.adapted import Adapted
 from odl_nid.methods.base import Latitude, Method, Plan
 from odl_nid.methods.learned import Learned
 from odl_nid.methods.minimising import TV
+from odl_nid.methods.series import noise_gain
 from odl_nid.methods.solving import fineness
 from odl_nid.methods.tv import first_look
 from odl_nid.model.noise.covariance import noise_spectra
@@ -14,6 +15,7 @@ from odl_nid.model.problem.views import SLOW_WEDGE
 
 #: From this many cells on, a volume would take the network minutes.
 LARGE_VOLUME = 1 << 22
+_SWAMPED = 0.4  # of the data's spread. The shipped series has seen little of such noise.
 _NEARLY_EXACT = 0.1  # of the usual fineness
 # A grid limits the fit if its usual error reaches this share of the noise, and if one twice as
 # fine leaves only that share of the held-out error.
@@ -27,7 +29,10 @@ def _by_kind(problem: Problem, stated: Plan, latitude: Latitude) -> str:
         return "guided"
     is_large = is_volume and max(latitude.whole_cells, problem.domain.size) >= LARGE_VOLUME
     if is_large and Learned().runs_series(problem, stated, latitude):
-        return "learned"
+        some = problem.data[:: problem.data.size >> 18 | 1]
+        is_swamped = problem.noise() * noise_gain(problem) > _SWAMPED * some.std()
+        can_adapt = is_swamped and Adapted().runs_series(problem, stated, latitude)
+        return "adapted" if can_adapt else "learned"
     if stated.refit or not problem.has_views and noise_spectra(problem, 1.0):
         return "texture"
     return "neural"

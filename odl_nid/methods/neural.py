@@ -26,8 +26,9 @@ _WINDOW, _TRIAL_ROUNDS = 112, 2
 _FACTOR, _MOST_MOVES = 2**0.5, 8
 # The shares of the noise's estimate, which texture inflates, and of the grid's usual error.
 _OF_NOISE, _OF_GRID = 0.88, 0.7
-# Held-out errors of this size, over the noise's estimate, hold little but noise.
-_MOSTLY_NOISE = 0.7, 1.1
+# Held-out errors, over the noise's estimate, from which they confirm it, and between which they
+# come to hold the image's detail too.
+_LEAST_OF_NOISE, _WITH_DETAIL = 0.7, (1.04, 1.11)
 _FOR_TAILS = 1.1, 1.3  # the least and the largest factor
 # Held-out views favour too smooth an image. So the assumed noise must predict better by these
 # shares of its square to fall and to rise.
@@ -47,11 +48,12 @@ def _solver(problem: Problem, spectra: Spectra) -> NeuralSolver:
 def _assumed_noise(problem: Problem, first: Trial, held_out: float) -> float:
     """Return the noise to assume. ``held_out`` is the least error of a TV image's predictions."""
     plan = first.plan
-    if _MOSTLY_NOISE[0] * plan.noise < held_out < _MOSTLY_NOISE[1] * plan.noise:
-        # The held-out errors are the noise itself. Its tails would pass for pores.
-        kurtosis = float(np.mean((first.errors / first.error) ** 2))
-        return held_out * float(np.clip(_FOR_TAILS[0] + (kurtosis - 3) / 4, *_FOR_TAILS))
     noise = math.hypot(_OF_NOISE * plan.noise, _OF_GRID * problem.model_error(plan.contrast))
+    if _LEAST_OF_NOISE * plan.noise < held_out < _WITH_DETAIL[1] * plan.noise:
+        # The held-out errors are mostly the noise itself. Its tails would pass for pores.
+        kurtosis = float(np.mean((first.errors / first.error) ** 2))
+        with_tails = held_out * np.clip(_FOR_TAILS[0] + (kurtosis - 3) / 4, *_FOR_TAILS)
+        return float(np.interp(held_out / plan.noise, _WITH_DETAIL, (with_tails, noise)))
     if plan.place:  # A search would take the model's error for noise, and trade all detail for it.
         return min(MOST_IF_UNEXPLAINED * noise, held_out)
     # No image predicts held-out samples better than the noise allows.
