@@ -17,6 +17,7 @@ from odl_nid.cli.main import main
 
 sys.path.insert(0, str(Path(__file__).with_name("benchmarks")))
 from cases import analytic_case
+from evidence import Porous
 from textured import textured_case
 
 
@@ -90,12 +91,29 @@ def bank(folder: Path) -> None:
 def preview(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         np.save(scan := f"{scratch}/camera.npy", textured_case("camera", 180, 42).data.data)
-        main(["preview", scan, "--angles=0:180", "-o", str(folder / "preview.png"), "--overwrite"])
+        options = "--angles=0:180", "--no-repair", "--overwrite"
+        main(["preview", scan, "-o", str(folder / "preview.png"), *options])
     Image.open(folder / "preview.png").convert("L").resize((900, 640)).save(folder / "preview.png")
 
 
+def evidence(folder: Path) -> None:
+    found = nid.assess(result := Porous(4, flat=True).solved())
+    figure, axes = plt.subplots(1, 3, figsize=(12, 3.7), layout="constrained")
+    nid.plots.plot_image(result.x, axes[0]).set_title("the image")
+    figure.colorbar(axes[1].imshow(nid.to_image(found.noise_map), cmap="magma"))
+    axes[1].set_title("noise_map")
+    for ax in axes[:2]:
+        ax.set_axis_off()
+    for kind, shares in found.recovered.items():
+        axes[2].semilogx(list(shares), list(shares.values()), "o-", label=kind, base=2)
+    axes[2].axvline(found.smallest_pore, color="grey", linestyle=":", label="smallest_pore")
+    axes[2].set(title="recovered", xlabel="size in cells", ylabel="share of the contrast")
+    axes[2].legend()
+    figure.savefig(folder / "evidence.png", dpi=85)
+
+
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (tooth, comparison, bank, preview)}
+    parts = {each.__name__: each for each in (tooth, comparison, bank, preview, evidence)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs")

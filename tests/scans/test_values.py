@@ -47,3 +47,11 @@ def test_soft_unlit_margins_get_no_weight_and_are_not_taken_for_air(rng):
 def test_a_huge_offset_of_each_view_is_not_called_a_flux():
     flux = nid.effects.Flux().with_parameters(np.reshape([10.0, -10.0], (1, 2, 1, 1)))
     assert "no flux" in flux.describe()
+
+
+@pytest.mark.parametrize("margin", [5, 12])
+def test_a_narrow_margin_of_air_tells_its_level(margin, rng):
+    chords = np.sqrt(np.maximum((128 - margin) ** 2 - (np.arange(256) - 127.5) ** 2, 0)) / 100
+    data = 0.3 + chords + rng.normal(0, 0.01, (90, 256))
+    scan = nid.load_scan(data, angles="0:180", center=127.5, values="attenuation")
+    assert np.mean(scan.samples[0][:, 0] - chords) == pytest.approx(0, abs=0.003)

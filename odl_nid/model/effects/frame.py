@@ -62,7 +62,9 @@ def slope_in_angle(projections: Array, frame: Frame) -> Array:
 
 def outer_air(profile: Array) -> Array:
     """Tell which pixels of a mean view (columns, rows) lie in the air at the detector's ends."""
-    faint = profile < np.percentile(profile, 10) + _FAINT * np.ptp(profile)
+    # The air may fill far less than a tenth of the columns.
+    at_ends = max(np.median(profile[:3]), np.median(profile[-3:]))
+    faint = profile < min(np.percentile(profile, 10), at_ends) + _FAINT * np.ptp(profile)
     ends = np.logical_and.accumulate(faint), np.logical_and.accumulate(faint[::-1])[::-1]
     margin = np.ones((2 * min(len(profile) // 40 + 1, 8) + 1, 1), bool)
     return ndimage.binary_erosion(ends[0] | ends[1], margin, border_value=1)
