@@ -10,7 +10,7 @@ from odl_nid.methods.series import noise_gain
 from odl_nid.methods.solving import fineness
 from odl_nid.methods.tv import first_look
 from odl_nid.model.noise.covariance import noise_spectra
-from odl_nid.model.problem import Problem
+from odl_nid.model.problem import Problem, Views
 from odl_nid.model.problem.views import SLOW_WEDGE
 
 #: From this many cells on, a volume would take the network minutes.
@@ -28,11 +28,15 @@ def _by_kind(problem: Problem, stated: Plan, latitude: Latitude) -> str:
     if stated.levels or problem.unseen_normal(SLOW_WEDGE) and not is_volume:
         return "guided"
     is_large = is_volume and max(latitude.whole_cells, problem.domain.size) >= LARGE_VOLUME
-    if is_large and Learned().runs_series(problem, stated, latitude):
+    # Along other poses than a circle's, cells are seen far less evenly than the network knows.
+    has_poses = isinstance(problem, Views) and problem.orbit is not None
+    if (is_large or has_poses) and Learned().runs_series(problem, stated, latitude):
         some = problem.data[:: problem.data.size >> 18 | 1]
         is_swamped = problem.noise() * noise_gain(problem) > _SWAMPED * some.std()
         can_adapt = is_swamped and Adapted().runs_series(problem, stated, latitude)
         return "adapted" if can_adapt else "learned"
+    if has_poses:
+        return "guided"
     if stated.refit or not problem.has_views and noise_spectra(problem, 1.0):
         return "texture"
     return "neural"
