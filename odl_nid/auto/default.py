@@ -33,7 +33,8 @@ def _by_kind(problem: Problem, stated: Plan, latitude: Latitude) -> str:
     if (is_large or has_poses) and Learned().runs_series(problem, stated, latitude):
         some = problem.data[:: problem.data.size >> 18 | 1]
         is_swamped = problem.noise() * noise_gain(problem) > _SWAMPED * some.std()
-        can_adapt = is_swamped and Adapted().runs_series(problem, stated, latitude)
+        pays = is_swamped or not is_large
+        can_adapt = pays and Adapted().runs_series(problem, stated, latitude)
         return "adapted" if can_adapt else "learned"
     if has_poses:
         return "guided"
