@@ -15,7 +15,6 @@ from odl_nid.auto.schema import (
     GEOMETRY,
     StoredPipeline,
     StoredStep,
-    as_json_values,
     checked,
     refuse_unknown,
 )
@@ -166,7 +165,8 @@ class Pipeline:
         return pipeline
 
     def _as_values(self) -> dict[str, Any]:
-        return dict(as_json_values({"format": _FORMAT, "version": VERSION, **vars(self)}))
+        values = {"format": _FORMAT, "version": VERSION, **vars(self)}
+        return dict(json.loads(json.dumps(values, default=lambda each: each.tolist())))
 
     def _digest(self) -> str:
         return hashlib.sha256(self._as_text().encode()).hexdigest()[:16]

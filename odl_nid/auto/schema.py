@@ -1,6 +1,5 @@
 """The types of a pipeline's parts, and the check of values that a user may have edited."""
 
-import json
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any, Literal, Required, TypedDict
@@ -56,16 +55,12 @@ class StoredPipeline(TypedDict, total=False):
 GEOMETRY = list(StoredGeometry.__annotations__)
 
 
-def as_json_values(values: Any) -> Any:
-    """Return the values with lists and Python's numbers in place of NumPy's."""
-    return json.loads(json.dumps(values, default=lambda each: each.tolist()))
-
-
 def checked(what: str, values: Any, kind: Any) -> Any:
     """Return the values as that type, or say where they are not."""
     try:
-        return msgspec.convert(as_json_values(values), kind)
-    except (msgspec.ValidationError, AttributeError) as error:
+        plain = msgspec.to_builtins(values, enc_hook=lambda each: each.tolist())
+        return msgspec.convert(plain, kind)
+    except (msgspec.ValidationError, AttributeError, TypeError) as error:
         raise ValueError(f"{what} cannot be used: {error}".replace("`$.", "`")) from None
 
 

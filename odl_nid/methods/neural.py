@@ -78,6 +78,8 @@ def _best_noise(problem: Problem, first: Trial, noise: float) -> float:
         return Trial.scored(first.plan, [fold], [solution], first.effort)
 
     best, moves = trial(noise), [(1 / _FACTOR, _TO_FALL), (_FACTOR, _TO_RISE)]
+    if problem.has_views and best.error > (2 * noise) ** 2:
+        moves = moves[1:]  # With few views, less only follows the model's errors sooner.
     for _ in range(_MOST_MOVES):
         for factor, least in moves:
             if best.error < (1 + least) * (noise * factor / _FACTOR) ** 2 / _OF_NOISE**2:

@@ -120,7 +120,7 @@ class Own(AdaptiveDiffusion):
     def _parameters_at(
         self, plan: Plan, jump: float, zeta: float | None = None
     ) -> dict[str, float]:
-        """Put the flux's knee at ``jump``, and make it there pull somewhat harder than TV."""
+        """Put the flux's knee at ``jump``, and make it there pull about as hard as TV."""
         (pulls, tv), amplitude = self._probe, jump * plan.contrast / 2
         growth = np.diff(np.log2(pulls))
         knees = np.flatnonzero((growth[1:] < 0.5) & (growth[:-1] >= 0.5))
@@ -128,7 +128,8 @@ class Own(AdaptiveDiffusion):
         known = np.isfinite(pulls)
         logs = np.log(_AMPLITUDES[known]), np.log(pulls[known])
         pull = zeta * math.exp(np.interp(math.log(zeta * amplitude), *logs))
-        weight = _PULL * plan.tv_weight * tv / pull
+        gives_way = np.nanmin(growth) < -0.1  # Its flux falls again, so it spares edges.
+        weight = (_PULL if gives_way else 1.0) * plan.tv_weight * tv / pull
         return {"own_weight": weight, "zeta": zeta, "tv_left": 0.0}
 
     def start(self, plan: Plan, problem: Problem) -> dict[str, float]:

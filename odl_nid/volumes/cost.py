@@ -15,14 +15,14 @@ from odl_nid.scans.scan import Scan
 from odl_nid.volumes.slabs import LIBRARIES, cut_into_slabs, working_bytes
 
 # All times are core-seconds of a processor that takes this long for the test in `_slowness`.
-# They were set on the measured scans in docs/results.md.
+# They were set on the scans whose times are in docs/results.md.
 _TEST_SECONDS = 1.4e-3
-_NEURAL_PER_CELL = 15e-6  # The network's steps, and the sums between them.
+_NEURAL_PER_CELL = 45e-6  # The network's steps, and the sums between them.
 _PAIRS = 110  # of projections
 _PER_SAMPLE, _PER_CELL_AND_VIEW = 20e-9, 0.3e-9  # For one pair: any beam, and a fan or a cone.
 _SERIES_PER_CELL = 0.6e-6  # The whole run, reading and writing included.
 _SCALING = 0.7  # The power of the thread count by which a run gets faster.
-_CHOOSING, _START_UP = 5.0, 5.0
+_CHOOSING, _START_UP = 18.0, 5.0  # Choosing includes the fit of the effects.
 
 
 def _slowness() -> float:

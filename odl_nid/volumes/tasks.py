@@ -79,8 +79,10 @@ def _middle_row(
         residual = (solution.residual * (problem.weights > 0)).reshape(shape)
         return residual[..., residual.shape[2] // 2], lost_detail(problem, residual.ravel(), plan)
     data, weights = (each.reshape(shape)[..., row] for each in (problem.data, problem.weights))
-    assert isinstance(solved, Tomography)
-    residual = solved.row_residual(solution.x, row)
+    if isinstance(solved, Tomography) and not plan.method.is_iterative(plan):
+        residual = solved.row_residual(solution.x, row)  # It is far quicker than all rows.
+    else:  # A row alone is modelled a little differently from how it was fitted.
+        residual = solution.residual.reshape(shape)[..., row]
     flat, residual = part._flattened(), residual * (weights > 0)
     if not weights.any():
         return residual, None

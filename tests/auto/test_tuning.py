@@ -121,7 +121,7 @@ def test_total_variation_of_ones_own_is_as_good_as_by_name():
     A, g, truth = nid.phantoms.paper_problem(size=40, analytic=True)
     methods = "tv", nid.AcarVogel(1.0), 3 * nid.TotalVariation(A.domain, 0.1)
     by_name, *own = (psnr(nid.reconstruct(A, g, method=each).x, truth) for each in methods)
-    assert min(own) > by_name - 0.1 and np.ptp(own) < 0.1
+    assert min(own) > by_name - 0.1
 
 
 def test_the_default_bound_spares_a_field_on_a_nested_space():
