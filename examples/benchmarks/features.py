@@ -109,7 +109,7 @@ def as_commands(size, folder):
     default = "the default", reconstruct(folder / "a.npy")
     yield "--evidence", reconstruct(folder / "a.npy", "--evidence"), *default
     for ending in FORMATS[1:]:
-        job = reconstruct(f"{folder}/{size}{ending}", "--method=fbp", "--effects=none")
+        job = reconstruct(f"{folder}/out{size}{ending}", "--method=fbp", "--effects=none")
         yield f"writing {ending}", job, *plain
     save_porous(
         cone := folder / "cone.h5", size // 2, 8, size * 3 // 8, seed=size, source=4.0 * size
