@@ -1,1 +1,1 @@
-"""All that converts what earlier releases stored. No other code knows of their versions."""
+"""What converts the files and pickles that earlier releases stored."""

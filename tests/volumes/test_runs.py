@@ -237,6 +237,18 @@ def test_a_slab_that_does_not_fit_is_refused_early(path, run):
     assert [each.name for each in path.parent.iterdir()] == ["scan.h5"]
 
 
+@BOTH_BEAMS
+def test_solving_slabs_side_by_side_changes_nothing(path, monkeypatch):
+    volumes = []
+    for threads in (1, 2):
+        monkeypatch.setattr("odl_nid.volumes.job.at_once", lambda *_, threads=threads: threads)
+        output = path.with_name(f"{threads}.npy")
+        record = nid.reconstruct_volume(nid.load_scan(path), output, method="fbp", memory="1500K")
+        assert record["slabs"] > 1
+        volumes.append(np.load(output))
+    assert np.array_equal(*volumes)
+
+
 def test_a_slab_is_kept_when_the_next_cannot_be_read(path, monkeypatch):
     scan, output, read = nid.load_scan(path), path.with_name("out.npy"), nid.Scan._read
 
